@@ -5,7 +5,7 @@ use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus, Stdio};
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
@@ -91,17 +91,16 @@ impl Sandbox {
             .unwrap();
 
         let start = Instant::now();
-        let mut status: Option<ExitStatus> = None;
-        while status.is_none() && start.elapsed() < self.limit {
+        while child.try_wait().unwrap().is_none() && start.elapsed() < self.limit {
             thread::sleep(Duration::from_millis(5));
-            status = child.try_wait().unwrap();
         }
-        if status.is_none() {
+        let hung = child.try_wait().unwrap().is_none();
+        if hung {
             child.kill().unwrap();
-            child.wait().unwrap();
         }
+        let status = child.wait().unwrap();
         print!("{}", String::from_utf8_lossy(&fs::read(scratch.join("output")).unwrap()));
-        let status = status.unwrap_or_else(|| panic!("still running after {:?}", self.limit));
+        assert!(!hung, "still running after {:?}", self.limit);
         assert!(status.success(), "the sandbox ended with {status}");
         assert!(scratch.join(FINISHED).exists(), "the sandbox did not run the test");
     }
