@@ -1,1 +1,55 @@
-//! catalog
+//! What a keelfs store holds, in memory: inodes, names, extents and blobs.
+//!
+//! A [`Catalog`] changes only through [`Catalog::apply`], which live execution and replay share.
+//! Its tables are copy-on-write, so a checkpoint or a snapshot freezes them at once. This crate
+//! does no I/O, reads no clock and starts no thread.
+//!
+//! It is a part of keelfs, and has no stable interface of its own: embed `keelfs-fs` instead.
+
+mod apply;
+mod blobs;
+mod catalog;
+mod checkpoint;
+mod clone;
+mod extents;
+mod ids;
+mod inode;
+mod name;
+mod record;
+mod table;
+mod table_wire;
+mod time;
+mod tree;
+mod validate;
+mod view;
+pub mod wire;
+
+#[cfg(test)]
+mod tests;
+
+pub use apply::Refusal;
+pub use blobs::{Blob, Blobs, CHECKED_BYTES, MAX_BLOB_BYTES, Place, Usage};
+pub use catalog::{Catalog, Frozen, Reservation, Snapshot};
+pub use extents::{Change, Content, Extent};
+pub use ids::{BlobId, Cookie, FileId, InodeId, VolumeId};
+pub use inode::{Attributes, Flags, Inode, Kind};
+pub use name::Name;
+pub use record::{NewInode, Record};
+pub use time::Time;
+pub use tree::{Entry, Tree};
+pub use view::{Policy, View, Volume};
+
+/// The longest name of a file or of an extended attribute.
+pub const MAX_NAME_BYTES: usize = 255;
+/// The longest target of a symbolic link.
+pub const MAX_TARGET_BYTES: usize = 4095;
+/// The longest value of an extended attribute.
+pub const MAX_VALUE_BYTES: usize = 64 * 1024;
+/// The most names that one file can have.
+pub const MAX_LINKS: u32 = 65_000;
+/// The largest size of a file.
+pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+/// The most buckets at one time.
+pub const MAX_BUCKETS: usize = 1024;
+/// The most snapshots at one time.
+pub const MAX_SNAPSHOTS: usize = 4096;

@@ -1,0 +1,382 @@
+//! The one way that a catalog changes. Every check comes before the first change, so a refused
+//! record leaves no trace.
+
+use std::sync::Arc;
+
+use crate::catalog::Dying;
+use crate::inode::Link;
+use crate::{
+    Attributes, BlobId, Catalog, Change, Content, Cookie, Inode, InodeId, Kind, MAX_BUCKETS,
+    MAX_FILE_BYTES, MAX_LINKS, MAX_SNAPSHOTS, MAX_TARGET_BYTES, MAX_VALUE_BYTES, Name, NewInode,
+    Policy, Record, Snapshot, Time, Tree, View, Volume, VolumeId,
+};
+
+/// Why a record does not apply: a user's error when it is new, corruption when it is replayed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("it does not exist")]
+    NotFound,
+    #[error("the name is taken")]
+    Exists,
+    #[error("it is not a folder")]
+    NotAFolder,
+    #[error("it is a folder")]
+    IsAFolder,
+    #[error("the folder is not empty")]
+    NotEmpty,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("the file has too many names")]
+    TooManyLinks,
+    #[error("it would cross into or out of a bucket")]
+    CrossesVolumes,
+    #[error("it is a bucket")]
+    IsABucket,
+    #[error("the store has as many of these as it can hold")]
+    TooMany,
+    #[error("{0}")]
+    Invalid(&'static str),
+}
+
+pub(crate) fn require(holds: bool, otherwise: Refusal) -> Result<(), Refusal> {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+impl View {
+    pub(crate) fn volume_mut(&mut self, id: VolumeId) -> Result<&mut Volume, Refusal> {
+        self.volumes.get_mut(&id).ok_or(Refusal::NotFound)
+    }
+
+    pub(crate) fn tree_mut(&mut self, id: InodeId) -> Result<&mut Tree, Refusal> {
+        Ok(&mut self.volume_mut(id.volume())?.tree)
+    }
+
+    pub(crate) fn existing(&self, id: InodeId) -> Result<Inode, Refusal> {
+        self.inode(id).copied().ok_or(Refusal::NotFound)
+    }
+
+    /// What `name` stands for in `folder`, if anything. Refuses the name of a bucket.
+    fn slot(&self, folder: InodeId, name: &Name) -> Result<Option<(Link, InodeId)>, Refusal> {
+        require(name.is_component(), Refusal::Invalid("it is not a valid name"))?;
+        let tree = self.tree(folder).ok_or(Refusal::NotFound)?;
+        tree.require_folder(folder)?;
+        require(folder != InodeId::ROOT || self.bucket(name).is_none(), Refusal::IsABucket)?;
+        Ok(tree.find(folder, name))
+    }
+
+    pub(crate) fn require_vacant(&self, folder: InodeId, name: &Name) -> Result<(), Refusal> {
+        match self.slot(folder, name) {
+            Ok(Some(_)) | Err(Refusal::IsABucket) => Err(Refusal::Exists),
+            other => other.map(drop),
+        }
+    }
+
+    fn require_childless(&self, id: InodeId) -> Result<(), Refusal> {
+        require(self.list(id, Cookie(0)).next().is_none(), Refusal::NotEmpty)
+    }
+}
+
+impl Catalog {
+    pub fn apply(&mut self, record: &Record) -> Result<(), Refusal> {
+        match record {
+            Record::Reserve { range } => {
+                let is_new = self.next.blob <= range.first && range.first < range.end;
+                require(is_new, Refusal::Invalid("the blob ids are reserved already"))?;
+                self.next.blob = range.end;
+                self.reservations.push(*range);
+            }
+            Record::Create { inode, at, new } => self.create(*inode, at.as_ref(), new)?,
+            Record::Link { inode, folder, name, time } => {
+                self.link(*inode, *folder, name, *time)?
+            }
+            Record::Unlink { folder, name, time } => {
+                let (link, id) = self.live.slot(*folder, name)?.ok_or(Refusal::NotFound)?;
+                self.live.require_childless(id)?;
+                self.live.tree_mut(id)?.detach(link, Some(*time));
+            }
+            Record::Drop { inode } => {
+                let is_nameless = self.live.existing(*inode)?.links == 0;
+                require(is_nameless, Refusal::Invalid("the inode has a name"))?;
+                self.remove(*inode)?;
+            }
+            Record::Rename { from, to, exchange, time } => {
+                self.rename(from, to, *exchange, *time)?
+            }
+            Record::SetAttributes { inode, attributes } => {
+                self.live.existing(*inode)?;
+                self.live.tree_mut(*inode)?.update(*inode, |i| i.set_attributes(*attributes));
+            }
+            Record::SetXattr { inode, name, value, time } => {
+                self.set_xattr(*inode, name, value.as_ref(), *time)?;
+            }
+            Record::Commit { inode, size, mtime, ctime, changes } => {
+                self.rewrite(*inode, changes, *size)?;
+                self.live.tree_mut(*inode)?.update(*inode, |inode| {
+                    inode.mark_published();
+                    (inode.mtime, inode.ctime) = (*mtime, *ctime);
+                });
+            }
+            Record::Repack { inode, changes } => {
+                self.rewrite(*inode, changes, self.live.existing(*inode)?.size)?;
+            }
+            // A blob that only a read view held is not in the table at replay, and is passed over.
+            Record::Move { moves } => {
+                moves.iter().for_each(|(id, to)| self.blobs.relocate(*id, *to))
+            }
+            Record::Purge { snapshot, inode } => self.purge(snapshot.as_ref(), *inode)?,
+            Record::Evict { inode } => {
+                let in_cache = self.live.volume_mut(inode.volume())?.policy.cache;
+                require(in_cache, Refusal::Invalid("only a cache evicts"))?;
+                self.purge(None, *inode)?;
+                let evictions = &mut self.live.volume_mut(inode.volume())?.evictions;
+                *evictions = evictions.saturating_add(1);
+            }
+            Record::Clone { snapshot, source, folder, name, time } => {
+                self.clone_tree(snapshot.as_ref(), *source, *folder, name, *time)?;
+            }
+            Record::Snapshot { name, lsn, time } => self.take_snapshot(name, *lsn, *time)?,
+            Record::DeleteSnapshot { name } => {
+                self.snapshots.remove(self.snapshot_index(name)?);
+                if self.snapshots.is_empty() {
+                    self.blobs.snapshot_mark = BlobId::ZEROS;
+                }
+            }
+            Record::Rollback { name } => {
+                self.live = self.rolled_back(name)?;
+                self.recount();
+            }
+            Record::CreateBucket { volume, name, policy, attributes } => {
+                self.create_bucket(*volume, name, *policy, *attributes)?;
+            }
+            Record::SetPolicy { volume, policy } => {
+                let current = &mut self.live.volume_mut(*volume)?.policy;
+                let is_safe = current.cache || !policy.cache;
+                require(is_safe, Refusal::Invalid("what keeps its files never becomes a cache"))?;
+                *current = *policy;
+            }
+            Record::DeleteBucket { volume: id, time } => {
+                require(*id != VolumeId::MAIN, Refusal::NotFound)?;
+                let volume = self.live.volumes.remove(id).ok_or(Refusal::NotFound)?;
+                self.dying.push(Dying { volume, resume_at: InodeId(0) });
+                self.touch_top_folder(*time)?;
+            }
+            Record::SetFeedBytes { bytes } => self.feed_bytes = *bytes,
+        }
+        Ok(())
+    }
+
+    fn create(
+        &mut self,
+        id: InodeId,
+        at: Option<&(InodeId, Name)>,
+        new: &NewInode,
+    ) -> Result<(), Refusal> {
+        require(self.next.serial < InodeId::SERIAL_END, Refusal::TooMany)?;
+        require(id == self.next_inode(id.volume()), Refusal::Invalid("the inode is not the next"))?;
+        require(new.target.len() <= MAX_TARGET_BYTES, Refusal::NameTooLong)?;
+        require((new.kind == Kind::Symlink) != new.target.is_empty(), Refusal::NotFound)?;
+        if let Some((folder, name)) = at {
+            require(folder.volume() == id.volume(), Refusal::CrossesVolumes)?;
+            self.live.require_vacant(*folder, name)?;
+        }
+        let tree = self.live.tree_mut(id)?;
+        self.next.serial += 1;
+        let mut inode = Inode::new(new.kind, new.attributes);
+        match new.kind {
+            Kind::CharDevice | Kind::BlockDevice => inode.payload = new.device.into(),
+            Kind::Symlink => {
+                inode.size = new.target.len() as u64;
+                tree.values.insert((id, Name::EMPTY), new.target.clone());
+            }
+            _ => {}
+        }
+        tree.insert_inode(id, inode);
+        if let Some((folder, name)) = at {
+            let link = Link { folder: *folder, cookie: self.next.take_cookie() };
+            tree.attach(id, link, name.clone(), Some(new.attributes.ctime));
+        }
+        Ok(())
+    }
+
+    fn link(
+        &mut self,
+        id: InodeId,
+        folder: InodeId,
+        name: &Name,
+        time: Time,
+    ) -> Result<(), Refusal> {
+        let inode = self.live.existing(id)?;
+        self.live.require_vacant(folder, name)?;
+        require(folder.volume() == id.volume(), Refusal::CrossesVolumes)?;
+        require(inode.kind != Kind::Folder, Refusal::IsAFolder)?;
+        require(inode.links < MAX_LINKS, Refusal::TooManyLinks)?;
+        let link = Link { folder, cookie: self.next.take_cookie() };
+        self.live.tree_mut(id)?.attach(id, link, name.clone(), Some(time));
+        Ok(())
+    }
+
+    fn rename(
+        &mut self,
+        (from_folder, from_name): &(InodeId, Name),
+        (to_folder, to_name): &(InodeId, Name),
+        exchange: bool,
+        time: Time,
+    ) -> Result<(), Refusal> {
+        let (from, id) = self.live.slot(*from_folder, from_name)?.ok_or(Refusal::NotFound)?;
+        let target = self.live.slot(*to_folder, to_name)?;
+        require(from_folder.volume() == to_folder.volume(), Refusal::CrossesVolumes)?;
+        require(!exchange || target.is_some(), Refusal::NotFound)?;
+        let tree = self.live.tree(id).ok_or(Refusal::NotFound)?;
+        let is_folder = |id| tree.inode(id).is_some_and(|inode| inode.kind == Kind::Folder);
+        let loops = |moved, into| is_folder(moved) && tree.is_within(into, moved);
+        let into_itself = Refusal::Invalid("a folder cannot move into itself");
+        require(!loops(id, *to_folder), into_itself)?;
+        match target {
+            Some((_, other)) if other == id => return Ok(()),
+            Some((_, other)) if exchange => require(!loops(other, *from_folder), into_itself)?,
+            Some((_, other)) => {
+                require(is_folder(other) || !is_folder(id), Refusal::NotAFolder)?;
+                require(is_folder(id) || !is_folder(other), Refusal::IsAFolder)?;
+                self.live.require_childless(other)?;
+            }
+            None => {}
+        }
+        let (tree, time) = (self.live.tree_mut(id)?, Some(time));
+        tree.detach(from, time);
+        // A name that is replaced keeps its cookie, so a listing under way shows it exactly once.
+        let to = match target {
+            Some((to, _)) => {
+                tree.detach(to, time);
+                to
+            }
+            None => Link { folder: *to_folder, cookie: self.next.take_cookie() },
+        };
+        tree.attach(id, to, to_name.clone(), time);
+        if let Some((_, other)) = target.filter(|_| exchange) {
+            tree.attach(other, from, from_name.clone(), time);
+        }
+        Ok(())
+    }
+
+    fn set_xattr(
+        &mut self,
+        id: InodeId,
+        name: &Name,
+        value: Option<&Arc<[u8]>>,
+        time: Time,
+    ) -> Result<(), Refusal> {
+        self.live.existing(id)?;
+        let fits = !name.is_empty() && value.is_none_or(|value| value.len() <= MAX_VALUE_BYTES);
+        require(fits, Refusal::Invalid("the attribute is out of bounds"))?;
+        let tree = self.live.tree_mut(id)?;
+        match value {
+            Some(value) => tree.values.insert((id, name.clone()), value.clone()),
+            None => tree.values.remove(&(id, name.clone())),
+        };
+        tree.update(id, |inode| inode.ctime = time);
+        Ok(())
+    }
+
+    fn rewrite(&mut self, id: InodeId, changes: &[Change], size: u64) -> Result<(), Refusal> {
+        let is_file = self.live.existing(id)?.kind == Kind::File;
+        require(is_file && size <= MAX_FILE_BYTES, Refusal::Invalid("it is not a file"))?;
+        self.check_changes(changes, size)?;
+        // New references come first: a blob can leave one range and enter another in one record.
+        for change in changes {
+            if let Content::Data { id, blob, .. } = change.content {
+                self.blobs.reference(id, blob, change.len);
+            }
+        }
+        let volume = self.live.volume_mut(id.volume())?;
+        self.blobs.release(&volume.tree.rewrite(id, changes, size), volume.policy.cache);
+        Ok(())
+    }
+
+    fn check_changes(&self, changes: &[Change], size: u64) -> Result<(), Refusal> {
+        let mut described = Vec::new();
+        for &Change { offset, len, content } in changes {
+            let end = offset.saturating_add(len);
+            require(len > 0 && end <= MAX_FILE_BYTES, Refusal::Invalid("a range is wrong"))?;
+            let Content::Data { id, blob, skip } = content else { continue };
+            let is_reserved = id != BlobId::ZEROS && id < self.next.blob;
+            let fits = blob.is_valid() && blob.holds(skip, len) && end <= size;
+            require(is_reserved && fits, Refusal::Invalid("an extent does not fit its blob"))?;
+            described.push((id, blob.len, blob.crc));
+            described.extend(self.blobs.get(id).map(|known| (id, known.len, known.crc)));
+        }
+        described.sort_unstable();
+        let agree = described.is_sorted_by(|a, b| a.0 != b.0 || a == b);
+        require(agree, Refusal::Invalid("a blob is described in two ways"))
+    }
+
+    fn remove(&mut self, id: InodeId) -> Result<(), Refusal> {
+        let volume = self.live.volume_mut(id.volume())?;
+        self.blobs.release(&volume.tree.purge(id), volume.policy.cache);
+        Ok(())
+    }
+
+    fn purge(&mut self, snapshot: Option<&Name>, id: InodeId) -> Result<(), Refusal> {
+        let at = snapshot.map(|name| self.snapshot_index(name)).transpose()?;
+        let view = at.map_or(&self.live, |at| &self.snapshots[at].view);
+        require(view.existing(id)?.kind != Kind::Folder, Refusal::IsAFolder)?;
+        let Some(at) = at else { return self.remove(id) };
+        Arc::make_mut(&mut self.snapshots[at]).view.tree_mut(id)?.purge(id);
+        Ok(())
+    }
+
+    fn snapshot_index(&self, name: &Name) -> Result<usize, Refusal> {
+        self.snapshots.iter().position(|snapshot| snapshot.name == *name).ok_or(Refusal::NotFound)
+    }
+
+    fn take_snapshot(&mut self, name: &Name, lsn: u64, time: Time) -> Result<(), Refusal> {
+        require(name.is_component(), Refusal::Invalid("it is not a valid name"))?;
+        require(self.snapshot(name).is_none(), Refusal::Exists)?;
+        require(self.snapshots.len() < MAX_SNAPSHOTS, Refusal::TooMany)?;
+        let is_newest = self.snapshots.last().is_none_or(|last| last.lsn < lsn);
+        require(is_newest, Refusal::Invalid("the snapshot is older than the last"))?;
+        let mut view = self.live.clone();
+        view.volumes.retain(|_, volume| !volume.policy.cache);
+        require(
+            view.volume(VolumeId::MAIN).is_some(),
+            Refusal::Invalid("a cache has no snapshots"),
+        )?;
+        let view = view.published();
+        self.snapshots.push(Arc::new(Snapshot { name: name.clone(), lsn, time, view }));
+        self.blobs.snapshot_mark = self.blobs.snapshot_mark.max(self.blobs.highest());
+        Ok(())
+    }
+
+    /// What a rollback would make live: the snapshot, with today's cache buckets beside it.
+    pub fn rolled_back(&self, name: &Name) -> Result<View, Refusal> {
+        let mut view = self.snapshots[self.snapshot_index(name)?].view.clone();
+        for (id, bucket) in self.live.buckets().filter(|(_, bucket)| bucket.policy.cache) {
+            view.require_vacant(InodeId::ROOT, &bucket.name)?;
+            view.volumes.insert(id, bucket.clone());
+        }
+        Ok(view)
+    }
+
+    fn create_bucket(
+        &mut self,
+        id: VolumeId,
+        name: &Name,
+        policy: Policy,
+        top: Attributes,
+    ) -> Result<(), Refusal> {
+        require(id == self.next.volume, Refusal::Invalid("the bucket is not the next"))?;
+        require(
+            id.0 < VolumeId::END && self.live.buckets().count() < MAX_BUCKETS,
+            Refusal::TooMany,
+        )?;
+        self.live.require_vacant(InodeId::ROOT, name)?;
+        self.next.volume.0 += 1;
+        self.add_volume(id, name.clone(), policy, top);
+        self.touch_top_folder(top.ctime)
+    }
+
+    fn touch_top_folder(&mut self, time: Time) -> Result<(), Refusal> {
+        let tree = self.live.tree_mut(InodeId::ROOT)?;
+        tree.update(InodeId::ROOT, |top| (top.mtime, top.ctime) = (time, time));
+        Ok(())
+    }
+}

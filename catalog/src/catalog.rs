@@ -1,0 +1,287 @@
+//! The catalog's state, and the upkeep of blobs that no record logs because load derives it.
+
+use std::sync::Arc;
+
+use foldhash::HashSet;
+
+use crate::blobs::Row;
+use crate::table::{Sums, Table};
+use crate::{
+    Attributes, Blob, BlobId, Blobs, Cookie, Extent, Inode, InodeId, Kind, Name, Policy, Time,
+    Tree, View, Volume, VolumeId, wire_struct,
+};
+
+/// A range of blob ids, with the salt of the key that encrypts its blobs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Reservation {
+    pub first: BlobId,
+    pub end: BlobId,
+    pub salt: [u8; 32],
+}
+
+wire_struct!(Reservation { first, end, salt });
+
+impl std::fmt::Debug for Reservation {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}..{}", self.first, self.end)
+    }
+}
+
+#[derive(Clone)]
+pub struct Snapshot {
+    pub name: Name,
+    /// The LSN of the record that took it, which no other snapshot ever has.
+    pub lsn: u64,
+    pub time: Time,
+    pub view: View,
+}
+
+/// The next numbers to give out. A rollback leaves them alone.
+#[derive(Clone, Copy)]
+pub(crate) struct Counters {
+    pub(crate) serial: u64,
+    pub(crate) cookie: Cookie,
+    pub(crate) volume: VolumeId,
+    pub(crate) blob: BlobId,
+}
+
+wire_struct!(Counters { serial, cookie, volume, blob });
+
+impl Counters {
+    pub(crate) fn take_cookie(&mut self) -> Cookie {
+        self.cookie.0 += 1;
+        Cookie(self.cookie.0 - 1)
+    }
+}
+
+/// A deleted bucket whose references are still counted.
+pub(crate) struct Dying {
+    pub(crate) volume: Volume,
+    pub(crate) resume_at: InodeId,
+}
+
+pub struct Catalog {
+    pub(crate) hash_key: [u8; 16],
+    pub(crate) live: View,
+    /// Oldest first.
+    pub(crate) snapshots: Vec<Arc<Snapshot>>,
+    pub(crate) blobs: Blobs,
+    pub(crate) reservations: Vec<Reservation>,
+    pub(crate) next: Counters,
+    pub(crate) feed_bytes: u64,
+    pub(crate) dying: Vec<Dying>,
+}
+
+/// The catalog at one moment, to be read without its lock.
+#[derive(Clone)]
+pub struct Frozen {
+    pub live: View,
+    pub snapshots: Vec<Arc<Snapshot>>,
+    pub(crate) blobs: Table<BlobId, Row>,
+    pub(crate) reservations: Vec<Reservation>,
+    pub(crate) next: Counters,
+    pub(crate) feed_bytes: u64,
+    revivals: u64,
+}
+
+impl Catalog {
+    /// A catalog with an empty top folder. `tag_bytes` is what encryption adds to each block.
+    pub fn new(hash_key: [u8; 16], tag_bytes: u32, root: Attributes, policy: Policy) -> Self {
+        let next =
+            Counters { serial: 2, cookie: Cookie::FIRST, volume: VolumeId(1), blob: BlobId(1) };
+        let mut catalog = Self::bare(hash_key, tag_bytes, next);
+        catalog.add_volume(VolumeId::MAIN, Name::EMPTY, policy, root);
+        catalog
+    }
+
+    pub(crate) fn bare(hash_key: [u8; 16], tag_bytes: u32, next: Counters) -> Self {
+        let mut blobs = Blobs::default();
+        blobs.tag_bytes = tag_bytes;
+        Self {
+            hash_key,
+            live: View::default(),
+            snapshots: Vec::new(),
+            blobs,
+            reservations: Vec::new(),
+            next,
+            feed_bytes: 0,
+            dying: Vec::new(),
+        }
+    }
+
+    pub(crate) fn add_volume(&mut self, id: VolumeId, name: Name, policy: Policy, top: Attributes) {
+        let mut tree = Tree { hash_key: self.hash_key, ..Tree::default() };
+        let mut root = Inode::new(Kind::Folder, top);
+        root.links = 2;
+        tree.insert_inode(id.root(), root);
+        self.live.volumes.insert(id, Volume { name, policy, evictions: 0, tree });
+    }
+
+    pub fn live(&self) -> &View {
+        &self.live
+    }
+
+    pub fn snapshots(&self) -> &[Arc<Snapshot>] {
+        &self.snapshots
+    }
+
+    pub fn snapshot(&self, name: &[u8]) -> Option<&Arc<Snapshot>> {
+        self.snapshots.iter().find(|snapshot| *snapshot.name == *name)
+    }
+
+    pub fn snapshot_at(&self, lsn: u64) -> Option<&Arc<Snapshot>> {
+        let at = self.snapshots.binary_search_by_key(&lsn, |snapshot| snapshot.lsn);
+        at.ok().map(|at| &self.snapshots[at])
+    }
+
+    pub fn blobs(&self) -> &Blobs {
+        &self.blobs
+    }
+
+    pub fn blobs_mut(&mut self) -> &mut Blobs {
+        &mut self.blobs
+    }
+
+    pub fn reservations(&self) -> &[Reservation] {
+        &self.reservations
+    }
+
+    pub fn feed_bytes(&self) -> u64 {
+        self.feed_bytes
+    }
+
+    /// The id for the next Create in `volume`.
+    pub fn next_inode(&self, volume: VolumeId) -> InodeId {
+        InodeId::new(volume, self.next.serial.min(InodeId::SERIAL_END - 1))
+    }
+
+    pub fn next_volume(&self) -> VolumeId {
+        self.next.volume
+    }
+
+    /// The first blob id that no record has reserved.
+    pub fn next_blob(&self) -> BlobId {
+        self.next.blob
+    }
+
+    pub fn freeze(&self) -> Frozen {
+        Frozen {
+            live: self.live.clone(),
+            snapshots: self.snapshots.clone(),
+            blobs: self.blobs.table.clone(),
+            reservations: self.reservations.clone(),
+            next: self.next,
+            feed_bytes: self.feed_bytes,
+            revivals: self.blobs.revivals,
+        }
+    }
+
+    /// The published state, for a reader. Its blobs are retired rather than removed until
+    /// [`Catalog::end_read_views`], and every sweep must be given the view.
+    pub fn begin_read_view(&mut self) -> View {
+        self.blobs.view_mark = self.blobs.view_mark.max(self.blobs.highest());
+        self.live.clone().published()
+    }
+
+    /// Says that no read view is left.
+    pub fn end_read_views(&mut self) {
+        self.blobs.view_mark = BlobId::ZEROS;
+    }
+
+    /// Removes blobs that `frozen` showed to be retired and held by nothing. Does nothing and
+    /// returns false if a retired blob has come back into use since, as a snapshot may hold it now.
+    pub fn sweep(&mut self, frozen: &Frozen, unheld: &[BlobId]) -> bool {
+        let current = frozen.revivals == self.blobs.revivals;
+        if current {
+            unheld.iter().for_each(|&id| self.blobs.remove_if_retired(id));
+        }
+        current
+    }
+
+    pub fn has_dying_buckets(&self) -> bool {
+        !self.dying.is_empty()
+    }
+
+    /// Drops the references of up to `inodes` files of a deleted bucket. Once it has none left,
+    /// returns its tree, for the caller to free outside the lock.
+    pub fn release_dying(&mut self, inodes: usize) -> Option<Tree> {
+        let Dying { volume, resume_at } = self.dying.last_mut()?;
+        let mut rest = volume.tree.inodes.iter_from(resume_at).map(|(id, _)| *id);
+        for id in rest.by_ref().take(inodes) {
+            let extents: Vec<Extent> = volume.tree.extents(id, 0..u64::MAX).map(|x| x.1).collect();
+            self.blobs.release(&extents, volume.policy.cache);
+        }
+        match rest.next() {
+            Some(id) => {
+                *resume_at = id;
+                None
+            }
+            None => self.dying.pop().map(|dying| dying.volume.tree),
+        }
+    }
+
+    /// Leaves only the blobs that a file or a snapshot needs. For the end of replay.
+    pub fn settle(&mut self) {
+        while self.has_dying_buckets() {
+            self.release_dying(usize::MAX);
+        }
+        if self.blobs.total().retired_bytes > 0 {
+            let frozen = self.freeze();
+            self.sweep(&frozen, &frozen.unheld(&frozen.held(&[])));
+        }
+        let table = &self.blobs.table;
+        self.reservations.retain(|range| {
+            table.iter_from(&range.first).next().is_some_and(|(id, _)| *id < range.end)
+        });
+    }
+
+    pub(crate) fn recount(&mut self) {
+        self.dying.clear();
+        self.blobs.recount(|count| {
+            for volume in self.live.volumes.values() {
+                volume.tree.each_extent(|_, _, extent| count(extent));
+            }
+        });
+    }
+}
+
+impl Frozen {
+    /// Every blob, with the length of all the live extents in it.
+    pub fn blobs(&self) -> impl Iterator<Item = (BlobId, Blob, u64)> {
+        self.blobs.iter().map(|(id, row)| (*id, row.blob, row.referenced))
+    }
+
+    pub fn blob(&self, id: BlobId) -> Option<(Blob, u64)> {
+        self.blobs.get(&id).map(|row| (row.blob, row.referenced))
+    }
+
+    /// Visits the extents of all snapshots and of `views`. What several share is visited once.
+    pub fn each_held_extent(&self, views: &[Arc<View>], mut visit: impl FnMut(InodeId, Extent)) {
+        let mut seen = Sums::default();
+        let views = self.snapshots.iter().map(|s| &s.view).chain(views.iter().map(|view| &**view));
+        for volume in views.flat_map(|view| view.volumes.values()) {
+            volume.tree.visit_extents(&mut seen, |inode, _, extent| visit(inode, extent));
+        }
+    }
+
+    /// The blobs that a snapshot or one of `views` uses and live files do not use in full.
+    pub fn held(&self, views: &[Arc<View>]) -> HashSet<BlobId> {
+        let partial = self.blobs().filter(|(_, blob, referenced)| *referenced < blob.len.into());
+        let partial: HashSet<BlobId> = partial.map(|(id, ..)| id).collect();
+        let mut held = HashSet::default();
+        if !partial.is_empty() {
+            self.each_held_extent(views, |_, extent| {
+                if partial.contains(&extent.blob) {
+                    held.insert(extent.blob);
+                }
+            });
+        }
+        held
+    }
+
+    /// The retired blobs that are not in `held`.
+    pub fn unheld(&self, held: &HashSet<BlobId>) -> Vec<BlobId> {
+        let retired = self.blobs().filter(|(.., referenced)| *referenced == 0);
+        retired.map(|(id, ..)| id).filter(|id| !held.contains(id)).collect()
+    }
+}

@@ -1,0 +1,164 @@
+//! A file's version: a sparse map from its offsets onto blobs.
+
+use std::ops::Range;
+
+use crate::table::Sums;
+use crate::{Blob, BlobId, Inode, InodeId, Tree, wire_enum, wire_struct};
+
+/// A run of a file's bytes that lies in one blob, or in [`BlobId::ZEROS`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub len: u64,
+    pub blob: BlobId,
+    /// Where in the blob the run starts.
+    pub skip: u32,
+}
+
+wire_struct!(Extent { len, blob, skip });
+
+impl Extent {
+    /// The part of this extent, which starts at `start`, that lies in `range`.
+    pub fn within(self, start: u64, range: &Range<u64>) -> Option<(u64, Self)> {
+        let (from, to) = (start.max(range.start), (start + self.len).min(range.end));
+        (from < to).then(|| {
+            let skip =
+                if self.blob == BlobId::ZEROS { 0 } else { self.skip + (from - start) as u32 };
+            (from, Self { len: to - from, blob: self.blob, skip })
+        })
+    }
+}
+
+/// What a Commit puts in one range of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub offset: u64,
+    pub len: u64,
+    pub content: Content,
+}
+
+wire_struct!(Change { offset, len, content });
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Content {
+    Hole,
+    /// Reads as a hole does, but counts as allocated.
+    Zeros,
+    /// A change always describes its blob in full. A draft can keep a blob after the last file
+    /// has dropped it, and replay knows nothing of drafts.
+    Data {
+        id: BlobId,
+        blob: Blob,
+        skip: u32,
+    },
+}
+
+wire_enum!(Content { 0 => Hole {}, 1 => Zeros {}, 2 => Data { id, blob, skip } });
+
+fn sole_extent(inode: &Inode) -> Option<Extent> {
+    inode.sole_blob().map(|blob| Extent { len: inode.size, blob, skip: 0 })
+}
+
+impl Tree {
+    /// The extents of a file, cut to `range`, in order, each with its offset.
+    pub fn extents(&self, id: InodeId, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
+        let inode = self.inode(id);
+        let sole = inode.and_then(sole_extent);
+        let listed = inode.is_some_and(|inode| sole.is_none() && inode.covered_bytes() > 0);
+        let listed = listed.then(|| self.overlapping(id, range.clone())).into_iter().flatten();
+        let all = sole.map(|extent| (0, extent)).into_iter().chain(listed);
+        all.filter_map(move |(start, extent)| extent.within(start, &range))
+    }
+
+    fn overlapping(&self, id: InodeId, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
+        let before = self.extents.floor(&(id, range.start)).filter(|((of, _), _)| *of == id);
+        let rows = self.extents.iter_from(&before.map_or((id, range.start), |(key, _)| *key));
+        rows.take_while(move |((of, start), _)| *of == id && *start < range.end)
+            .map(|((_, start), extent)| (*start, *extent))
+            .filter(move |(start, extent)| start + extent.len > range.start)
+    }
+
+    /// Visits the extents of all files, but for those in chunks that `seen` has met.
+    pub(crate) fn visit_extents(
+        &self,
+        seen: &mut Sums,
+        mut visit: impl FnMut(InodeId, u64, Extent),
+    ) {
+        self.inodes.visit_unseen(seen, |id, inode| {
+            if let Some(extent) = sole_extent(inode) {
+                visit(*id, 0, extent);
+            }
+        });
+        self.extents.visit_unseen(seen, |(id, start), extent| visit(*id, *start, *extent));
+    }
+
+    /// Visits the extents of all files: each file's together and in order.
+    pub fn each_extent(&self, visit: impl FnMut(InodeId, u64, Extent)) {
+        self.visit_extents(&mut Sums::default(), visit);
+    }
+
+    /// Applies `changes` to a file and sets its size. Returns the extents that they displaced.
+    pub(crate) fn rewrite(&mut self, id: InodeId, changes: &[Change], size: u64) -> Vec<Extent> {
+        let Some(inode) = self.inode(id) else { return Vec::new() };
+        let mut covered = inode.covered_bytes();
+        if let Some(extent) = sole_extent(inode) {
+            self.extents.insert((id, 0), extent);
+        }
+        let mut displaced = Vec::new();
+        for &Change { offset, len, content } in changes {
+            if covered > 0 {
+                covered -= self.cut(id, offset..offset + len, &mut displaced);
+            }
+            let (blob, skip) = match content {
+                Content::Hole => continue,
+                Content::Zeros => (BlobId::ZEROS, 0),
+                Content::Data { id, skip, .. } => (id, skip),
+            };
+            self.extents.insert((id, offset), Extent { len, blob, skip });
+            covered += len;
+        }
+        let first = self.extents.get(&(id, 0)).copied();
+        let sole = first.filter(|first| {
+            first.len == size && covered == size && first.skip == 0 && first.blob != BlobId::ZEROS
+        });
+        if sole.is_some() {
+            self.extents.remove(&(id, 0));
+        }
+        self.update(id, |inode| {
+            inode.size = size;
+            match sole {
+                Some(extent) => inode.set_sole_blob(extent.blob),
+                None => inode.set_covered_bytes(covered),
+            }
+        });
+        displaced
+    }
+
+    /// Makes `range` a hole, and returns how much of it was covered.
+    fn cut(&mut self, id: InodeId, range: Range<u64>, displaced: &mut Vec<Extent>) -> u64 {
+        let mut cut_bytes = 0;
+        for (start, extent) in self.overlapping(id, range.clone()).collect::<Vec<_>>() {
+            self.extents.remove(&(id, start));
+            for kept in [0..range.start, range.end..u64::MAX] {
+                if let Some((start, part)) = extent.within(start, &kept) {
+                    self.extents.insert((id, start), part);
+                }
+            }
+            if let Some((_, part)) = extent.within(start, &range) {
+                cut_bytes += part.len;
+                displaced.push(part);
+            }
+        }
+        cut_bytes
+    }
+
+    pub(crate) fn clear_extents(&mut self, id: InodeId) -> Vec<Extent> {
+        let mut extents = Vec::new();
+        match self.inode(id).filter(|inode| inode.covered_bytes() > 0).map(sole_extent) {
+            None => return extents,
+            Some(Some(sole)) => extents.push(sole),
+            Some(None) => drop(self.cut(id, 0..u64::MAX, &mut extents)),
+        }
+        self.update(id, |inode| inode.set_covered_bytes(0));
+        extents
+    }
+}

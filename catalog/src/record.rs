@@ -1,0 +1,156 @@
+//! The records of the log. Each carries all that it needs, times too, so replay needs no clock.
+
+use std::sync::Arc;
+
+use crate::{
+    Attributes, BlobId, Change, InodeId, Kind, Name, Place, Policy, Reservation, Time, VolumeId,
+    wire_enum, wire_struct,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NewInode {
+    pub kind: Kind,
+    /// The ctime is also the birth time, and the time of the change to the folder.
+    pub attributes: Attributes,
+    /// A device's number, or else 0.
+    pub device: u32,
+    /// A symbolic link's target, or else empty.
+    pub target: Arc<[u8]>,
+}
+
+wire_struct!(NewInode { kind, attributes, device, target });
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record {
+    /// Claims a range of blob ids.
+    Reserve {
+        range: Reservation,
+    },
+    /// Makes an inode, nameless if `at` is absent. A regular file starts unpublished.
+    Create {
+        inode: InodeId,
+        at: Option<(InodeId, Name)>,
+        new: NewInode,
+    },
+    Link {
+        inode: InodeId,
+        folder: InodeId,
+        name: Name,
+        time: Time,
+    },
+    /// The tombstone of a name. The inode stays until its Drop.
+    Unlink {
+        folder: InodeId,
+        name: Name,
+        time: Time,
+    },
+    /// The tombstone of a nameless inode and its data.
+    Drop {
+        inode: InodeId,
+    },
+    Rename {
+        from: (InodeId, Name),
+        to: (InodeId, Name),
+        exchange: bool,
+        time: Time,
+    },
+    SetAttributes {
+        inode: InodeId,
+        attributes: Attributes,
+    },
+    /// Sets an extended attribute, or removes it.
+    SetXattr {
+        inode: InodeId,
+        name: Name,
+        value: Option<Arc<[u8]>>,
+        time: Time,
+    },
+    /// Publishes a version: its size, its times, and the ranges that differ from the last one.
+    Commit {
+        inode: InodeId,
+        size: u64,
+        mtime: Time,
+        ctime: Time,
+        changes: Vec<Change>,
+    },
+    /// Points ranges of a file at new blobs that hold the same bytes.
+    Repack {
+        inode: InodeId,
+        changes: Vec<Change>,
+    },
+    /// Gives blobs new places.
+    Move {
+        moves: Vec<(BlobId, Place)>,
+    },
+    /// Removes a file with all its names, from the live tree or from a snapshot.
+    Purge {
+        snapshot: Option<Name>,
+        inode: InodeId,
+    },
+    /// Removes a file with all its names from a cache, and counts that.
+    Evict {
+        inode: InodeId,
+    },
+    /// Copies a file or a tree, from the live tree or from a snapshot, sharing its blobs.
+    Clone {
+        snapshot: Option<Name>,
+        source: InodeId,
+        folder: InodeId,
+        name: Name,
+        time: Time,
+    },
+    /// `lsn` is this record's own.
+    Snapshot {
+        name: Name,
+        lsn: u64,
+        time: Time,
+    },
+    DeleteSnapshot {
+        name: Name,
+    },
+    Rollback {
+        name: Name,
+    },
+    CreateBucket {
+        volume: VolumeId,
+        name: Name,
+        policy: Policy,
+        attributes: Attributes,
+    },
+    SetPolicy {
+        volume: VolumeId,
+        policy: Policy,
+    },
+    DeleteBucket {
+        volume: VolumeId,
+        time: Time,
+    },
+    /// How much of the log is kept for the change feed.
+    SetFeedBytes {
+        bytes: u64,
+    },
+}
+
+wire_enum!(Record {
+    1 => Reserve { range },
+    2 => Create { inode, at, new },
+    3 => Link { inode, folder, name, time },
+    4 => Unlink { folder, name, time },
+    5 => Drop { inode },
+    6 => Rename { from, to, exchange, time },
+    7 => SetAttributes { inode, attributes },
+    8 => SetXattr { inode, name, value, time },
+    9 => Commit { inode, size, mtime, ctime, changes },
+    10 => Repack { inode, changes },
+    11 => Move { moves },
+    12 => Purge { snapshot, inode },
+    13 => Evict { inode },
+    14 => Clone { snapshot, source, folder, name, time },
+    15 => Snapshot { name, lsn, time },
+    16 => DeleteSnapshot { name },
+    17 => Rollback { name },
+    18 => CreateBucket { volume, name, policy, attributes },
+    19 => SetPolicy { volume, policy },
+    20 => DeleteBucket { volume, time },
+    21 => SetFeedBytes { bytes },
+});

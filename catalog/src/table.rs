@@ -1,0 +1,284 @@
+//! An ordered map whose clones share their chunks: a copy-on-write B+ tree.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+pub(crate) const FANOUT: usize = 64;
+/// Chunks grow by this many items at a time. Doubling would waste a quarter of the catalog.
+const GROWTH: usize = 8;
+
+#[derive(Clone)]
+pub(crate) enum Node<K, V> {
+    Leaf(Vec<(K, V)>),
+    /// Each child with a key that is above all earlier children's keys and, but for the first
+    /// child, no greater than its own.
+    Branch(Vec<(K, Arc<Node<K, V>>)>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Table<K, V> {
+    /// No node is empty, so an empty table has none.
+    pub(crate) root: Option<Arc<Node<K, V>>>,
+    pub(crate) len: u64,
+}
+
+impl<K, V> Default for Table<K, V> {
+    fn default() -> Self {
+        Self { root: None, len: 0 }
+    }
+}
+
+/// What [`Table::sum`] found for the chunks that it has seen, by their addresses.
+#[derive(Default)]
+pub(crate) struct Sums(HashMap<usize, u64>);
+
+fn child_for<K: Ord, T>(children: &[(K, T)], key: &K) -> usize {
+    children[1..].partition_point(|(bound, _)| bound <= key)
+}
+
+fn position<K: Ord, V>(items: &[(K, V)], key: &K) -> Result<usize, usize> {
+    items.binary_search_by(|(candidate, _)| candidate.cmp(key))
+}
+
+/// Inserts `item`, and returns the upper part of `items` if they had to split.
+fn insert_or_split<T>(items: &mut Vec<T>, at: usize, item: T) -> Option<Vec<T>> {
+    if items.len() < FANOUT {
+        if items.len() == items.capacity() {
+            items.reserve_exact(GROWTH.min(FANOUT - items.len()));
+        }
+        items.insert(at, item);
+        return None;
+    }
+    // Ids arrive in rising order, and halving would leave every chunk half empty.
+    if at == FANOUT {
+        return Some(vec![item]);
+    }
+    let mut upper = items.split_off(FANOUT / 2);
+    match at.checked_sub(FANOUT / 2) {
+        Some(at) if at > 0 => insert_or_split(&mut upper, at, item),
+        _ => insert_or_split(items, at, item),
+    };
+    items.shrink_to(FANOUT / 2 + GROWTH);
+    Some(upper)
+}
+
+impl<K: Ord + Clone, V: Clone> Node<K, V> {
+    fn width(&self) -> usize {
+        match self {
+            Self::Leaf(items) => items.len(),
+            Self::Branch(children) => children.len(),
+        }
+    }
+
+    fn first_key(&self) -> &K {
+        match self {
+            Self::Leaf(items) => &items[0].0,
+            Self::Branch(children) => &children[0].0,
+        }
+    }
+
+    fn insert(&mut self, key: K, value: V, old: &mut Option<V>) -> Option<Self> {
+        match self {
+            Self::Leaf(items) => match position(items, &key) {
+                Ok(at) => {
+                    *old = Some(std::mem::replace(&mut items[at].1, value));
+                    None
+                }
+                Err(at) => insert_or_split(items, at, (key, value)).map(Self::Leaf),
+            },
+            Self::Branch(children) => {
+                let at = child_for(children, &key);
+                let upper = Arc::make_mut(&mut children[at].1).insert(key, value, old)?;
+                let child = (upper.first_key().clone(), Arc::new(upper));
+                insert_or_split(children, at + 1, child).map(Self::Branch)
+            }
+        }
+    }
+
+    fn remove(&mut self, key: &K) -> Option<V> {
+        match self {
+            Self::Leaf(items) => {
+                let (_, value) = items.remove(position(items, key).ok()?);
+                if items.capacity() > 2 * items.len() + GROWTH {
+                    items.shrink_to(items.len() + GROWTH);
+                }
+                Some(value)
+            }
+            Self::Branch(children) => {
+                let at = child_for(children, key);
+                let value = Arc::make_mut(&mut children[at].1).remove(key)?;
+                match children[at].1.width() {
+                    0 => drop(children.remove(at)),
+                    width if width <= FANOUT / 4 => Self::merge(children, at.max(1)),
+                    _ => {}
+                }
+                Some(value)
+            }
+        }
+    }
+
+    /// Joins the child at `upper` to the one before it, if both fit in one chunk with room left.
+    fn merge(children: &mut Vec<(K, Arc<Self>)>, upper: usize) {
+        let Some((_, node)) = children.get(upper) else { return };
+        if children[upper - 1].1.width() + node.width() > FANOUT * 3 / 4 {
+            return;
+        }
+        let (bound, node) = children.remove(upper);
+        match (Arc::make_mut(&mut children[upper - 1].1), Arc::unwrap_or_clone(node)) {
+            (Self::Leaf(lower), Self::Leaf(items)) => lower.extend(items),
+            (Self::Branch(lower), Self::Branch(mut nodes)) => {
+                nodes[0].0 = bound;
+                lower.extend(nodes);
+            }
+            _ => unreachable!("siblings have the same height"),
+        }
+    }
+
+    fn floor(&self, key: &K) -> Option<&(K, V)> {
+        match self {
+            Self::Leaf(items) => items[..items.partition_point(|(k, _)| k <= key)].last(),
+            Self::Branch(children) => {
+                let candidates = &children[..=child_for(children, key)];
+                candidates.iter().rev().find_map(|(_, child)| child.floor(key))
+            }
+        }
+    }
+
+    fn sum(self: &Arc<Self>, seen: &mut Sums, term: &mut impl FnMut(&K, &V) -> u64) -> u64 {
+        let address = Arc::as_ptr(self) as usize;
+        if let Some(&sum) = seen.0.get(&address) {
+            return sum;
+        }
+        let sum = match &**self {
+            Self::Leaf(items) => items.iter().map(|(k, v)| term(k, v)).fold(0, u64::wrapping_add),
+            Self::Branch(nodes) => {
+                nodes.iter().map(|(_, node)| node.sum(seen, term)).fold(0, u64::wrapping_add)
+            }
+        };
+        seen.0.insert(address, sum);
+        sum
+    }
+}
+
+impl<K: Ord + Clone, V: Clone> Table<K, V> {
+    pub(crate) fn get(&self, key: &K) -> Option<&V> {
+        let mut node = self.root.as_deref()?;
+        loop {
+            match node {
+                Node::Leaf(items) => return Some(&items[position(items, key).ok()?].1),
+                Node::Branch(children) => node = &children[child_for(children, key)].1,
+            }
+        }
+    }
+
+    pub(crate) fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        let mut node = self.root.as_mut()?;
+        loop {
+            match Arc::make_mut(node) {
+                Node::Leaf(items) => {
+                    let at = position(items, key).ok()?;
+                    return Some(&mut items[at].1);
+                }
+                Node::Branch(children) => {
+                    let at = child_for(children, key);
+                    node = &mut children[at].1;
+                }
+            }
+        }
+    }
+
+    pub(crate) fn insert(&mut self, key: K, value: V) -> Option<V> {
+        let root = self.root.get_or_insert_with(|| Arc::new(Node::Leaf(Vec::new())));
+        let mut old = None;
+        if let Some(upper) = Arc::make_mut(root).insert(key, value, &mut old) {
+            let halves = [root.clone(), Arc::new(upper)];
+            *root = Arc::new(Node::Branch(halves.map(|n| (n.first_key().clone(), n)).into()));
+        }
+        self.len += u64::from(old.is_none());
+        old
+    }
+
+    pub(crate) fn remove(&mut self, key: &K) -> Option<V> {
+        let value = Arc::make_mut(self.root.as_mut()?).remove(key)?;
+        self.len -= 1;
+        while let Some(root) = self.root.as_deref() {
+            self.root = match root {
+                Node::Branch(children) if children.len() == 1 => Some(children[0].1.clone()),
+                root if root.width() == 0 => None,
+                _ => break,
+            };
+        }
+        Some(value)
+    }
+
+    /// The last item whose key is no greater than `key`.
+    pub(crate) fn floor(&self, key: &K) -> Option<&(K, V)> {
+        self.root.as_ref()?.floor(key)
+    }
+
+    /// The items from `key` on, in order.
+    pub(crate) fn iter_from(&self, key: &K) -> Iter<'_, K, V> {
+        let mut iter = Iter { above: Vec::new(), items: [].iter() };
+        let mut next = self.root.as_deref();
+        while let Some(node) = next.take() {
+            match node {
+                Node::Leaf(items) => {
+                    iter.items = items[items.partition_point(|(k, _)| k < key)..].iter();
+                }
+                Node::Branch(children) => {
+                    let at = child_for(children, key);
+                    iter.above.push(children[at + 1..].iter());
+                    next = Some(&children[at].1);
+                }
+            }
+        }
+        iter
+    }
+
+    pub(crate) fn iter(&self) -> Iter<'_, K, V> {
+        match self.root.as_deref() {
+            None => Iter { above: Vec::new(), items: [].iter() },
+            Some(Node::Leaf(items)) => Iter { above: Vec::new(), items: items.iter() },
+            Some(Node::Branch(children)) => Iter { above: vec![children.iter()], items: [].iter() },
+        }
+    }
+
+    /// The wrapping sum of `term` over all items. `term` is not called for chunks in `seen`, so
+    /// many clones cost little more than one. They must all outlive `seen`.
+    pub(crate) fn sum(&self, seen: &mut Sums, mut term: impl FnMut(&K, &V) -> u64) -> u64 {
+        self.root.as_ref().map_or(0, |root| root.sum(seen, &mut term))
+    }
+
+    /// Calls `visit` for the items of chunks that are not in `seen`.
+    pub(crate) fn visit_unseen(&self, seen: &mut Sums, mut visit: impl FnMut(&K, &V)) {
+        self.sum(seen, |key, value| {
+            visit(key, value);
+            0
+        });
+    }
+}
+
+type Children<'a, K, V> = std::slice::Iter<'a, (K, Arc<Node<K, V>>)>;
+
+pub(crate) struct Iter<'a, K, V> {
+    above: Vec<Children<'a, K, V>>,
+    items: std::slice::Iter<'a, (K, V)>,
+}
+
+impl<'a, K, V> Iterator for Iter<'a, K, V> {
+    type Item = &'a (K, V);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(item) = self.items.next() {
+                return Some(item);
+            }
+            match self.above.last_mut()?.next().map(|(_, node)| &**node) {
+                Some(Node::Leaf(items)) => self.items = items.iter(),
+                Some(Node::Branch(children)) => self.above.push(children.iter()),
+                None => drop(self.above.pop()),
+            }
+        }
+    }
+}

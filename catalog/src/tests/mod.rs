@@ -1,0 +1,12 @@
+mod apply;
+mod table;
+
+/// Seeded, so that a failure always comes back.
+fn config(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(0x6b65_656c),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -1,0 +1,64 @@
+use std::collections::BTreeMap;
+
+use proptest::prelude::*;
+
+use crate::table::Table;
+use crate::table_wire::{Items, Loaded, Written};
+
+fn rows(table: &Table<u32, u64>) -> Vec<(u32, u64)> {
+    table.iter().copied().collect()
+}
+
+proptest! {
+    #![proptest_config(super::config(12))]
+
+    #[test]
+    fn table_acts_as_an_ordered_map_and_its_clones_stay_fixed(seed: u64) {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (mut table, mut model, mut clones) = (Table::default(), BTreeMap::new(), Vec::new());
+        for step in 0..60_000u64 {
+            let key = if seed % 2 == 0 { rng.u32(..12_000) } else { step as u32 % 15_000 };
+            let growing = step / 15_000 % 2 == 0;
+            if (rng.u8(..20) > 0) == growing {
+                prop_assert_eq!(table.insert(key, step), model.insert(key, step));
+            } else {
+                prop_assert_eq!(table.remove(&key), model.remove(&key));
+            }
+            let probe = rng.u32(..16_000);
+            let pair = |(key, value): (&u32, &u64)| (*key, *value);
+            prop_assert_eq!(table.get(&probe), model.get(&probe));
+            prop_assert_eq!(table.floor(&probe).copied(), model.range(..=probe).next_back().map(pair));
+            prop_assert_eq!(table.iter_from(&probe).next().copied(), model.range(probe..).next().map(pair));
+            if step % 7_000 == 0 {
+                clones.push((table.clone(), model.clone()));
+            }
+        }
+        for (table, model) in clones {
+            prop_assert_eq!(table.len, model.len() as u64);
+            prop_assert_eq!(rows(&table), Vec::from_iter(model));
+        }
+    }
+}
+
+#[test]
+fn shared_chunks_are_written_once_and_shared_again() {
+    let mut tables = vec![Table::<u32, u64>::default()];
+    (0..50_000).for_each(|key| drop(tables[0].insert(key, 1)));
+    let write = |tables: &[Table<u32, u64>]| {
+        let (mut items, mut written) = (Items::new(Vec::new()), Written::default());
+        tables.iter().for_each(|table| written.write(table, &mut items).unwrap());
+        items.stream
+    };
+    let alone = write(&tables).len();
+    for key in 0..10 {
+        tables.push(tables[0].clone());
+        tables[0].insert(key * 4_000, 2);
+    }
+    let bytes = write(&tables);
+    assert!(bytes.len() < alone + alone / 10);
+
+    let (mut items, mut loaded) = (Items::new(&bytes[..]), Loaded::default());
+    let read: Vec<_> = tables.iter().map(|_| loaded.read(&mut items).unwrap()).collect();
+    assert!(read.iter().map(rows).eq(tables.iter().map(rows)));
+    assert_eq!(write(&read), bytes);
+}

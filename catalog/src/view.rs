@@ -1,0 +1,141 @@
+//! The whole namespace at one moment: the main tree and the buckets.
+
+use std::collections::BTreeMap;
+
+use crate::{Cookie, Inode, InodeId, Kind, Name, Tree, VolumeId, wire_struct};
+
+/// How much a volume may hold, and what happens when it is full.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Policy {
+    /// A cache evicts to make room. Any other volume refuses the write.
+    pub cache: bool,
+    pub limit_bytes: Option<u64>,
+    /// A cache also drops files that have not changed for this long.
+    pub ttl_seconds: Option<u64>,
+}
+
+wire_struct!(Policy { cache, limit_bytes, ttl_seconds });
+
+/// A tree with a policy of its own. Names and links never cross from one to another.
+#[derive(Clone)]
+pub struct Volume {
+    /// The bucket's name in the top folder. Empty for the main volume.
+    pub name: Name,
+    pub policy: Policy,
+    pub evictions: u64,
+    pub tree: Tree,
+}
+
+#[derive(Clone, Default)]
+pub struct View {
+    pub(crate) volumes: BTreeMap<VolumeId, Volume>,
+}
+
+impl View {
+    pub fn volume(&self, id: VolumeId) -> Option<&Volume> {
+        self.volumes.get(&id)
+    }
+
+    pub fn volumes(&self) -> impl Iterator<Item = (VolumeId, &Volume)> {
+        self.volumes.iter().map(|(id, volume)| (*id, volume))
+    }
+
+    pub fn buckets(&self) -> impl Iterator<Item = (VolumeId, &Volume)> {
+        self.volumes().filter(|(id, _)| *id != VolumeId::MAIN)
+    }
+
+    pub fn bucket(&self, name: &[u8]) -> Option<VolumeId> {
+        self.buckets().find(|(_, volume)| *volume.name == *name).map(|(id, _)| id)
+    }
+
+    /// The tree that `id` belongs to.
+    pub fn tree(&self, id: InodeId) -> Option<&Tree> {
+        self.volume(id.volume()).map(|volume| &volume.tree)
+    }
+
+    pub fn inode(&self, id: InodeId) -> Option<&Inode> {
+        self.tree(id)?.inode(id)
+    }
+
+    pub fn lookup(&self, folder: InodeId, name: &[u8]) -> Option<InodeId> {
+        match self.tree(folder)?.find(folder, name) {
+            Some((_, id)) => Some(id),
+            None if folder == InodeId::ROOT => self.bucket(name).map(VolumeId::root),
+            None => None,
+        }
+    }
+
+    /// Follows a path from the top folder, through no symbolic link.
+    pub fn resolve(&self, path: &[u8]) -> Option<InodeId> {
+        let mut names =
+            path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."));
+        names.try_fold(InodeId::ROOT, |folder, name| self.lookup(folder, name))
+    }
+
+    /// The folder's names that come after `after`. The top folder lists its buckets first.
+    pub fn list(
+        &self,
+        folder: InodeId,
+        after: Cookie,
+    ) -> impl Iterator<Item = (Cookie, &Name, InodeId)> {
+        let buckets = (folder == InodeId::ROOT).then(|| self.buckets()).into_iter().flatten();
+        let buckets = buckets.map(|(id, volume)| (Cookie::of_bucket(id), &volume.name, id.root()));
+        let entries =
+            self.tree(folder).into_iter().flat_map(move |tree| tree.entries(folder, after));
+        buckets
+            .filter(move |(cookie, ..)| *cookie > after)
+            .chain(entries.map(|(cookie, entry)| (cookie, &entry.name, entry.inode)))
+    }
+
+    /// An inode's first name, with its folder. The top folder and nameless inodes have none.
+    pub fn name(&self, id: InodeId) -> Option<(InodeId, &Name)> {
+        match id {
+            InodeId::ROOT => None,
+            _ if id.is_root() => Some((InodeId::ROOT, &self.volume(id.volume())?.name)),
+            _ => self.tree(id)?.name(id),
+        }
+    }
+
+    /// The path of `name` in `folder`, with no slash in front. Where it would pass `max_bytes`,
+    /// `//` stands for its start, so that the work is bounded however deep the folder lies.
+    pub fn path_in(&self, folder: InodeId, name: &[u8], max_bytes: usize) -> Vec<u8> {
+        let (mut names, mut len, mut at) = (vec![name], name.len(), folder);
+        while let Some((above, name)) = self.name(at) {
+            len += 1 + name.len();
+            if len > max_bytes {
+                names.push(b"/");
+                break;
+            }
+            names.push(name);
+            at = above;
+        }
+        names.reverse();
+        names.join(&b'/')
+    }
+
+    /// The path of an inode's first name, as [`View::path_in`] gives it.
+    pub fn path(&self, id: InodeId, max_bytes: usize) -> Option<Vec<u8>> {
+        match self.name(id) {
+            Some((folder, name)) => Some(self.path_in(folder, name, max_bytes)),
+            None => (id == InodeId::ROOT).then(|| b".".to_vec()),
+        }
+    }
+
+    /// As `st_nlink`, which for the top folder counts the buckets too.
+    pub fn links(&self, id: InodeId, inode: &Inode) -> u32 {
+        match (id, inode.kind) {
+            (InodeId::ROOT, Kind::Folder) => inode.links + self.buckets().count() as u32,
+            _ => inode.links,
+        }
+    }
+
+    /// This view less the inodes that a crash would take away.
+    pub(crate) fn published(mut self) -> Self {
+        for Volume { tree, .. } in self.volumes.values_mut() {
+            for id in tree.loose().collect::<Vec<_>>() {
+                tree.purge(id);
+            }
+        }
+        self
+    }
+}
