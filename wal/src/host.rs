@@ -1,0 +1,202 @@
+//! A store in a folder of the host's filesystem.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use nix::dir::Dir;
+use nix::errno::Errno;
+use nix::fcntl::{self, AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice};
+use nix::sys::stat::{self, Mode};
+use nix::sys::statvfs::fstatvfs;
+use nix::unistd::{self, UnlinkatFlags};
+use ring::rand::{SecureRandom, SystemRandom};
+
+use crate::aligned::{BLOCK, BLOCK_BYTES};
+use crate::disk::{Access, Disk, DiskFile, Space, write_zeros};
+
+const FOLDER_FLAGS: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
+
+/// A [`Disk`] on the host. It keeps the folder open, so it is not misled if the folder is moved or mounted over.
+#[derive(Debug)]
+pub struct HostDisk {
+    root: OwnedFd,
+    direct: bool,
+}
+
+impl HostDisk {
+    /// Opens the folder `root`. With `direct`, files use `O_DIRECT` wherever the host accepts it.
+    pub fn open(root: &Path, direct: bool) -> io::Result<HostDisk> {
+        Ok(HostDisk { root: fcntl::open(root, FOLDER_FLAGS, Mode::empty())?, direct })
+    }
+
+    fn open_folder(&self, folder: &str) -> nix::Result<OwnedFd> {
+        fcntl::openat(
+            &self.root,
+            if folder.is_empty() { "." } else { folder },
+            FOLDER_FLAGS,
+            Mode::empty(),
+        )
+    }
+}
+
+/// Asks for `O_DIRECT` on an open file. Asked of `open`, a refusal would come after `O_EXCL` had made the file.
+fn try_direct(file: &OwnedFd) -> nix::Result<bool> {
+    match fcntl::fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)) {
+        Ok(_) => Ok(true),
+        Err(Errno::EINVAL) => Ok(false),
+        Err(errno) => Err(errno),
+    }
+}
+
+fn until_done<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
+    loop {
+        match call() {
+            Err(Errno::EINTR) => {}
+            result => return result,
+        }
+    }
+}
+
+impl Disk for HostDisk {
+    fn open(&self, path: &str, access: Access) -> io::Result<Arc<dyn DiskFile>> {
+        let flags = match access {
+            Access::Read | Access::ReadDirect => OFlag::O_RDONLY,
+            Access::Write => OFlag::O_RDWR,
+            Access::Create => OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL,
+        };
+        let mode = Mode::S_IRUSR | Mode::S_IWUSR;
+        let file = until_done(|| fcntl::openat(&self.root, path, flags | OFlag::O_CLOEXEC, mode))?;
+        let direct = self.direct && access != Access::Read && try_direct(&file)?;
+        Ok(Arc::new(HostFile { file: file.into(), direct }))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in Dir::from_fd(self.open_folder(folder)?)?.iter() {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            if name != "." && name != ".." {
+                names.push(name);
+            }
+        }
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    fn file_len(&self, path: &str) -> io::Result<u64> {
+        Ok(stat::fstatat(&self.root, path, AtFlags::empty())?.st_size as u64)
+    }
+
+    fn create_folder(&self, path: &str) -> io::Result<()> {
+        Ok(stat::mkdirat(&self.root, path, Mode::S_IRWXU)?)
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        Ok(unistd::unlinkat(&self.root, path, UnlinkatFlags::NoRemoveDir)?)
+    }
+
+    fn remove_folder(&self, path: &str) -> io::Result<()> {
+        Ok(unistd::unlinkat(&self.root, path, UnlinkatFlags::RemoveDir)?)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        Ok(fcntl::renameat(&self.root, from, &self.root, to)?)
+    }
+
+    fn link(&self, from: &str, to: &str) -> io::Result<()> {
+        Ok(unistd::linkat(&self.root, from, &self.root, to, AtFlags::empty())?)
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        File::from(self.open_folder(folder)?).sync_all()
+    }
+
+    // The fields are narrower on 32-bit hosts.
+    #[allow(clippy::unnecessary_cast)]
+    fn space(&self) -> io::Result<Space> {
+        let stats = fstatvfs(&self.root)?;
+        let unit = stats.fragment_size() as u64;
+        Ok(Space {
+            total_bytes: unit.saturating_mul(stats.blocks() as u64),
+            free_bytes: unit.saturating_mul(stats.blocks_available() as u64),
+        })
+    }
+
+    fn random(&self, bytes: &mut [u8]) {
+        // Going on without randomness would reuse encryption keys.
+        SystemRandom::new().fill(bytes).expect("the system's random number generator failed");
+    }
+}
+
+struct HostFile {
+    file: File,
+    direct: bool,
+}
+
+impl HostFile {
+    fn grow_with_zeros(&self, len: u64) -> io::Result<()> {
+        let old_len = self.file.metadata()?.len();
+        if len > old_len {
+            write_zeros(self, old_len.next_multiple_of(BLOCK), len.next_multiple_of(BLOCK))?;
+            self.file.set_len(len)?;
+        }
+        Ok(())
+    }
+}
+
+impl DiskFile for HostFile {
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+        let mut filled = 0;
+        while filled < buf.len() {
+            match self.file.read_at(&mut buf[filled..], offset + filled as u64) {
+                Ok(0) => break,
+                Ok(count) => filled += count,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+            // A direct read stops within a block only where the file ends, and could not go on from there.
+            if self.direct && !filled.is_multiple_of(BLOCK_BYTES) {
+                break;
+            }
+        }
+        Ok(filled)
+    }
+
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
+        self.file.write_all_at(buf, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.file.set_len(len)
+    }
+
+    fn allocate(&self, len: u64) -> io::Result<()> {
+        if len == 0 {
+            return Ok(());
+        }
+        let host_len = libc::off_t::try_from(len).map_err(|_| Errno::EFBIG)?;
+        match until_done(|| fcntl::fallocate(&self.file, FallocateFlags::empty(), 0, host_len)) {
+            Err(Errno::EOPNOTSUPP | Errno::ENOSYS) => self.grow_with_zeros(len),
+            result => Ok(result?),
+        }
+    }
+
+    fn evict(&self, offset: u64, len: u64) {
+        if let (Ok(offset), Ok(len)) = (offset.try_into(), len.try_into()) {
+            // This fails only for a pipe or a bad descriptor.
+            let _ = fcntl::posix_fadvise(
+                &self.file,
+                offset,
+                len,
+                PosixFadviseAdvice::POSIX_FADV_DONTNEED,
+            );
+        }
+    }
+}
