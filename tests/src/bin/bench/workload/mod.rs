@@ -1,0 +1,159 @@
+//! The table of workloads. Each gets a new, empty filesystem, prepares it off the clock, and returns a rate.
+
+mod kv_cache;
+mod large_file;
+mod real_work;
+mod small_files;
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use self::kv_cache::Style;
+use self::real_work::SourceTree;
+use crate::files::{BLOCK, MIB};
+use crate::target::{Instance, Target};
+
+pub struct Workload {
+    pub name: &'static str,
+    pub title: &'static str,
+    pub unit: &'static str,
+    /// The ratio to the host that keelfs aims at.
+    pub goal: Option<f64>,
+    /// Another way to mount keelfs that is worth showing for this workload.
+    pub variant: Option<Target>,
+    pub keelfs_flags: &'static [&'static str],
+    pub run: Run,
+}
+
+type Run = fn(&mut Instance, &Settings) -> Result<Sample>;
+
+pub struct Sample {
+    pub rate: f64,
+    pub closes: Vec<Duration>,
+}
+
+impl From<f64> for Sample {
+    fn from(rate: f64) -> Self {
+        Self { rate, closes: Vec::new() }
+    }
+}
+
+pub struct Settings {
+    /// How long a workload that repeats one step goes on.
+    time: Duration,
+    /// What a workload of fixed size divides that size by.
+    divisor: usize,
+    source_tree: SourceTree,
+}
+
+impl Settings {
+    pub fn new(quick: bool, source_tree: &Path, folder: &Path) -> Self {
+        let (time, divisor) =
+            if quick { (Duration::from_millis(500), 4) } else { (Duration::from_secs(2), 1) };
+        Self { time, divisor, source_tree: SourceTree::new(source_tree, folder, 5000 / divisor) }
+    }
+}
+
+impl Workload {
+    const fn new(name: &'static str, title: &'static str, unit: &'static str, run: Run) -> Self {
+        Self { name, title, unit, goal: None, variant: None, keelfs_flags: &[], run }
+    }
+
+    const fn goal(self, goal: f64) -> Self {
+        Self { goal: Some(goal), ..self }
+    }
+
+    const fn also_on(self, variant: Target) -> Self {
+        Self { variant: Some(variant), ..self }
+    }
+
+    /// On keelfs the store is a cache, too large for anything to be evicted.
+    const fn cache(name: &'static str, title: &'static str, run: Run) -> Self {
+        Self { keelfs_flags: &["--cache", "16GiB"], ..Self::new(name, title, "MiB/s", run) }
+    }
+}
+
+pub static ALL: &[Workload] = &[
+    Workload::new("durable-4k-1", "durable 4 KiB files, 1 writer", "files/s", |on, settings| {
+        small_files::durable(on, settings, BLOCK, 1)
+    })
+    .goal(1.3),
+    Workload::new("durable-4k-16", "durable 4 KiB files, 16 writers", "files/s", |on, settings| {
+        small_files::durable(on, settings, BLOCK, 16)
+    })
+    .goal(2.5),
+    Workload::new("durable-2m-8", "durable 2 MiB files, 8 writers", "files/s", |on, settings| {
+        small_files::durable(on, settings, 2 * MIB, 8)
+    })
+    .goal(1.2),
+    Workload::new(
+        "stream-write",
+        "one 512 MiB file in 1 MiB writes, synced at the end",
+        "MiB/s",
+        large_file::write,
+    )
+    .goal(0.6)
+    .also_on(Target::KeelfsEncrypted),
+    Workload::new("stream-read", "one 512 MiB file read cold", "MiB/s", large_file::read_cold)
+        .goal(0.5)
+        .also_on(Target::KeelfsEncrypted),
+    Workload::new("warm-read", "warm 4 KiB random reads", "reads/s", large_file::read_warm)
+        .goal(0.9),
+    Workload::new(
+        "cold-small",
+        "cold open, read, close of 4 KiB files, 2 readers",
+        "files/s",
+        small_files::read_cold,
+    )
+    .goal(0.5),
+    Workload::new("warm-stat", "warm stat", "calls/s", small_files::stat_warm).goal(0.8),
+    Workload::new(
+        "overwrite",
+        "4 KiB overwrite and fdatasync in a large file",
+        "syncs/s",
+        large_file::overwrite,
+    )
+    .goal(0.35),
+    Workload::new("untar", "untar a source tree, then sync the disk", "files/s", real_work::untar)
+        .also_on(Target::KeelfsAsync),
+    Workload::new("git-status", "git status in that tree", "runs/s", real_work::git_status),
+    Workload::new("rm-rf", "rm -rf of that tree", "files/s", real_work::remove),
+    Workload::new(
+        "sqlite-journal",
+        "SQLite, a transaction for each insert, rollback journal",
+        "inserts/s",
+        |on, settings| real_work::sqlite(on, "delete", 400 / settings.divisor),
+    ),
+    Workload::new(
+        "sqlite-wal",
+        "SQLite, a transaction for each insert, WAL",
+        "inserts/s",
+        |on, settings| real_work::sqlite(on, "wal", 2000 / settings.divisor),
+    ),
+    Workload::cache("kv-put-2m-name", "KV cache, 2 MiB puts to the final name", |on, settings| {
+        kv_cache::put(on, settings, 2 * MIB, Style::FinalName)
+    }),
+    Workload::cache(
+        "kv-put-2m-rename",
+        "KV cache, 2 MiB puts by O_DIRECT and rename",
+        |on, settings| kv_cache::put(on, settings, 2 * MIB, Style::DirectThenRename),
+    ),
+    Workload::cache(
+        "kv-put-32m-name",
+        "KV cache, 32 MiB puts to the final name",
+        |on, settings| kv_cache::put(on, settings, 32 * MIB, Style::FinalName),
+    ),
+    Workload::cache(
+        "kv-put-32m-rename",
+        "KV cache, 32 MiB puts by O_DIRECT and rename",
+        |on, settings| kv_cache::put(on, settings, 32 * MIB, Style::DirectThenRename),
+    ),
+    Workload::cache("kv-get-2m", "KV cache, cold 2 MiB gets", |on, settings| {
+        kv_cache::get(on, settings, 2 * MIB)
+    }),
+    Workload::cache("kv-get-32m", "KV cache, cold 32 MiB gets", |on, settings| {
+        kv_cache::get(on, settings, 32 * MIB)
+    }),
+];
