@@ -5,9 +5,9 @@
 //! fn a_closed_file_survives_a_kill() {
 //!     need(&[]).run(|| {
 //!         let mut store = Store::mounted(&[]);
-//!         fs::write(store.at("a"), "whole").unwrap();
+//!         store.put("a", "whole");
 //!         store.crash();
-//!         assert_eq!(fs::read(store.at("a")).unwrap(), b"whole");
+//!         store.holds("a", "whole");
 //!     });
 //! }
 //! ```
@@ -15,19 +15,27 @@
 mod binary;
 mod command;
 mod content;
+mod files;
 mod image;
 mod kernel;
 mod need;
+mod peer;
 mod sandbox;
 mod store;
 mod user;
 mod wait;
 
+pub const KIB: usize = 1 << 10;
+pub const MIB: usize = 1 << 20;
+
 pub use binary::binary;
 pub use command::{Outcome, Run, keelfs, sh};
 pub use content::{errno, files_under, fingerprint, flip, locate, names, noise};
+pub use files::{close, put};
 pub use image::{Format, Image};
+pub use kernel::Mapping;
 pub use need::{Need, need};
+pub use peer::{Peer, python};
 pub use sandbox::{Sandbox, folder, mounts, scratch};
 pub use store::Store;
 pub use user::{User, open_fuse_to_users};
