@@ -26,6 +26,8 @@ mod segment;
 mod segments;
 #[cfg(any(test, feature = "sim"))]
 pub mod sim;
+#[cfg(test)]
+mod tests;
 mod verdict;
 mod writer;
 
