@@ -18,6 +18,7 @@ use ring::rand::{SecureRandom, SystemRandom};
 use crate::aligned::{BLOCK, BLOCK_BYTES};
 use crate::disk::{Access, Disk, DiskFile, Space, write_zeros};
 
+const UNLIMITED_BYTES: u64 = 1 << 50;
 const FOLDER_FLAGS: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
 
 /// A [`Disk`] on the host. It keeps the folder open, so it is not misled if the folder is moved or mounted over.
@@ -118,6 +119,10 @@ impl Disk for HostDisk {
     #[allow(clippy::unnecessary_cast)]
     fn space(&self) -> io::Result<Space> {
         let stats = fstatvfs(&self.root)?;
+        if stats.blocks() == 0 {
+            // ramfs, and tmpfs with no size, have no limit to report. That must not read as full.
+            return Ok(Space { total_bytes: UNLIMITED_BYTES, free_bytes: UNLIMITED_BYTES });
+        }
         let unit = stats.fragment_size() as u64;
         Ok(Space {
             total_bytes: unit.saturating_mul(stats.blocks() as u64),

@@ -118,6 +118,19 @@ fn the_campaign_fails_if_any_kind_of_sync_is_ignored() {
 }
 
 #[test]
+fn sectors_of_a_torn_batch_never_outlive_a_crash_in_a_shorter_one() {
+    let (store, mut log) = Store::with_batches(0);
+    log.append(&group(&[noise(1, 30_000)])).unwrap();
+    store.flip(1, 3, 0);
+    let (mut log, shorter) = (store.mount(), [vec![noise(2, 5000)]]);
+    for (image, _) in
+        images(&store, 200, &Arc::default(), || log.append(&group(&shorter[0])).unwrap())
+    {
+        recover(&image, 0, &shorter).unwrap();
+    }
+}
+
+#[test]
 fn a_failure_at_any_step_is_reported_and_a_remount_recovers() {
     let workload = workload();
     for fault in [Fault::Io, Fault::NoSpace, Fault::ShortWrite, Fault::LostSync] {

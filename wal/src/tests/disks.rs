@@ -75,7 +75,7 @@ fn allocation_grows_a_file_with_zeros_and_never_shrinks_it() {
         file.read_at(&mut buf, 0).unwrap();
         assert_eq!((buf.iter().max(), disk.file_len("f").unwrap()), (Some(&0), (1 << 20) + BLOCK));
         let space = disk.space().unwrap();
-        assert!(0 < space.free_bytes && space.free_bytes < space.total_bytes);
+        assert!(0 < space.free_bytes && space.free_bytes <= space.total_bytes);
     });
 }
 
