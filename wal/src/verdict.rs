@@ -36,6 +36,7 @@ pub fn settle_log(disk: &dyn Disk, from: Position) -> io::Result<()> {
     {
         let file = disk.open(&segment_path(number), Access::Read)?;
         file.sync()?;
+        file.evict(0, 0);
     }
     disk.sync_folder(FOLDER)
 }
