@@ -2,9 +2,12 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
+use std::sync::OnceLock;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+
+use crate::command::Run;
 
 pub struct Peer {
     child: Child,
@@ -13,7 +16,13 @@ pub struct Peer {
 
 /// A Python script with unbuffered output. Further arguments become `sys.argv[1:]`.
 pub fn python(script: &str) -> Command {
-    let mut command = Command::new("python3");
+    // A version manager's shim takes far longer to start than Python does, so it runs only once.
+    static PYTHON: OnceLock<String> = OnceLock::new();
+    let program = PYTHON.get_or_init(|| {
+        let ask = "import sys; print(sys.executable, end='')";
+        Command::new("python3").args(["-c", ask]).succeeds().stdout
+    });
+    let mut command = Command::new(program);
     command.args(["-u", "-c", script]);
     command
 }

@@ -84,6 +84,8 @@ impl Sandbox {
             .env(binary::VARIABLE, bin.join("keelfs"))
             .env("PATH", env::join_paths([bin].into_iter().chain(search_path())).unwrap())
             .env("LC_ALL", "C")
+            .env("XDG_STATE_HOME", &scratch)
+            .env("XDG_RUNTIME_DIR", &scratch)
             .stdin(Stdio::null())
             .stdout(output.try_clone().unwrap())
             .stderr(output)

@@ -38,7 +38,7 @@ impl User {
     /// Makes `command` run as this user, with no other group and no capability.
     pub fn runs<'a>(&self, command: &'a mut Command) -> &'a mut Command {
         command.uid(self.uid).gid(self.gid).env("HOME", &self.home).env("USER", &self.name);
-        command.env_remove("XDG_RUNTIME_DIR").env_remove("XDG_STATE_HOME")
+        command.env("XDG_RUNTIME_DIR", &self.home).env("XDG_STATE_HOME", &self.home)
     }
 
     /// Makes this user the owner of `path`.
