@@ -71,6 +71,10 @@ impl Tree {
         self.inodes.len
     }
 
+    pub fn file_count(&self) -> u64 {
+        self.files
+    }
+
     pub fn extent_count(&self) -> u64 {
         self.extents.len
     }

@@ -43,7 +43,7 @@ proptest! {
 #[test]
 fn shared_chunks_are_written_once_and_shared_again() {
     let mut tables = vec![Table::<u32, u64>::default()];
-    (0..50_000).for_each(|key| drop(tables[0].insert(key, 1)));
+    (0..50_000).for_each(|key| assert_eq!(tables[0].insert(key, 1), None));
     let write = |tables: &[Table<u32, u64>]| {
         let (mut items, mut written) = (Items::new(Vec::new()), Written::default());
         tables.iter().for_each(|table| written.write(table, &mut items).unwrap());

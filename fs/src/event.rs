@@ -1,0 +1,42 @@
+//! What happens in a store that no caller asked for, or that caches above it must hear of.
+
+use keelfs_catalog::{InodeId, Name};
+
+use crate::engine::Engine;
+use crate::state::State;
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// A draft was discarded, so the file reads as its last version again.
+    Reverted { inode: InodeId },
+    /// A file's mode or owner changed, and no one asked for that through its handle or path.
+    ModeChanged { inode: InodeId },
+    /// The engine itself took a name away: by eviction, for damage, or with a discarded draft.
+    Removed { folder: InodeId, name: Name },
+    /// A command made or deleted this name, or changed what it stands for.
+    Replaced { folder: InodeId, name: Name },
+    /// Any name or inode outside the cache buckets may have changed. `names` are those that the
+    /// top folder had or has.
+    RolledBack { names: Vec<Name> },
+    /// A read found bytes that are not what was written.
+    Damaged { path: Vec<u8>, why: String },
+    /// A write or a sync failed, and the store takes no more changes.
+    ReadOnly { why: String },
+    /// The store has had nothing to do for a moment.
+    Idle,
+}
+
+pub(crate) type Listener = Box<dyn Fn(&Event) + Send + Sync>;
+
+impl Engine {
+    /// Calls `listener` on the thread that causes each event, with no lock of the state held.
+    pub fn subscribe(&self, listener: impl Fn(&Event) + Send + Sync + 'static) {
+        self.listeners.write().push(Box::new(listener));
+    }
+}
+
+impl State {
+    pub(crate) fn announce(&mut self, event: Event) {
+        self.defer(move |engine| engine.listeners.read_recursive().iter().for_each(|l| l(&event)));
+    }
+}

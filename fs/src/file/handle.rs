@@ -1,0 +1,273 @@
+//! Opening and releasing files.
+
+use keelfs_catalog::{Attributes, Flags, InodeId, Kind, MAX_FILE_BYTES};
+
+use super::draft::Times;
+use super::pieces::Layer;
+use super::{At, Draft, DraftKey, Publish};
+use crate::commit::Wait;
+use crate::engine::Engine;
+use crate::error::{Errno, Result, require};
+use crate::state::{Map, State};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct HandleId(pub u64);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OpenMode {
+    pub read: bool,
+    pub write: bool,
+    pub append: bool,
+    pub truncate: bool,
+    /// A truncation also clears setuid and setgid.
+    pub clear_privileges: bool,
+    pub no_atime: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Opened {
+    pub handle: HandleId,
+    /// Whether the handle sees a version of its own, and not what the inode's other handles see.
+    pub is_private: bool,
+    pub was_empty: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Handle {
+    /// The draft that it reads through, if there is one under this key.
+    pub(crate) key: DraftKey,
+    pub(super) is_writable: bool,
+    /// Why its draft was discarded.
+    pub(super) failure: Option<Errno>,
+    pub(crate) has_seen_close: bool,
+}
+
+/// An inode that has handles or drafts.
+#[derive(Default)]
+struct InUse {
+    users: u32,
+    publishes: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Handles {
+    open: Map<HandleId, Handle>,
+    inodes: Map<InodeId, InUse>,
+    last_id: u64,
+}
+
+impl Handles {
+    pub(crate) fn get(&self, id: HandleId) -> Result<Handle> {
+        self.open.get(&id).copied().ok_or(Errno(libc::EBADF))
+    }
+
+    pub(super) fn get_mut(&mut self, id: HandleId) -> Option<&mut Handle> {
+        self.open.get_mut(&id)
+    }
+
+    pub(crate) fn is_in_use(&self, inode: InodeId) -> bool {
+        self.inodes.contains_key(&inode)
+    }
+
+    pub(crate) fn count_in_use(&self) -> usize {
+        self.inodes.len()
+    }
+
+    pub(super) fn fail(&mut self, ids: &[HandleId], errno: Errno) {
+        for id in ids {
+            if let Some(handle) = self.open.get_mut(id) {
+                handle.failure = Some(errno);
+            }
+        }
+    }
+
+    fn enter(&mut self, inode: InodeId) {
+        self.inodes.entry(inode).or_default().users += 1;
+    }
+
+    pub(super) fn leave(&mut self, inode: InodeId) {
+        let Some(in_use) = self.inodes.get_mut(&inode) else { return };
+        in_use.users -= 1;
+        if in_use.users == 0 {
+            self.inodes.remove(&inode);
+        }
+    }
+
+    /// How often an inode has been published while it has been in use.
+    pub(super) fn publishes(&mut self, inode: InodeId) -> &mut u64 {
+        &mut self.inodes.get_mut(&inode).expect("a draft keeps its inode in use").publishes
+    }
+}
+
+/// What a new handle sees.
+#[derive(Clone, Copy, PartialEq)]
+enum Sharing {
+    Shared,
+    /// A version of its own that starts empty.
+    Fresh,
+    /// A version of its own that starts as the published one.
+    Fixed,
+}
+
+impl State {
+    /// Whether the files of this inode's volume appear whole or not at all.
+    pub(crate) fn keeps_whole_files(&self, inode: InodeId) -> bool {
+        let volume = self.catalog.live().volume(inode.volume());
+        self.context.options.whole_files
+            || volume.is_some_and(|volume| volume.policy.cache || !volume.name.is_empty())
+    }
+
+    /// Whether someone is writing a version of their own.
+    pub(crate) fn is_being_replaced(&self, inode: InodeId) -> bool {
+        self.drafts_of(inode).any(|(key, draft)| key.owner.is_some() && !draft.writers.is_empty())
+    }
+
+    fn sharing(&self, id: InodeId, mode: OpenMode) -> Result<Sharing> {
+        let is_whole =
+            self.keeps_whole_files(id) && !self.drafts.contains_key(&DraftKey::shared(id));
+        let is_from_empty = mode.truncate || !self.inode(id)?.is_published();
+        let is_write_only = mode.write && !mode.read && !mode.append;
+        Ok(match is_whole {
+            true if is_write_only && is_from_empty => Sharing::Fresh,
+            true if self.is_being_replaced(id) => Sharing::Fixed,
+            _ => Sharing::Shared,
+        })
+    }
+
+    pub(super) fn shared_draft(&mut self, id: InodeId) -> Result<DraftKey> {
+        let (key, inode) = (DraftKey::shared(id), self.inode(id)?);
+        if let std::collections::btree_map::Entry::Vacant(slot) = self.drafts.entry(key) {
+            slot.insert(Draft::over(id, &inode));
+            self.handles.enter(id);
+        }
+        Ok(key)
+    }
+
+    fn add_handle(&mut self, id: InodeId, sharing: Sharing, is_writable: bool) -> Result<Opened> {
+        let inode = self.inode(id)?;
+        let handle = HandleId(self.handles.last_id + 1);
+        let key = DraftKey { inode: id, owner: (sharing != Sharing::Shared).then_some(handle) };
+        let was_empty = self.drafts.get(&key).map_or(inode.size, |draft| draft.size) == 0;
+        if sharing != Sharing::Shared {
+            let mut draft = Draft::over(id, &inode);
+            let mut base = Layer::default();
+            if sharing == Sharing::Fixed {
+                let stack = draft.stack(self.catalog.live());
+                for (range, piece) in self.pinned(&stack, 0..MAX_FILE_BYTES)? {
+                    base.insert(range, piece);
+                }
+            } else {
+                (draft.size, draft.covered_bytes) = (0, 0);
+            }
+            self.handles.enter(id);
+            draft.own_base = Some(base);
+            draft.base_stamp = (sharing == Sharing::Fixed).then(|| *self.handles.publishes(id));
+            let Attributes { mtime, ctime, .. } = inode.attributes();
+            draft.fixed_times = (!is_writable).then_some(Times { mtime, ctime });
+            self.drafts.insert(key, draft);
+        } else if is_writable {
+            self.shared_draft(id)?;
+        }
+        if is_writable {
+            self.draft(key)?.writers.push(handle);
+        }
+        self.handles.last_id = handle.0;
+        self.handles
+            .open
+            .insert(handle, Handle { key, is_writable, failure: None, has_seen_close: false });
+        self.handles.enter(id);
+        Ok(Opened { handle, is_private: key.owner.is_some(), was_empty })
+    }
+
+    pub(crate) fn open(&mut self, id: InodeId, mode: OpenMode) -> Result<Opened> {
+        let inode = self.inode(id)?;
+        require(inode.kind == Kind::File, libc::EISDIR)?;
+        let is_writable = mode.write || mode.truncate;
+        if is_writable {
+            self.require_writable()?;
+            let flags = inode.attributes().flags;
+            let only_appends = mode.append && !mode.truncate;
+            require(!flags.has(Flags::IMMUTABLE), libc::EPERM)?;
+            require(!flags.has(Flags::APPEND_ONLY) || only_appends, libc::EPERM)?;
+        }
+        let opened = self.add_handle(id, self.sharing(id, mode)?, is_writable)?;
+        if mode.truncate {
+            let key = self.handles.get(opened.handle)?.key;
+            self.resize(key, 0, mode.append, mode.clear_privileges)?;
+        }
+        self.note_open(id, mode.read && !mode.no_atime && !opened.was_empty);
+        Ok(opened)
+    }
+}
+
+impl Engine {
+    /// Opens a file. One that is being created whole does not exist yet, but to another writer.
+    pub fn open_file(&self, inode: InodeId, mode: OpenMode) -> Result<Opened> {
+        if !mode.truncate {
+            self.verify_at_first_open(inode)?;
+        }
+        let mut state = self.lock();
+        let is_hidden = state.is_hidden(inode, &state.inode(inode)?);
+        require(!is_hidden || mode.write, libc::ENOENT)?;
+        state.open(inode, mode)
+    }
+
+    /// Whether opening with `mode` would start a private version in place of the published one.
+    pub fn would_replace(&self, inode: InodeId, mode: OpenMode) -> bool {
+        self.lock().sharing(inode, mode) == Ok(Sharing::Fresh)
+    }
+
+    /// A handle that reads the version published now, whatever happens to the file.
+    pub fn open_version(&self, inode: InodeId) -> Result<HandleId> {
+        Ok(self.lock().add_handle(inode, Sharing::Fixed, false)?.handle)
+    }
+
+    /// Whether what is at `at` lies where files appear whole or not at all.
+    pub fn keeps_whole_files(&self, at: At) -> bool {
+        matches!(at, At::Live(inode) if self.lock().keeps_whole_files(inode))
+    }
+
+    /// Notes a `close` that publishes nothing, since the closer changed nothing.
+    pub fn note_close(&self, handle: HandleId) {
+        if let Some(handle) = self.lock().handles.get_mut(handle) {
+            handle.has_seen_close = true;
+        }
+    }
+
+    /// Discards what a killed writer left half written. A file that was being changed in place, or
+    /// that others are writing too, keeps its bytes.
+    pub fn abandon(&self, handle: HandleId) {
+        let mut state = self.lock();
+        let Ok(key) = state.handles.get(handle).map(|handle| handle.key) else { return };
+        let is_half_written = state.drafts.get(&key).is_some_and(|draft| {
+            let is_rewritten = key.owner.is_some() || draft.from_empty;
+            is_rewritten && draft.appending_since.is_none() && draft.writers == [handle]
+        });
+        if is_half_written {
+            state.discard(key, Errno::IO);
+        }
+    }
+
+    /// Ends a handle. The last writable one publishes what is left.
+    pub fn release(&self, id: HandleId) {
+        let mut state = self.lock();
+        let Some(Handle { key, is_writable, .. }) = state.handles.open.remove(&id) else {
+            return;
+        };
+        let is_closing = state.closing;
+        if let Ok(draft) = state.draft(key) {
+            draft.writers.retain(|writer| *writer != id);
+            if is_writable && draft.writers.is_empty() && !is_closing {
+                let report = move |result: Result<()>| {
+                    if let Err(errno) = result {
+                        log::warn!("cannot publish inode {} after its close: {errno}", key.inode);
+                    }
+                };
+                state.publish(key, Publish::new(Wait::Ordered, report));
+            }
+            state.retire_if_idle(key);
+        }
+        state.handles.leave(key.inode);
+        state.drop_if_unused(key.inode);
+    }
+}

@@ -1,0 +1,136 @@
+//! Counters and histograms, in Prometheus's terms. None of them takes the state's lock.
+
+use std::time::Duration;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use crate::engine::Engine;
+use crate::status::Phase;
+
+macro_rules! operations {
+    ($($variant:ident $label:literal),*) => {
+        /// The fixed set of values of the `operation` label.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Operation { $($variant),* }
+
+        const OPERATIONS: &[&str] = &[$($label),*];
+    };
+}
+
+operations!(
+    Lookup "lookup", Stat "stat", List "list", Create "create", Open "open", Read "read",
+    Write "write", Close "close", Sync "sync", Unlink "unlink", Rename "rename", Link "link",
+    SetAttributes "setattr", Xattr "xattr"
+);
+
+type ByOperation = Family<[(&'static str, &'static str); 1], Counter>;
+
+macro_rules! metrics {
+    (counters { $($counter:ident $help:literal,)* } histograms { $($histogram:ident $buckets:expr, $about:literal,)* }) => {
+        pub struct Metrics {
+            families: [ByOperation; 2],
+            /// Calls and errors for each operation, so that counting needs no look-up.
+            operations: Vec<[Counter; 2]>,
+            $(#[doc = $help] pub $counter: Counter,)*
+            $(#[doc = $about] pub $histogram: Histogram,)*
+        }
+
+        impl Default for Metrics {
+            fn default() -> Self {
+                let families = <[ByOperation; 2]>::default();
+                let counters = |label| families.each_ref().map(|f| f.get_or_create_owned(&[("operation", label)]));
+                let operations = OPERATIONS.iter().copied().map(counters).collect();
+                Self { families, operations, $($counter: Counter::default(),)* $($histogram: Histogram::new($buckets),)* }
+            }
+        }
+
+        impl Metrics {
+            fn register(&self, registry: &mut Registry) {
+                registry.register("operations", "Operations served", self.families[0].clone());
+                registry.register("operation_errors", "Operations that failed", self.families[1].clone());
+                $(registry.register(stringify!($counter), $help, self.$counter.clone());)*
+                $(registry.register(stringify!($histogram), $about, self.$histogram.clone());)*
+            }
+        }
+    };
+}
+
+fn latencies() -> impl Iterator<Item = f64> {
+    exponential_buckets(0.000_016, 2.0, 21)
+}
+
+metrics!(
+    counters {
+        read_bytes "Bytes read from files",
+        written_bytes "Bytes written to files",
+        publishes "Versions published",
+        memory_waits "Writes that waited for memory",
+        space_waits "Writes that waited for the collector or the evictor",
+        checkpoints "Checkpoints written",
+        collector_moved_bytes "Bytes that the collector copied",
+        collector_freed_bytes "Bytes of data files that the collector deleted",
+        evictions "Files evicted from caches",
+        checksum_failures "Blobs found damaged",
+    }
+    histograms {
+        close_seconds latencies(), "Time that a publishing close took",
+        sync_seconds latencies(), "Time that an fsync took",
+        read_seconds latencies(), "Time that a read took",
+        batch_records exponential_buckets(1.0, 2.0, 14), "Records made durable by one round of the committer",
+    }
+);
+
+impl Metrics {
+    pub fn count(&self, operation: Operation, succeeded: bool) {
+        let [calls, errors] = &self.operations[operation as usize];
+        calls.inc();
+        if !succeeded {
+            errors.inc();
+        }
+    }
+
+    /// Counts an operation, and records its time if it is one that has a histogram.
+    pub fn time(&self, operation: Operation, succeeded: bool, took: Duration) {
+        self.count(operation, succeeded);
+        match operation {
+            Operation::Close => self.close_seconds.observe(took.as_secs_f64()),
+            Operation::Sync => self.sync_seconds.observe(took.as_secs_f64()),
+            Operation::Read => self.read_seconds.observe(took.as_secs_f64()),
+            _ => {}
+        }
+    }
+}
+
+impl Engine {
+    pub fn counters(&self) -> &Metrics {
+        &self.context.metrics
+    }
+
+    /// All metrics, in the OpenMetrics text format.
+    pub fn metrics(&self) -> String {
+        let mut registry = Registry::with_prefix("keelfs");
+        self.context.metrics.register(&mut registry);
+        let status = self.status();
+        let is_read_only = matches!(status.phase, Phase::ReadOnly { .. });
+        for (name, help, value) in [
+            ("read_only", "1 if the store takes no changes", is_read_only.into()),
+            ("objects", "Published files", status.objects),
+            ("live_bytes", "Stored bytes that files or snapshots use", status.live_bytes),
+            ("dead_bytes", "Stored bytes that wait for the collector", status.dead_bytes),
+            ("drafts", "Files with unpublished changes", status.drafts),
+            ("buffered_bytes", "Written bytes that are not yet on disk", status.buffered_bytes),
+            ("durable_lsn", "The last record that is durable", status.durable_lsn.0),
+        ] {
+            let gauge: Gauge = Gauge::default();
+            gauge.set(value as i64);
+            registry.register(name, help, gauge);
+        }
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &registry).expect("a String has room");
+        text
+    }
+}

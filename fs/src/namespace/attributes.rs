@@ -1,0 +1,163 @@
+//! chmod, chown, truncate, utimes and chattr, and the attributes that change by themselves.
+
+use keelfs_catalog::{Attributes, Flags, InodeId, Kind, Name, Record, Time};
+
+use super::Stat;
+use super::acl::{self, Acl};
+use super::create::{SETGID, SETUID};
+use crate::engine::Engine;
+use crate::error::{Errno, Reply, Result, require};
+use crate::event::Event;
+use crate::file::{At, DraftKey, Publish};
+use crate::options::Atime;
+use crate::state::State;
+
+const CAPABILITY: &[u8] = b"security.capability";
+const GROUP_EXECUTE: u16 = 0o010;
+const DAY_SECONDS: u64 = 24 * 60 * 60;
+
+/// What to change. In a time, `Some(None)` means now.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct AttributeChange {
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Option<Time>>,
+    pub mtime: Option<Option<Time>>,
+    pub flags: Option<Flags>,
+    /// Also clear setuid, setgid and file capabilities.
+    pub clear_privileges: bool,
+}
+
+impl AttributeChange {
+    fn check(&self, flags: Flags) -> Result<()> {
+        let sets_a_time = [self.atime, self.mtime].iter().any(|time| matches!(time, Some(Some(_))));
+        let alters = self.mode.is_some() || self.uid.or(self.gid).is_some() || self.size.is_some();
+        let is_refused = match (flags.has(Flags::IMMUTABLE), flags.has(Flags::APPEND_ONLY)) {
+            (true, _) => self.flags.is_none(),
+            (false, is_append_only) => is_append_only && (alters || sets_a_time),
+        };
+        require(!is_refused, libc::EPERM)
+    }
+
+    /// Whether a draft carries all of it.
+    fn only_truncates(&self) -> bool {
+        let others = self.mode.is_some() || self.uid.or(self.gid).is_some() || self.atime.is_some();
+        self.size.is_some() && !others && self.flags.is_none()
+    }
+}
+
+impl State {
+    /// What a change to a file's bytes or owner takes from it: its capabilities, and if `all`
+    /// setuid and setgid too.
+    pub(crate) fn clear_privileges(&mut self, id: InodeId, all: bool) -> Result<()> {
+        let before = self.inode(id)?.attributes();
+        let marks_group = if before.mode & GROUP_EXECUTE != 0 { SETGID } else { 0 };
+        let mode = if all { before.mode & !(SETUID | marks_group) } else { before.mode };
+        if mode != before.mode {
+            let attributes = Attributes { mode, ctime: self.context.clock.now(), ..before };
+            self.log(Record::SetAttributes { inode: id, attributes })?;
+            self.announce(Event::ModeChanged { inode: id });
+        }
+        if self.xattr(id, CAPABILITY).is_some() {
+            let (name, time) = (Name::new(CAPABILITY)?, self.context.clock.now());
+            self.log(Record::SetXattr { inode: id, name, value: None, time })?;
+        }
+        Ok(())
+    }
+
+    /// Returns the draft of a truncation that no open writer will publish.
+    fn set_attributes(&mut self, at: At, change: AttributeChange) -> Result<Option<DraftKey>> {
+        let (_, id, key) = self.locate(at)?;
+        let (mut key, inode) = (key.ok_or(Errno::READ_ONLY)?, self.inode(id)?);
+        change.check(inode.attributes().flags)?;
+        if let Some(size) = change.size {
+            require(inode.kind == Kind::File, libc::EINVAL)?;
+            let handle = if let At::Handle(handle) = at { Some(handle) } else { None };
+            key = self.truncate(id, handle, size, change.clear_privileges)?;
+        } else if change.clear_privileges && inode.kind != Kind::Folder {
+            self.clear_privileges(id, true)?;
+        }
+
+        let (now, old) = (self.context.clock.now(), self.inode(id)?.attributes());
+        let mut attributes = Attributes {
+            mode: change.mode.unwrap_or(old.mode),
+            flags: change.flags.unwrap_or(old.flags),
+            uid: change.uid.unwrap_or(old.uid),
+            gid: change.gid.unwrap_or(old.gid),
+            atime: change.atime.map_or(old.atime, |time| time.unwrap_or(now)),
+            mtime: old.mtime,
+            ctime: now,
+        };
+        if let Some(mtime) = change.mtime.map(|time| time.unwrap_or(now)) {
+            // The time of unpublished bytes goes with them: a crash must not give it to the old ones.
+            match self.draft(key).ok().and_then(|draft| draft.times_mut()) {
+                Some(times) => times.mtime = mtime,
+                None => attributes.mtime = mtime,
+            }
+        }
+        if !change.only_truncates() {
+            self.log(Record::SetAttributes { inode: id, attributes })?;
+        }
+        if let (Some(mode), Some(access)) = (change.mode, self.xattr(id, acl::ACCESS)) {
+            let mut access = Acl::parse(&access)?;
+            access.set_mode(mode);
+            let (name, value) = (Name::new(acl::ACCESS)?, Some(access.to_bytes()));
+            self.log_noted(Record::SetXattr { inode: id, name, value, time: now }, None)?;
+        }
+        let has_no_writer = self.draft(key).is_ok_and(|draft| draft.writers.is_empty());
+        Ok((change.size.is_some() && has_no_writer).then_some(key))
+    }
+
+    /// Notes an open. In a cache every open counts as use, which the access time records.
+    pub(crate) fn note_open(&mut self, id: InodeId, reads: bool) {
+        let is_use = self.is_cache(id.volume()) && self.inode(id).is_ok_and(|i| i.is_published());
+        if is_use || reads {
+            self.touch(id, is_use);
+        }
+    }
+
+    fn touch(&mut self, id: InodeId, always: bool) {
+        let (Ok(stat), Ok(inode)) = (self.stat(At::Live(id)), self.inode(id)) else { return };
+        let (Attributes { atime, mtime, ctime, flags, .. }, now) =
+            (stat.attributes, self.context.clock.now());
+        let is_due = match self.context.options.atime {
+            _ if flags.has(Flags::NO_ATIME) => false,
+            Atime::Never => false,
+            Atime::Strict => true,
+            Atime::Relative => atime <= mtime.max(ctime) || atime.plus_seconds(DAY_SECONDS) <= now,
+        };
+        if (always || is_due) && self.require_writable().is_ok() {
+            let attributes = Attributes { atime: now, ..inode.attributes() };
+            let _exists = self.log_lazily(Record::SetAttributes { inode: id, attributes });
+        }
+    }
+}
+
+impl Engine {
+    /// A size goes into the draft of the handle, if `at` is one.
+    pub fn set_attributes(&self, at: At, change: AttributeChange, reply: impl Reply<Stat>) {
+        let mut state = self.lock();
+        let changed = state.require_writable().and_then(|()| state.set_attributes(at, change));
+        match changed.and_then(|unattended| Ok((unattended, state.stat(at)?))) {
+            Err(errno) => state.answer(reply, Err(errno)),
+            Ok((unattended, stat)) => {
+                let wait = state.wait_in(stat.inode);
+                let reply = move |result: Result<()>| reply(result.map(|()| stat));
+                match unattended {
+                    Some(key) => state.publish(key, Publish::new(wait, reply)),
+                    None => state.finish(wait, (), reply),
+                }
+            }
+        }
+    }
+
+    /// Updates the access time for a read, if the mount's rule calls for it. Never waits.
+    pub fn note_read(&self, at: At) {
+        let mut state = self.lock();
+        if let Ok((_, id, Some(_))) = state.locate(at) {
+            state.touch(id, false);
+        }
+    }
+}

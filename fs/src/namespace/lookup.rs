@@ -1,0 +1,157 @@
+//! Finding and describing inodes.
+
+use std::sync::Arc;
+
+use keelfs_catalog::{Attributes, Cookie, Inode, InodeId, Kind, MAX_NAME_BYTES, Time};
+
+use crate::engine::Engine;
+use crate::error::{Errno, Result, require};
+use crate::file::{At, DraftKey};
+use crate::state::State;
+
+/// An inode as a program sees it: with its draft, if it has one.
+#[derive(Clone, Copy, Debug)]
+pub struct Stat {
+    pub inode: InodeId,
+    pub kind: Kind,
+    pub attributes: Attributes,
+    pub btime: Time,
+    pub links: u32,
+    pub size: u64,
+    /// The bytes that are not holes.
+    pub covered_bytes: u64,
+    pub device: u32,
+    /// The folder that holds its first name.
+    pub folder: Option<InodeId>,
+    /// Whether someone is writing a whole new version that others do not see yet.
+    pub is_being_replaced: bool,
+    /// Whether it is being created whole, and so does not exist yet for anyone but its writers.
+    pub is_hidden: bool,
+}
+
+impl At {
+    /// Another inode in the same view.
+    pub fn beside(self, inode: InodeId) -> Self {
+        match self {
+            Self::Snapshot(lsn, _) => Self::Snapshot(lsn, inode),
+            _ => Self::Live(inode),
+        }
+    }
+}
+
+impl State {
+    pub(crate) fn is_hidden(&self, id: InodeId, inode: &Inode) -> bool {
+        !inode.is_published()
+            && self.keeps_whole_files(id)
+            && !self.drafts.contains_key(&DraftKey::shared(id))
+    }
+
+    pub(crate) fn stat(&self, at: At) -> Result<Stat> {
+        let (view, id, key) = self.locate(at)?;
+        let inode = view.inode(id).ok_or(Errno::STALE)?;
+        let mut stat = Stat {
+            inode: id,
+            kind: inode.kind,
+            attributes: inode.attributes(),
+            btime: inode.btime,
+            links: view.links(id, inode),
+            size: inode.size,
+            covered_bytes: inode.covered_bytes(),
+            device: inode.device(),
+            folder: if id.is_root() { Some(InodeId::ROOT) } else { inode.folder() },
+            is_being_replaced: false,
+            is_hidden: false,
+        };
+        let Some(key) = key.filter(|_| self.handles.is_in_use(id)) else { return Ok(stat) };
+        (stat.is_being_replaced, stat.is_hidden) =
+            (self.is_being_replaced(id), self.is_hidden(id, inode));
+        if let Some(draft) = self.drafts.get(&key) {
+            (stat.size, stat.covered_bytes) = (draft.size, draft.covered_bytes);
+            if let Some(times) = draft.times().or(draft.fixed_times) {
+                stat.attributes.mtime = times.mtime;
+                stat.attributes.ctime = times.ctime.max(stat.attributes.ctime);
+            }
+        }
+        Ok(stat)
+    }
+
+    /// Describes an inode that is being handed out, which holds it until [`Engine::forget`].
+    pub(crate) fn hand_out(&mut self, at: At) -> Result<Stat> {
+        let stat = self.stat(at)?;
+        if !matches!(at, At::Snapshot(..)) {
+            self.holds.take(stat.inode);
+        }
+        Ok(stat)
+    }
+
+    pub(crate) fn find(&self, folder: InodeId, name: &[u8]) -> Result<InodeId> {
+        require(name.len() <= MAX_NAME_BYTES, libc::ENAMETOOLONG)?;
+        self.catalog.live().lookup(folder, name).ok_or(Errno::NOT_FOUND)
+    }
+}
+
+impl Engine {
+    pub fn stat(&self, at: At) -> Result<Stat> {
+        self.lock().stat(at)
+    }
+
+    /// Finds a name, hidden or not. A live inode is then held until [`Engine::forget`].
+    pub fn lookup(&self, folder: At, name: &[u8]) -> Result<Stat> {
+        require(name.len() <= MAX_NAME_BYTES, libc::ENAMETOOLONG)?;
+        let mut state = self.lock();
+        let (view, id, _) = state.locate(folder)?;
+        let found = view.lookup(id, name).ok_or(Errno::NOT_FOUND)?;
+        state.hand_out(folder.beside(found))
+    }
+
+    /// Describes an inode and holds it, as a lookup does.
+    pub fn hold(&self, at: At) -> Result<Stat> {
+        self.lock().hand_out(at)
+    }
+
+    /// Gives back holds. The last one lets a nameless inode go.
+    pub fn forget(&self, holds: impl IntoIterator<Item = (InodeId, u64)>) {
+        let mut state = self.lock();
+        for (inode, count) in holds {
+            state.holds.give_back(inode, count);
+            state.drop_if_unused(inode);
+        }
+    }
+
+    pub fn held_inodes(&self) -> Vec<InodeId> {
+        self.lock().holds.iter().collect()
+    }
+
+    /// Offers a folder's names after `after` to `take`, until it declines one. With `hold`, those
+    /// that it takes are held as by a lookup. `take` runs under the state's lock.
+    pub fn list(
+        &self,
+        folder: At,
+        after: Cookie,
+        hold: bool,
+        mut take: impl FnMut(Cookie, &[u8], &Stat) -> bool,
+    ) -> Result<()> {
+        let mut state = self.lock();
+        let (view, id, _) = state.locate(folder)?;
+        let mut taken = Vec::new();
+        for (cookie, name, inode) in view.list(id, after) {
+            let stat = state.stat(folder.beside(inode))?;
+            if stat.is_hidden {
+                continue;
+            }
+            if !take(cookie, name, &stat) {
+                break;
+            }
+            taken.extend((hold && matches!(folder, At::Live(_))).then_some(inode));
+        }
+        taken.into_iter().for_each(|inode| state.holds.take(inode));
+        Ok(())
+    }
+
+    pub fn read_link(&self, at: At) -> Result<Arc<[u8]>> {
+        let state = self.lock();
+        let (view, id, _) = state.locate(at)?;
+        view.inode(id).ok_or(Errno::STALE)?;
+        view.tree(id).and_then(|tree| tree.target(id)).cloned().ok_or(Errno::INVALID)
+    }
+}

@@ -1,0 +1,91 @@
+//! Taking names away, and dropping the inodes that have none left.
+
+use keelfs_catalog::{Flags, InodeId, Kind, Name, Record};
+
+use crate::commit::Wait;
+use crate::engine::Engine;
+use crate::error::{Reply, Result, require};
+use crate::event::Event;
+use crate::options::Durability;
+use crate::snapshot::SNAPSHOTS_FOLDER;
+use crate::state::State;
+
+impl State {
+    /// When a change to `inode`, or to the names in it, is answered.
+    pub(super) fn wait_in(&self, inode: InodeId) -> Wait {
+        let flags = self.inode(inode).map(|inode| inode.attributes().flags).unwrap_or_default();
+        match flags.has(Flags::SYNC | Flags::SYNC_FOLDER) {
+            true => Wait::Durable,
+            false => self.context.options.durability.of_names(),
+        }
+    }
+
+    /// When the unlink or rename of `inode` is answered. A program that fsyncs a file and then
+    /// removes it may be committing a transaction, as SQLite does.
+    pub(super) fn wait_for_name_of(&self, inode: InodeId, folder: InodeId) -> Wait {
+        let is_commit =
+            self.context.options.durability == Durability::Close && self.fsynced.contains(inode);
+        if is_commit { Wait::Durable } else { self.wait_in(folder) }
+    }
+
+    /// The inode of a name that may be taken from `folder`.
+    pub(super) fn removable(&self, folder: InodeId, name: &[u8]) -> Result<InodeId> {
+        require(folder != InodeId::ROOT || name != SNAPSHOTS_FOLDER, libc::EBUSY)?;
+        let id = self.find(folder, name)?;
+        for fixed in [folder, id] {
+            let flags = self.inode(fixed)?.attributes().flags;
+            require(!flags.has(Flags::IMMUTABLE | Flags::APPEND_ONLY), libc::EPERM)?;
+        }
+        Ok(id)
+    }
+
+    /// Drops an inode that has neither a name nor a user. A file whose last user has gone without
+    /// publishing it was discarded, and loses its name too.
+    pub(crate) fn drop_if_unused(&mut self, id: InodeId) {
+        let Some(inode) = self.inode(id).ok().filter(|inode| inode.is_loose()) else { return };
+        if self.handles.is_in_use(id) || self.require_writable().is_err() {
+            return;
+        }
+        if inode.links > 0 {
+            self.remove_file(id, Record::Purge { snapshot: None, inode: id });
+        } else if !self.holds.contains(id) {
+            self.remove_file(id, Record::Drop { inode: id });
+        }
+    }
+
+    /// Logs a `record` that removes an inode, and announces the names that go with it.
+    pub(crate) fn remove_file(&mut self, id: InodeId, record: Record) {
+        let names = self.catalog.live().tree(id).into_iter().flat_map(|tree| tree.names(id));
+        let events: Vec<_> =
+            names.map(|(folder, name)| Event::Removed { folder, name: name.clone() }).collect();
+        if self.log(record).is_ok() {
+            self.fsynced.remove(id);
+            self.verified.remove(id);
+            events.into_iter().for_each(|event| self.announce(event));
+        }
+    }
+
+    pub(crate) fn unlink(&mut self, folder: InodeId, name: &[u8], is_folder: bool) -> Result<Wait> {
+        let id = self.removable(folder, name)?;
+        let mismatch = if is_folder { libc::ENOTDIR } else { libc::EISDIR };
+        require((self.inode(id)?.kind == Kind::Folder) == is_folder, mismatch)?;
+        self.log(Record::Unlink {
+            folder,
+            name: Name::new(name)?,
+            time: self.context.clock.now(),
+        })?;
+        let wait = self.wait_for_name_of(id, folder);
+        self.drop_if_unused(id);
+        Ok(wait)
+    }
+}
+
+impl Engine {
+    pub fn unlink(&self, folder: InodeId, name: &[u8], reply: impl Reply<()>) {
+        self.change(reply, |state| Ok(((), state.unlink(folder, name, false)?)));
+    }
+
+    pub fn remove_folder(&self, folder: InodeId, name: &[u8], reply: impl Reply<()>) {
+        self.change(reply, |state| Ok(((), state.unlink(folder, name, true)?)));
+    }
+}

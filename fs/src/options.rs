@@ -1,0 +1,129 @@
+//! How a store is opened.
+
+use std::sync::Arc;
+
+use crate::progress::Progress;
+
+const MIB: u64 = 1 << 20;
+
+/// What waits for the disk. `fsync` always does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Durability {
+    /// Every change waits.
+    Sync,
+    /// `close` waits. Changes to names and attributes are durable within 100 ms.
+    #[default]
+    Close,
+    /// Nothing waits. Changes are durable, in order, within about a second.
+    Async,
+}
+
+/// When the CRCs of stored data are first checked. Every read from disk checks them again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Verify {
+    #[default]
+    Mount,
+    Read,
+}
+
+/// When a read updates a file's access time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Atime {
+    /// If it is no later than the last change, or a day old.
+    #[default]
+    Relative,
+    Strict,
+    Never,
+}
+
+#[derive(Clone)]
+pub struct Options {
+    /// Make the store if its folder is absent or empty.
+    pub create: bool,
+    pub read_only: bool,
+    /// Refuse a torn tail instead of cutting it.
+    pub strict: bool,
+    pub verify: Verify,
+    pub durability: Durability,
+    pub atime: Atime,
+    /// The budget for bytes that are written and not yet on disk.
+    pub memory_bytes: u64,
+    /// Makes a new store a cache, or changes the size of one. An ordinary store refuses it.
+    pub cache_bytes: Option<u64>,
+    /// Changes how much log is kept for the change feed.
+    pub feed_bytes: Option<u64>,
+    pub key: Option<[u8; 32]>,
+    pub direct_io: bool,
+    pub whole_files: bool,
+    /// Follows, and can cancel, the verification.
+    pub progress: Arc<Progress>,
+    /// Start no thread and read no clock: the caller runs `Engine::step`, so that a run replays.
+    pub manual: bool,
+    /// Replaces the sizes that suit the disk.
+    pub geometry: Option<Geometry>,
+}
+
+impl Options {
+    pub const MIN_MEMORY_BYTES: u64 = MIB;
+    pub const MIN_CACHE_BYTES: u64 = MIB;
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            create: false,
+            read_only: false,
+            strict: false,
+            verify: Verify::default(),
+            durability: Durability::default(),
+            atime: Atime::default(),
+            memory_bytes: 128 * MIB,
+            cache_bytes: None,
+            feed_bytes: None,
+            key: None,
+            direct_io: true,
+            whole_files: false,
+            progress: Arc::default(),
+            manual: false,
+            geometry: None,
+        }
+    }
+}
+
+/// The sizes of things on disk. Only the segments' size is fixed when the store is made.
+#[derive(Clone, Copy, Debug)]
+pub struct Geometry {
+    pub segment_bytes: u64,
+    /// At least four times `small_bytes`.
+    pub pack_bytes: u64,
+    /// An object or a change up to this size goes into a pack.
+    pub small_bytes: u64,
+    /// At least `small_bytes`.
+    pub blob_bytes: u64,
+    /// The cap on a data file that one object has to itself.
+    pub file_bytes: u64,
+    /// The most changes or moves in one record.
+    pub record_items: usize,
+}
+
+impl Geometry {
+    /// Sizes that keep the fixed overhead a small share of a disk or a cache of `room_bytes`.
+    pub(crate) fn suiting(room_bytes: u64) -> Self {
+        let share = |divisor: u64, least: u64, most: u64| {
+            1 << (room_bytes / divisor).clamp(least, most).ilog2()
+        };
+        Self {
+            segment_bytes: share(256, MIB / 2, 4 * MIB),
+            pack_bytes: share(128, MIB, 8 * MIB),
+            small_bytes: MIB / 4,
+            blob_bytes: MIB,
+            file_bytes: 64 * MIB,
+            record_items: 4096,
+        }
+    }
+
+    /// The pack that is made when the disk is nearly full.
+    pub(crate) fn least_pack_bytes(&self) -> u64 {
+        2 * self.small_bytes
+    }
+}

@@ -1,0 +1,93 @@
+//! Closing a store.
+
+use std::io;
+
+use keelfs_catalog::FileId;
+
+use crate::commit::Wait;
+use crate::data::DataFile;
+use crate::engine::Engine;
+use crate::error::{Result, StoreError};
+use crate::file::DraftKey;
+use crate::quarantine::{Item, Manifest};
+use crate::space::Pacer;
+use crate::store::remove_if_present;
+use crate::text::escape;
+
+impl Engine {
+    /// Finishes all commits, stops the threads and lets go of the store. Open drafts are published,
+    /// but for files that are still being written from empty: those go to quarantine. Later calls
+    /// wait for the first, and then do nothing.
+    pub fn close(&self) -> Result<(), StoreError> {
+        let (store, _closing) = (&self.context.store, self.closing.lock());
+        let mut half_written = Vec::new();
+        let published = self.wait_for(|reply| {
+            let mut state = self.lock();
+            if std::mem::replace(&mut state.closing, true) || self.options().read_only {
+                return state.answer(reply, Ok(()));
+            }
+            let due;
+            (half_written, due) = state.drafts_at_shutdown();
+            state.journal.last_change = state.journal.last;
+            state.publish_all(due, Wait::Durable, reply);
+        });
+        if self.tasks.is_stopping() {
+            return Ok(());
+        }
+        let kept = self.quarantine_drafts(&half_written);
+        self.tasks.stop();
+        self.lock().fail_waiters();
+        let finished = if self.options().read_only { Ok(()) } else { self.finish_log() };
+        *self.log.lock() = None;
+        store.unlock();
+        self.listeners.write().clear();
+        let closed = store.latch.check().and(published.map_err(Into::into)).and(kept).and(finished);
+        closed.map_err(store.failed("close the store cleanly"))
+    }
+
+    fn quarantine_drafts(&self, keys: &[DraftKey]) -> io::Result<()> {
+        let (mut items, mut pins, mut result) = (Vec::new(), Vec::new(), Ok(()));
+        for &key in keys {
+            let (path, size) = {
+                let mut state = self.lock();
+                let path = state.catalog.live().path(key.inode, usize::MAX).unwrap_or_default();
+                (path, state.draft(key)?.size)
+            };
+            log::warn!("{} was still being written; it is kept in quarantine", escape(&path));
+            match self.store_unpublished(key) {
+                Ok((changes, blobs)) => {
+                    let why = b"it was still being written at shutdown"[..].into();
+                    items.push(Item { path: path.into(), why, size, changes });
+                    pins.push(blobs);
+                }
+                Err(errno) => result = Err(errno.into()),
+            }
+        }
+        let reservations = self.lock().catalog.reservations().to_vec();
+        if !items.is_empty() {
+            self.commit_round();
+        }
+        Manifest { reservations, items }.keep(&self.context.store).and(result)
+    }
+
+    fn finish_log(&self) -> io::Result<()> {
+        let store = &self.context.store;
+        let lsn = self.lock().journal.last;
+        self.make_witnessed(lsn)?;
+        self.reap_at_close()?;
+        if self.lock().checkpoint_would_speed_mount()
+            && let Err(error) = self.checkpoint(Pacer::urgent(self, None))
+        {
+            log::warn!("cannot write a checkpoint, so the next mount replays more: {error}");
+        }
+        // What was made ahead is of no use to the next mount. If this is lost, it collects it.
+        self.commit_round();
+        let (packs, next_file) = {
+            let mut state = self.lock();
+            (state.packs.take_all(), state.data.next_file)
+        };
+        packs.iter().try_for_each(|(pack, used_bytes)| pack.set_len(*used_bytes))?;
+        let unused = (next_file.0..self.context.files.made_until().0).map(FileId);
+        unused.into_iter().try_for_each(|id| remove_if_present(&*store.disk, &DataFile::path(id)))
+    }
+}

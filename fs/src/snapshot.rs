@@ -1,0 +1,214 @@
+//! Snapshots, rollback, clones and read views: ways to keep or copy a tree without its data.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use keelfs_catalog::{Cookie, InodeId, Name, Record, Refusal, Time, View, VolumeId};
+use keelfs_wal::Lsn;
+
+use crate::commit::Wait;
+use crate::engine::Engine;
+use crate::error::{Errno, StoreError};
+use crate::event::Event;
+use crate::state::State;
+use crate::text::escape;
+
+/// The name in the top folder under which snapshots appear.
+pub const SNAPSHOTS_FOLDER: &[u8] = b".snapshots";
+
+#[derive(Clone, Debug)]
+pub struct SnapshotInfo {
+    pub name: Name,
+    pub lsn: Lsn,
+    pub time: Time,
+    pub objects: u64,
+    /// The size of its files, whether or not it shares them.
+    pub bytes: u64,
+}
+
+/// Why a command was refused, in words.
+pub(crate) struct Why(pub(crate) String);
+
+impl<T: ToString> From<T> for Why {
+    fn from(why: T) -> Self {
+        Self(why.to_string())
+    }
+}
+
+impl State {
+    fn take_snapshot(&mut self, name: Name) -> Result<(), Why> {
+        if self.is_cache(VolumeId::MAIN) {
+            return Err("a cache has no snapshots".into());
+        }
+        let (lsn, time) = (self.journal.last.0 + 1, self.context.clock.now());
+        Ok(self.log(Record::Snapshot { name, lsn, time })?)
+    }
+
+    /// A file that a rollback would take from under its writer.
+    fn open_for_writing(&self) -> Option<Vec<u8>> {
+        let mut drafts = self.drafts.iter().filter(|(key, _)| !self.is_cache(key.inode.volume()));
+        let (key, _) = drafts.find(|(key, draft)| key.owner.is_none() || draft.is_active())?;
+        Some(
+            self.catalog.live().path(key.inode, 4096).unwrap_or_else(|| b"an unlinked file".into()),
+        )
+    }
+
+    /// The read views that are still open.
+    pub(crate) fn open_read_views(&mut self) -> Vec<Arc<View>> {
+        self.read_views.iter().filter_map(|view| view.upgrade()).collect()
+    }
+}
+
+impl Engine {
+    /// Runs a command under the lock, and returns once what it logged is durable.
+    pub(crate) fn command<T>(
+        &self,
+        doing: String,
+        run: impl FnOnce(&mut State) -> Result<T, Why>,
+    ) -> Result<T, StoreError> {
+        let mut outcome = Err(Why::from(Errno::READ_ONLY));
+        let durable = self.wait_for(|reply| {
+            self.change(reply, |state| {
+                outcome = run(state);
+                Ok(((), if outcome.is_ok() { Wait::Durable } else { Wait::Ordered }))
+            });
+        });
+        let value = outcome.and_then(|value| durable.map(|()| value).map_err(Why::from));
+        value.map_err(|Why(why)| StoreError::Refused { doing, why })
+    }
+
+    pub fn snapshots(&self) -> Vec<SnapshotInfo> {
+        let snapshots = self.lock().catalog.snapshots().to_vec();
+        let describe = |snapshot: &Arc<keelfs_catalog::Snapshot>| {
+            let trees = || snapshot.view.volumes().map(|(_, volume)| &volume.tree);
+            SnapshotInfo {
+                name: snapshot.name.clone(),
+                lsn: Lsn(snapshot.lsn),
+                time: snapshot.time,
+                objects: trees().map(|tree| tree.objects()).sum(),
+                bytes: trees().map(|tree| tree.covered_bytes()).fold(0, u64::saturating_add),
+            }
+        };
+        snapshots.iter().map(describe).collect()
+    }
+
+    pub fn create_snapshot(&self, name: &[u8]) -> Result<(), StoreError> {
+        self.command(format!("create snapshot {}", escape(name)), |state| {
+            state.take_snapshot(Name::new(name)?)
+        })
+    }
+
+    pub fn delete_snapshot(&self, name: &[u8]) -> Result<(), StoreError> {
+        let deleted = self.command(format!("delete snapshot {}", escape(name)), |state| {
+            // Kept until the lock is released, since freeing its chunks takes a while.
+            let snapshot = state.catalog.snapshot(name).cloned();
+            state.log(Record::DeleteSnapshot { name: Name::new(name)? })?;
+            state.room.suspect_all = true;
+            state.wake_collector();
+            Ok(snapshot)
+        });
+        deleted.map(drop)
+    }
+
+    /// Makes a snapshot the live state. Returns the name of the snapshot that keeps the present one.
+    pub fn rollback(&self, name: &[u8]) -> Result<Name, StoreError> {
+        // `close` does not wait for the release, so a writer that has just gone may still count.
+        for _ in 0..if self.options().manual { 0 } else { 40 } {
+            if self.lock().open_for_writing().is_none() {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        self.command(format!("roll back to snapshot {}", escape(name)), |state| {
+            let name = Name::new(name)?;
+            let target = state.catalog.rolled_back(&name).map_err(|refusal| match refusal {
+                Refusal::Exists => {
+                    Why::from("a cache bucket has one of its names; delete that first")
+                }
+                other => other.into(),
+            })?;
+            if let Some(path) = state.open_for_writing() {
+                return Err(format!("{} is open for writing; close it first", escape(&path)).into());
+            }
+            let tops =
+                [state.catalog.live(), &target].map(|view| view.list(InodeId::ROOT, Cookie(0)));
+            let names = tops.into_iter().flatten().map(|(_, name, _)| name.clone()).collect();
+            let kept =
+                Name::new(format!("before-rollback-{}", state.journal.last.0 + 1).as_bytes())?;
+            state.take_snapshot(kept.clone())?;
+            state.log(Record::Rollback { name })?;
+            state.announce(Event::RolledBack { names });
+            Ok(kept)
+        })
+    }
+
+    /// Copies a published file or tree, sharing its data. Both paths start at the top folder, and
+    /// `source` may lie in a snapshot.
+    pub fn clone_tree(&self, source: &[u8], target: &[u8]) -> Result<(), StoreError> {
+        let has_room = self.require_room_for_names();
+        self.command(format!("clone {} to {}", escape(source), escape(target)), |state| {
+            has_room?;
+            let mut from = components(source);
+            let snapshot = match from.as_slice() {
+                [SNAPSHOTS_FOLDER] => return Err("name one snapshot, or a path in it".into()),
+                [SNAPSHOTS_FOLDER, name, ..] => {
+                    Some(state.catalog.snapshot(name).ok_or("there is no such snapshot")?)
+                }
+                _ => None,
+            };
+            from.drain(..if snapshot.is_some() { 2 } else { 0 });
+            let view = snapshot.map_or(state.catalog.live(), |snapshot| &snapshot.view);
+            let source = view.resolve(&from.join(&b'/')).ok_or("the source does not exist")?;
+
+            let mut to = components(target);
+            if to.first() == Some(&SNAPSHOTS_FOLDER) {
+                return Err("snapshots are read-only".into());
+            }
+            let name = to.pop().ok_or(Refusal::Exists)?;
+            let folder = state
+                .catalog
+                .live()
+                .resolve(&to.join(&b'/'))
+                .ok_or("the target's folder does not exist")?;
+            let name = state.new_name(folder, name)?;
+            if let Some(tree) =
+                view.tree(source).filter(|_| state.policy(folder.volume()).limit_bytes.is_some())
+            {
+                let files = tree.walk(source).filter_map(|(id, _)| tree.inode(id));
+                let bytes = files.map(|inode| inode.covered_bytes()).fold(0, u64::saturating_add);
+                if state.exceeds_limit(folder.volume(), bytes) {
+                    return Err("the copy would pass the size limit".into());
+                }
+            }
+            let (snapshot, time) =
+                (snapshot.map(|snapshot| snapshot.name.clone()), self.context.clock.now());
+            state.log(Record::Clone { snapshot, source, folder, name: name.clone(), time })?;
+            state.announce(Event::Replaced { folder, name });
+            Ok(())
+        })
+    }
+
+    /// The published state as it is now. Its data stays until [`Engine::end_read_view`].
+    pub(crate) fn begin_read_view(&self) -> Arc<View> {
+        let mut state = self.lock();
+        let view = Arc::new(state.catalog.begin_read_view());
+        state.read_views.push(Arc::downgrade(&view));
+        view
+    }
+
+    pub(crate) fn end_read_view(&self, view: &Arc<View>) {
+        let mut state = self.lock();
+        state.read_views.retain(|open| open.as_ptr() != Arc::as_ptr(view));
+        if state.read_views.is_empty() {
+            state.catalog.end_read_views();
+        }
+        if state.catalog.blobs().total().retired_bytes > 0 {
+            state.room.suspect_all = true;
+            state.wake_collector();
+        }
+    }
+}
+
+fn components(path: &[u8]) -> Vec<&[u8]> {
+    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")).collect()
+}

@@ -1,0 +1,83 @@
+//! A store's state at a glance.
+
+use std::time::SystemTime;
+
+use keelfs_catalog::{Catalog, VolumeId};
+use keelfs_wal::Lsn;
+
+use crate::engine::Engine;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    #[default]
+    Serving,
+    ReadOnly {
+        why: String,
+    },
+    Closing,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Status {
+    pub phase: Phase,
+    pub encrypted: bool,
+    /// The size limit, if the store is a cache.
+    pub cache_bytes: Option<u64>,
+    pub objects: u64,
+    /// Stored bytes that files or snapshots use.
+    pub live_bytes: u64,
+    /// The rest of the data files, but for the room left in packs.
+    pub dead_bytes: u64,
+    pub drafts: u64,
+    pub buffered_bytes: u64,
+    pub durable_lsn: Lsn,
+    pub checkpoint_lsn: Lsn,
+    /// Known if the checkpoint was written since the store was opened.
+    pub checkpoint_time: Option<SystemTime>,
+    /// When the last scrub since the store was opened ended, and the damaged files that it found.
+    pub last_scrub: Option<(SystemTime, u64)>,
+    pub snapshots: u64,
+    pub buckets: u64,
+    pub feed_bytes: u64,
+}
+
+impl Status {
+    /// What a catalog says, given the size of the data files.
+    pub(crate) fn of(catalog: &Catalog, data_bytes: u64) -> Self {
+        let (live, usage) = (catalog.live(), catalog.blobs().total());
+        let live_bytes = usage.live_bytes + usage.retired_bytes;
+        Self {
+            cache_bytes: live.volume(VolumeId::MAIN).and_then(|main| main.policy.limit_bytes),
+            objects: live.volumes().map(|(_, volume)| volume.tree.objects()).sum(),
+            live_bytes,
+            dead_bytes: data_bytes.saturating_sub(live_bytes),
+            snapshots: catalog.snapshots().len() as u64,
+            buckets: live.buckets().count() as u64,
+            feed_bytes: catalog.feed_bytes(),
+            ..Self::default()
+        }
+    }
+}
+
+impl Engine {
+    pub fn status(&self) -> Status {
+        let state = self.lock();
+        let phase = match self.context.store.latch.reason() {
+            _ if state.closing => Phase::Closing,
+            Some(why) => Phase::ReadOnly { why: why.to_owned() },
+            None if self.options().read_only => Phase::ReadOnly { why: "opened read-only".into() },
+            None => Phase::Serving,
+        };
+        Status {
+            phase,
+            encrypted: self.context.store.identity.key.is_some(),
+            drafts: state.drafts.values().filter(|draft| draft.is_unpublished()).count() as u64,
+            buffered_bytes: self.context.memory.used_bytes(),
+            durable_lsn: state.journal.durable,
+            checkpoint_lsn: state.checkpoint.lsn,
+            checkpoint_time: state.checkpoint.time.map(Into::into),
+            last_scrub: state.last_scrub,
+            ..Status::of(&state.catalog, state.data.bytes - state.packs.room_bytes())
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! The two rules that hold for all of a store's I/O: a failed sync is final, and a full disk must
+//! not stop the work that frees it.
+
+use std::io::{self, ErrorKind};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use keelfs_wal::{Access, Disk, DiskFile, Space};
+use parking_lot::Mutex;
+
+use crate::error::Errno;
+
+/// The first failure after which the store cannot know what is on its disk.
+#[derive(Default)]
+pub(crate) struct Latch(OnceLock<String>);
+
+impl Latch {
+    pub(crate) fn trip(&self, why: String) {
+        self.0.get_or_init(|| why);
+    }
+
+    pub(crate) fn reason(&self) -> Option<&str> {
+        self.0.get().map(String::as_str)
+    }
+
+    pub(crate) fn check(&self) -> io::Result<()> {
+        self.reason().map_or(Ok(()), |why| Err(io::Error::other(why.to_owned())))
+    }
+
+    /// The kernel drops the pages that a sync failed to write, so a second sync would succeed and
+    /// mean nothing.
+    fn sync(&self, path: &str, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        self.check()?;
+        sync().map_err(|error| {
+            let why = format!("cannot sync {}: {error}", if path.is_empty() { "." } else { path });
+            self.trip(why.clone());
+            io::Error::other(why)
+        })
+    }
+}
+
+const RESERVE: &str = "reserve";
+/// What is given up at a time. It covers the host's own metadata too.
+const STEP_BYTES: u64 = 128 << 10;
+
+/// A file of allocated space that is given back to the host when nothing else is left.
+pub(crate) struct Reserve {
+    disk: Arc<dyn Disk>,
+    file: Mutex<Option<Arc<dyn DiskFile>>>,
+    held_bytes: AtomicU64,
+    wanted_bytes: AtomicU64,
+}
+
+impl Reserve {
+    pub(super) fn new(disk: Arc<dyn Disk>) -> Self {
+        Self { disk, file: Mutex::default(), held_bytes: 0.into(), wanted_bytes: 0.into() }
+    }
+
+    pub(crate) fn held_bytes(&self) -> u64 {
+        self.held_bytes.load(Relaxed)
+    }
+
+    /// Free space that belongs to the reserve, and so not to users' writes.
+    pub(crate) fn missing_bytes(&self) -> u64 {
+        self.wanted_bytes.load(Relaxed).saturating_sub(self.held_bytes())
+    }
+
+    fn open<'a>(&self, slot: &'a mut Option<Arc<dyn DiskFile>>) -> io::Result<&'a dyn DiskFile> {
+        let file = match slot.take() {
+            Some(file) => file,
+            None => match self.disk.open(RESERVE, Access::Write) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    self.disk.open(RESERVE, Access::Create)?
+                }
+                Err(error) => return Err(error),
+                Ok(file) => {
+                    let len = self.disk.file_len(RESERVE)?;
+                    self.held_bytes.store(len, Relaxed);
+                    // A copy of the store may have made the file sparse. On a full disk, whatever
+                    // it does hold can still be given up.
+                    let _sparse = file.allocate(len);
+                    file
+                }
+            },
+        };
+        Ok(&**slot.insert(file))
+    }
+
+    /// Grows or shrinks the reserve towards `wanted_bytes`, as far as the disk allows.
+    pub(crate) fn fill(&self, wanted_bytes: u64) -> io::Result<()> {
+        let wanted_bytes = wanted_bytes.next_multiple_of(STEP_BYTES);
+        self.wanted_bytes.store(wanted_bytes, Relaxed);
+        let mut slot = self.file.lock();
+        let file = self.open(&mut slot)?;
+        let spare_bytes = self.disk.space()?.free_bytes.saturating_sub(STEP_BYTES);
+        let len = wanted_bytes.min(self.held_bytes() + spare_bytes / STEP_BYTES * STEP_BYTES);
+        if len > self.held_bytes() {
+            file.allocate(len).or_else(|error| file.set_len(self.held_bytes()).and(Err(error)))?;
+        } else if wanted_bytes < self.held_bytes() / 2 {
+            file.set_len(len)?;
+        } else {
+            return Ok(());
+        }
+        self.held_bytes.store(len, Relaxed);
+        Ok(())
+    }
+
+    /// Runs `call` again and again, with more of the reserve freed, while it finds the disk full.
+    fn spend_on<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        let is_full =
+            |result: &io::Result<T>| matches!(result, Err(e) if Errno::of_host(e).is_full());
+        let (mut result, mut step_bytes) = (call(), STEP_BYTES);
+        if !is_full(&result) {
+            return result;
+        }
+        let mut slot = self.file.lock();
+        let file = self.open(&mut slot)?;
+        while is_full(&result) && self.held_bytes() > 0 {
+            let len = self.held_bytes().saturating_sub(step_bytes);
+            file.set_len(len)?;
+            self.held_bytes.store(len, Relaxed);
+            // ext4 and XFS hand freed blocks out again only once their journal has committed.
+            file.sync()?;
+            (result, step_bytes) = (call(), step_bytes * 2);
+        }
+        result
+    }
+}
+
+#[derive(Clone)]
+struct Rules {
+    latch: Arc<Latch>,
+    reserve: Option<Arc<Reserve>>,
+}
+
+impl Rules {
+    fn allocating<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        match &self.reserve {
+            Some(reserve) => reserve.spend_on(call),
+            None => call(),
+        }
+    }
+}
+
+pub(super) struct Guarded {
+    disk: Arc<dyn Disk>,
+    rules: Rules,
+}
+
+impl Guarded {
+    pub(super) fn new(
+        disk: Arc<dyn Disk>,
+        latch: Arc<Latch>,
+        reserve: Option<Arc<Reserve>>,
+    ) -> Self {
+        Self { disk, rules: Rules { latch, reserve } }
+    }
+}
+
+impl Disk for Guarded {
+    fn open(&self, path: &str, access: Access) -> io::Result<Arc<dyn DiskFile>> {
+        let file = self.rules.allocating(|| self.disk.open(path, access))?;
+        Ok(Arc::new(GuardedFile { file, path: path.to_owned(), rules: self.rules.clone() }))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        self.disk.list(folder)
+    }
+
+    fn file_len(&self, path: &str) -> io::Result<u64> {
+        self.disk.file_len(path)
+    }
+
+    fn create_folder(&self, path: &str) -> io::Result<()> {
+        self.rules.allocating(|| self.disk.create_folder(path))
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        self.rules.latch.check()?;
+        self.disk.remove(path)
+    }
+
+    fn remove_folder(&self, path: &str) -> io::Result<()> {
+        self.disk.remove_folder(path)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.rules.allocating(|| self.disk.rename(from, to))
+    }
+
+    fn link(&self, from: &str, to: &str) -> io::Result<()> {
+        self.rules.allocating(|| self.disk.link(from, to))
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        self.rules.latch.sync(folder, || self.disk.sync_folder(folder))
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        self.disk.space()
+    }
+
+    fn random(&self, bytes: &mut [u8]) {
+        self.disk.random(bytes);
+    }
+}
+
+struct GuardedFile {
+    file: Arc<dyn DiskFile>,
+    path: String,
+    rules: Rules,
+}
+
+impl DiskFile for GuardedFile {
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.file.read_at(buf, offset)
+    }
+
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
+        self.file.write_at(buf, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.rules.latch.sync(&self.path, || self.file.sync())
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.file.set_len(len)
+    }
+
+    fn allocate(&self, len: u64) -> io::Result<()> {
+        self.rules.allocating(|| self.file.allocate(len))
+    }
+
+    fn evict(&self, offset: u64, len: u64) {
+        self.file.evict(offset, len);
+    }
+}

@@ -1,0 +1,129 @@
+//! The header: one block that says what the store is, and wraps its key.
+
+use std::sync::Arc;
+
+use keelfs_catalog::wire::Wire;
+use keelfs_catalog::wire_struct;
+use keelfs_wal::{BLOCK_BYTES, Cipher, Disk, Identity, Key, TAG_BYTES, crc32c};
+
+use crate::error::StoreError;
+use crate::options::Geometry;
+
+const MAGIC: [u8; 8] = *b"keelfs\r\n";
+const FORMAT: u32 = 1;
+/// The magic, the format and the CRC keep their places in every format.
+const CRC_AT: usize = BLOCK_BYTES - 4;
+
+/// The random key of the store, encrypted with the user's.
+#[derive(Clone)]
+struct WrappedKey {
+    salt: [u8; 32],
+    sealed: [u8; 32],
+    tag: [u8; TAG_BYTES],
+}
+
+wire_struct!(WrappedKey { salt, sealed, tag });
+
+#[derive(Clone)]
+pub(crate) struct Header {
+    store_id: [u8; 16],
+    pub(crate) segment_bytes: u64,
+    wrapped: Option<WrappedKey>,
+}
+
+wire_struct!(Header { store_id, segment_bytes, wrapped });
+
+/// Each salt wraps one key once, so a fixed nonce is safe.
+const NONCE: [u8; 12] = [0; 12];
+
+fn wrapper(user_key: &[u8; 32], salt: &[u8; 32]) -> Cipher {
+    Key::new(user_key).derive("store key", salt)
+}
+
+impl Header {
+    pub(super) fn generate(
+        disk: &dyn Disk,
+        geometry: Geometry,
+        user_key: Option<&[u8; 32]>,
+    ) -> (Self, Identity) {
+        let (mut store_id, mut store_key) = ([0; 16], [0; 32]);
+        disk.random(&mut store_id);
+        disk.random(&mut store_key);
+        let mut header = Self { store_id, segment_bytes: geometry.segment_bytes, wrapped: None };
+        if let Some(user_key) = user_key {
+            header.wrap(disk, store_key, user_key);
+        }
+        (header, Identity { store_id, key: user_key.map(|_| Arc::new(Key::new(&store_key))) })
+    }
+
+    pub(crate) fn wrap(&mut self, disk: &dyn Disk, store_key: [u8; 32], user_key: &[u8; 32]) {
+        let (mut salt, mut sealed) = ([0; 32], store_key);
+        disk.random(&mut salt);
+        let tag = wrapper(user_key, &salt).seal(NONCE, &self.store_id, &mut sealed);
+        self.wrapped = Some(WrappedKey { salt, sealed, tag });
+    }
+
+    /// The store's own key, if it has one.
+    pub(crate) fn unwrap_key(
+        &self,
+        user_key: Option<&[u8; 32]>,
+        store: &str,
+    ) -> Result<Option<[u8; 32]>, StoreError> {
+        let store = store.to_owned();
+        match (&self.wrapped, user_key) {
+            (None, None) => Ok(None),
+            (None, Some(_)) => Err(StoreError::NotEncrypted { store }),
+            (Some(_), None) => Err(StoreError::MissingKey { store }),
+            (Some(WrappedKey { salt, sealed, tag }), Some(user_key)) => {
+                let mut key = *sealed;
+                let fits = wrapper(user_key, salt).open(NONCE, &self.store_id, &mut key, tag);
+                if fits { Ok(Some(key)) } else { Err(StoreError::WrongKey { store }) }
+            }
+        }
+    }
+
+    pub(super) fn unlock(
+        &self,
+        user_key: Option<&[u8; 32]>,
+        store: &str,
+    ) -> Result<Identity, StoreError> {
+        let key = self.unwrap_key(user_key, store)?.map(|key| Arc::new(Key::new(&key)));
+        Ok(Identity { store_id: self.store_id, key })
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut block = (MAGIC, FORMAT).to_bytes();
+        self.put(&mut block);
+        block.resize(CRC_AT, 0);
+        crc32c(&block).put(&mut block);
+        block
+    }
+
+    /// `among_folders` says that the store's other parts are there, so that a wrong magic is rot.
+    pub(super) fn decode(
+        block: &[u8],
+        store: &str,
+        among_folders: bool,
+    ) -> Result<Self, StoreError> {
+        let store = store.to_owned();
+        if !block.starts_with(&MAGIC) && !among_folders {
+            return Err(StoreError::NotAStore { store, why: "it holds other files" });
+        }
+        let damaged = |store| StoreError::Damaged { store, why: "the header is damaged".into() };
+        let sound =
+            block.split_at_checked(CRC_AT).filter(|(body, crc)| *crc == crc32c(body).to_bytes());
+        let Some((mut body, _)) = sound else { return Err(damaged(store)) };
+        match Wire::take(&mut body) {
+            Ok((MAGIC, FORMAT)) => {}
+            Ok((MAGIC, found)) if found > FORMAT => {
+                return Err(StoreError::NewerFormat { store, found });
+            }
+            _ => return Err(damaged(store)),
+        }
+        let is_sane = |header: &Self| {
+            header.segment_bytes.is_power_of_two()
+                && (1 << 14..=1 << 30).contains(&header.segment_bytes)
+        };
+        Self::take(&mut body).ok().filter(is_sane).ok_or_else(|| damaged(store))
+    }
+}

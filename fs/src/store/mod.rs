@@ -1,0 +1,258 @@
+//! A store's folder: finding it, locking it, and making a new one.
+
+mod checkpoint;
+mod guard;
+mod header;
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use keelfs_catalog::{Attributes, Catalog, Policy, Record, Time};
+use keelfs_wal::{
+    Access, AlignedBuf, BLOCK_BYTES, Disk, HostDisk, Identity, LogConfig, Lsn, TAG_BYTES,
+};
+use parking_lot::Mutex;
+
+pub(crate) use self::checkpoint::Checkpoint;
+use self::guard::Guarded;
+pub(crate) use self::guard::{Latch, Reserve};
+pub(crate) use self::header::Header;
+use crate::error::StoreError;
+use crate::options::{Geometry, Options};
+use crate::text::escape;
+
+pub(crate) const HEADER: &str = "header";
+pub(crate) const DATA: &str = "data";
+pub(crate) const CHECKPOINTS: &str = "checkpoints";
+pub(crate) const QUARANTINE: &str = "quarantine";
+/// Holds the store's id, which tells the store's own `data` from another's or from a bare folder.
+pub(crate) const DATA_ID: &str = "data/id";
+const FOLDERS: [&str; 4] = ["wal", DATA, CHECKPOINTS, QUARANTINE];
+/// Is there from the first step of making a store, and becomes the header as the last.
+const CREATING: &str = "header.creating";
+
+/// A disk that holds a store, or is to.
+pub(crate) struct Site {
+    pub(crate) disk: Arc<dyn Disk>,
+    /// The store's path, fit to print.
+    pub(crate) label: String,
+    /// The store's folder, locked against other processes.
+    pub(crate) lock: Option<File>,
+    /// The owner of a new store's top folder.
+    pub(crate) owner: (u32, u32),
+}
+
+impl Site {
+    /// Locks the folder at `path`, which is made first if `options` allow it.
+    pub(crate) fn lock(path: &Path, options: &Options) -> Result<Self, StoreError> {
+        let store = escape(path.as_os_str().as_bytes());
+        let failed = |doing: &str| {
+            let (store, doing) = (store.clone(), doing.to_owned());
+            move |source| StoreError::Io { store, doing, source }
+        };
+        let may_create = options.create && !options.read_only;
+        match fs::metadata(path) {
+            Ok(found) if found.is_dir() => {}
+            Ok(_) => return Err(StoreError::NotAStore { store, why: "it is not a folder" }),
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(failed("look")(error)),
+            Err(_) if may_create => make_durable_folder(path).map_err(failed("make the folder"))?,
+            Err(_) => return Err(StoreError::Absent { store }),
+        }
+        let folder = File::open(path).map_err(failed("open the folder"))?;
+        match folder.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(StoreError::InUse { store }),
+            Err(TryLockError::Error(error)) => return Err(failed("lock the folder")(error)),
+        }
+        let disk = HostDisk::open(path, options.direct_io).map_err(failed("open the folder"))?;
+        let owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+        Ok(Self { disk: Arc::new(disk), label: store, lock: Some(folder), owner })
+    }
+
+    pub(crate) fn of(disk: Arc<dyn Disk>) -> Self {
+        Self { disk, label: "store".into(), lock: None, owner: (0, 0) }
+    }
+
+    fn failed(&self, doing: &'static str) -> impl FnOnce(io::Error) -> StoreError {
+        move |source| StoreError::Io { store: self.label.clone(), doing: doing.into(), source }
+    }
+}
+
+/// Makes `path` and the folders above it, and syncs their names: without that, a power cut could
+/// take the whole store away.
+fn make_durable_folder(path: &Path) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let missing: Vec<&Path> = path.ancestors().take_while(|above| !above.exists()).collect();
+    for (depth, folder) in missing.iter().enumerate().rev() {
+        let mode = if depth == 0 { 0o700 } else { 0o777 };
+        fs::DirBuilder::new().recursive(true).mode(mode).create(folder)?;
+        File::open(folder.join(".."))?.sync_all()?;
+    }
+    Ok(())
+}
+
+/// A store whose header has been read.
+pub(crate) struct Store {
+    /// Any failed sync through this trips the latch.
+    pub(crate) disk: Arc<dyn Disk>,
+    /// The same, and takes from the reserve when the disk is full. For the log, checkpoints and the
+    /// collector, which must go on so that space can be freed.
+    pub(crate) vital_disk: Arc<dyn Disk>,
+    pub(crate) latch: Arc<Latch>,
+    pub(crate) reserve: Arc<Reserve>,
+    pub(crate) header: Header,
+    pub(crate) identity: Identity,
+    pub(crate) label: String,
+    pub(crate) created: bool,
+    lock: Mutex<Option<File>>,
+}
+
+impl Store {
+    /// Reads the header, or makes the store if the folder is empty and `options` allow it.
+    pub(crate) fn open(site: Site, options: &Options, now: Time) -> Result<Self, StoreError> {
+        let names = site.disk.list("").map_err(site.failed("list the folder"))?;
+        let has = |name: &str| names.iter().any(|found| found == name);
+        let store = site.label.clone();
+        if has(HEADER) {
+            let block = read_block(&*site.disk, HEADER).map_err(site.failed("read the header"))?;
+            let header = Header::decode(&block, &store, has("wal") && has(CHECKPOINTS))?;
+            let identity = header.unlock(options.key.as_ref(), &store)?;
+            return Ok(Self::at(site, header, identity, false));
+        }
+        let is_ours = |name: &str| has(CREATING) && (name == CREATING || FOLDERS.contains(&name));
+        if !names.iter().all(|name| name == "lost+found" || is_ours(name)) {
+            return Err(match has("wal") && has(CHECKPOINTS) {
+                true => StoreError::Incomplete { store, why: "the header is missing".into() },
+                false => StoreError::NotAStore { store, why: "it holds other files" },
+            });
+        }
+        if !options.create || options.read_only {
+            return Err(StoreError::Absent { store });
+        }
+        let room_bytes = site.disk.space().map_err(site.failed("measure the disk"))?.total_bytes;
+        let geometry = Self::geometry(options, room_bytes, options.cache_bytes);
+        let (header, identity) = Header::generate(&*site.disk, geometry, options.key.as_ref());
+        if let Some(folder) = &site.lock {
+            let private = fs::Permissions::from_mode(0o700);
+            folder.set_permissions(private).map_err(site.failed("make the folder private"))?;
+        }
+        let (uid, gid) = site.owner;
+        let times = Attributes { atime: now, mtime: now, ctime: now, ..Attributes::default() };
+        let store = Self::at(site, header, identity, true);
+        let root = Attributes { mode: 0o755, uid, gid, ..times };
+        store.create(&names, root, options).map_err(store.failed("make the store"))?;
+        Ok(store)
+    }
+
+    pub(crate) fn geometry(options: &Options, disk_bytes: u64, cache: Option<u64>) -> Geometry {
+        options.geometry.unwrap_or(Geometry::suiting(disk_bytes.min(cache.unwrap_or(u64::MAX))))
+    }
+
+    fn at(site: Site, header: Header, identity: Identity, created: bool) -> Self {
+        let latch = Arc::new(Latch::default());
+        let disk: Arc<dyn Disk> = Arc::new(Guarded::new(site.disk.clone(), latch.clone(), None));
+        let reserve = Arc::new(Reserve::new(disk.clone()));
+        let vital_disk = Arc::new(Guarded::new(site.disk, latch.clone(), Some(reserve.clone())));
+        let (label, lock) = (site.label, Mutex::new(site.lock));
+        Self { disk, vital_disk, latch, reserve, header, identity, label, created, lock }
+    }
+
+    /// `leftovers` are the names that an interrupted attempt left in the folder.
+    fn create(&self, leftovers: &[String], root: Attributes, options: &Options) -> io::Result<()> {
+        let disk = &*self.disk;
+        let is_left = |name: &str| leftovers.iter().any(|found| found == name);
+        let marker = if is_left(CREATING) { Access::Write } else { Access::Create };
+        write_block(disk, CREATING, marker, &self.header.encode())?;
+        disk.sync_folder("")?;
+        for folder in FOLDERS {
+            if !is_left(folder) {
+                disk.create_folder(folder)?;
+            }
+            for name in disk.list(folder)? {
+                disk.remove(&format!("{folder}/{name}"))?;
+            }
+        }
+        disk.sync_folder("")?;
+        self.write_data_id()?;
+        let position = keelfs_wal::create_log(disk, &self.log_config())?;
+
+        let is_cache = options.cache_bytes.is_some();
+        let policy =
+            Policy { cache: is_cache, limit_bytes: options.cache_bytes, ttl_seconds: None };
+        let mut catalog = Catalog::new(self.identity.store_id, self.tag_bytes(), root, policy);
+        let bytes = if is_cache { 0 } else { 8 * self.header.segment_bytes };
+        catalog.apply(&Record::SetFeedBytes { bytes }).map_err(io::Error::other)?;
+        let mut first = Checkpoint { lsn: Lsn(0), position, bytes: 0 };
+        first.write(self, &catalog.freeze(), || Ok(()))?;
+        first.install(self)?;
+
+        disk.rename(CREATING, HEADER)?;
+        disk.sync_folder("")
+    }
+
+    pub(crate) fn write_data_id(&self) -> io::Result<()> {
+        write_block(&*self.disk, DATA_ID, Access::Create, &self.identity.store_id)?;
+        self.disk.sync_folder(DATA)
+    }
+
+    pub(crate) fn log_config(&self) -> LogConfig {
+        LogConfig { identity: self.identity.clone(), segment_bytes: self.header.segment_bytes }
+    }
+
+    /// What encryption adds to each block of a blob.
+    pub(crate) fn tag_bytes(&self) -> u32 {
+        if self.identity.key.is_some() { TAG_BYTES as u32 } else { 0 }
+    }
+
+    /// Lets another process open the store.
+    pub(crate) fn unlock(&self) {
+        self.lock.lock().take();
+    }
+
+    pub(crate) fn failed(&self, doing: impl Into<String>) -> impl FnOnce(io::Error) -> StoreError {
+        move |source| StoreError::Io { store: self.label.clone(), doing: doing.into(), source }
+    }
+
+    pub(crate) fn damaged(&self, why: impl Into<String>) -> StoreError {
+        StoreError::Damaged { store: self.label.clone(), why: why.into() }
+    }
+
+    pub(crate) fn incomplete(&self, why: impl Into<String>) -> StoreError {
+        StoreError::Incomplete { store: self.label.clone(), why: why.into() }
+    }
+}
+
+/// Up to the first block of a file.
+pub(crate) fn read_block(disk: &dyn Disk, path: &str) -> io::Result<Vec<u8>> {
+    let mut block = vec![0; BLOCK_BYTES];
+    let len = disk.open(path, Access::Read)?.read_at(&mut block, 0)?;
+    block.truncate(len);
+    Ok(block)
+}
+
+/// Writes `bytes`, padded to a block, and syncs the file but not its name.
+pub(crate) fn write_block(
+    disk: &dyn Disk,
+    path: &str,
+    access: Access,
+    bytes: &[u8],
+) -> io::Result<()> {
+    let mut block = AlignedBuf::default();
+    block.extend_from_slice(bytes);
+    block.pad_to_block();
+    let file = disk.open(path, access)?;
+    file.write_at(&block, 0)?;
+    file.sync()
+}
+
+/// Removes a file that may not be there.
+pub(crate) fn remove_if_present(disk: &dyn Disk, path: &str) -> io::Result<()> {
+    match disk.remove(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        other => other,
+    }
+}

@@ -1,0 +1,165 @@
+//! The work that goes on behind the callers' backs. Each task is a step that threads run when it is
+//! raised, or that a test runs in an order of its own.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant, SystemTime};
+
+use keelfs_catalog::Time;
+use parking_lot::{Condvar, Mutex};
+
+use crate::engine::Engine;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Task {
+    /// Makes the waiting records durable.
+    Commit,
+    /// Writes or syncs one large object's data.
+    Stream,
+    /// Makes the next pack and the next segment, and refills the reserve.
+    Prepare,
+    /// Does what is due after a while: records that no one waits for, the witness, appended logs.
+    Tick,
+    Checkpoint,
+    Evict,
+    Collect,
+}
+
+impl Task {
+    pub const ALL: [Self; 7] = [
+        Self::Commit,
+        Self::Stream,
+        Self::Prepare,
+        Self::Tick,
+        Self::Checkpoint,
+        Self::Evict,
+        Self::Collect,
+    ];
+
+    fn threads(self) -> usize {
+        match self {
+            // One writes a batch's packs while the other writes the last batch's log.
+            Self::Commit => 2,
+            Self::Stream => 8,
+            _ => 1,
+        }
+    }
+}
+
+#[derive(Default)]
+struct Signal {
+    due: Mutex<Option<Instant>>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+pub(crate) struct Tasks {
+    signals: [Signal; Task::ALL.len()],
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    stopping: AtomicBool,
+}
+
+impl Tasks {
+    pub(crate) fn raise(&self, task: Task) {
+        self.raise_in(task, Duration::ZERO);
+    }
+
+    /// Has `task` run after `delay`, or sooner if it is raised for sooner.
+    pub(crate) fn raise_in(&self, task: Task, delay: Duration) {
+        let (signal, at) = (&self.signals[task as usize], Instant::now() + delay);
+        let mut due = signal.due.lock();
+        if due.is_none_or(|due| at < due) {
+            *due = Some(at);
+            drop(due);
+            signal.changed.notify_one();
+        }
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed)
+    }
+
+    /// Waits until `task` is due. False once the threads are to end.
+    fn wait(&self, task: Task) -> bool {
+        let signal = &self.signals[task as usize];
+        let mut due = signal.due.lock();
+        while !self.is_stopping() {
+            match *due {
+                Some(at) if at <= Instant::now() => return due.take().is_some(),
+                Some(at) => _ = signal.changed.wait_until(&mut due, at),
+                None => signal.changed.wait(&mut due),
+            }
+        }
+        false
+    }
+
+    pub(crate) fn stop(&self) {
+        self.stopping.store(true, Relaxed);
+        for signal in &self.signals {
+            let _due = signal.due.lock();
+            signal.changed.notify_all();
+        }
+        for thread in std::mem::take(&mut *self.threads.lock()) {
+            // A panic has tripped the latch already, which is what `close` reports.
+            let _panicked = thread.join();
+        }
+    }
+}
+
+impl Engine {
+    /// Does one piece of `task`'s work, if it has any.
+    pub fn step(&self, task: Task) {
+        if self.options().read_only {
+            return;
+        }
+        match task {
+            Task::Commit => self.commit_round(),
+            Task::Stream => self.run_job(),
+            Task::Prepare => self.prepare(),
+            Task::Tick => self.tick(),
+            Task::Checkpoint => self.checkpoint_if_due(),
+            Task::Evict => self.evict_ahead(),
+            Task::Collect => self.collect(),
+        }
+    }
+
+    pub(crate) fn start_threads(&self) -> std::io::Result<()> {
+        for task in Task::ALL.into_iter().flat_map(|task| vec![task; task.threads()]) {
+            let engine = self.clone();
+            let run = move || {
+                while engine.tasks.wait(task) {
+                    let step = std::panic::AssertUnwindSafe(|| engine.step(task));
+                    if std::panic::catch_unwind(step).is_err() {
+                        engine.fail(format!("the {task:?} task panicked"));
+                    }
+                }
+            };
+            let name = format!("keelfs-{task:?}").to_lowercase();
+            self.tasks.threads.lock().push(std::thread::Builder::new().name(name).spawn(run)?);
+        }
+        Ok(())
+    }
+
+    /// Turns the store read-only for good, and fails everyone who waits.
+    pub(crate) fn fail(&self, why: String) {
+        self.context.store.latch.trip(why);
+        drop(self.lock());
+    }
+}
+
+/// The time of day, or under `Options::manual` a counter.
+pub(crate) struct Clock(Option<AtomicI64>);
+
+impl Clock {
+    pub(crate) fn new(manual: bool) -> Self {
+        Self(manual.then(|| AtomicI64::new(1_000_000_000)))
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        match &self.0 {
+            Some(seconds) => Time::new(seconds.fetch_add(1, Relaxed), 0),
+            None => SystemTime::now().into(),
+        }
+    }
+}
