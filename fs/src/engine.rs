@@ -22,7 +22,7 @@ pub use crate::event::Event;
 use crate::event::Listener;
 pub use crate::file::{Allocation, At, HandleId, OpenMode, Opened, Seek, WriteMode};
 pub use crate::metrics::{Metrics, Operation};
-pub use crate::namespace::{AttributeChange, Creator, NewKind, RenameMode, Stat, XattrMode};
+pub use crate::namespace::{AttributeChange, Creator, NewKind, RenameMode, Stat, Taken, XattrMode};
 pub use crate::options::{Atime, Durability, Geometry, Options, Verify};
 pub use crate::progress::Progress;
 pub use crate::recovery::{Dropped, Recovery};

@@ -94,8 +94,12 @@ impl Handles {
     }
 
     /// How often an inode has been published while it has been in use.
-    pub(super) fn publishes(&mut self, inode: InodeId) -> &mut u64 {
-        &mut self.inodes.get_mut(&inode).expect("a draft keeps its inode in use").publishes
+    pub(crate) fn stamp(&self, inode: InodeId) -> u64 {
+        self.inodes.get(&inode).map_or(0, |in_use| in_use.publishes)
+    }
+
+    pub(super) fn count_publish(&mut self, inode: InodeId) {
+        self.inodes.entry(inode).and_modify(|in_use| in_use.publishes += 1);
     }
 }
 
@@ -105,8 +109,8 @@ enum Sharing {
     Shared,
     /// A version of its own that starts empty.
     Fresh,
-    /// A version of its own that starts as the published one.
-    Fixed,
+    /// A version of its own that starts as what is seen from here.
+    Fixed(At),
 }
 
 impl State {
@@ -129,7 +133,7 @@ impl State {
         let is_write_only = mode.write && !mode.read && !mode.append;
         Ok(match is_whole {
             true if is_write_only && is_from_empty => Sharing::Fresh,
-            true if self.is_being_replaced(id) => Sharing::Fixed,
+            true if self.is_being_replaced(id) => Sharing::Fixed(At::Live(id)),
             _ => Sharing::Shared,
         })
     }
@@ -143,38 +147,47 @@ impl State {
         Ok(key)
     }
 
+    /// Gives a handle a draft of its own: over the version that `source` sees, or else over nothing.
+    fn make_private(&mut self, key: DraftKey, source: Option<At>) -> Result<()> {
+        let mut draft = Draft::over(key.inode, &self.inode(key.inode)?);
+        let mut base = Layer::default();
+        (draft.size, draft.covered_bytes) = (0, 0);
+        if let Some(source) = source {
+            let (stat, (_, stack)) = (self.stat(source)?, self.stack(source)?);
+            for (range, piece) in self.pinned(&stack, 0..MAX_FILE_BYTES)? {
+                base.insert(range, piece);
+            }
+            let Attributes { mtime, ctime, .. } = stat.attributes;
+            (draft.size, draft.covered_bytes) = (stat.size, stat.covered_bytes);
+            draft.fixed_times = Some(Times { mtime, ctime });
+            // Only a reader's version ever starts from anything but the published one.
+            draft.base_stamp = Some(self.handles.stamp(key.inode));
+        }
+        draft.own_base = Some(base);
+        self.handles.enter(key.inode);
+        self.drafts.insert(key, draft);
+        Ok(())
+    }
+
     fn add_handle(&mut self, id: InodeId, sharing: Sharing, is_writable: bool) -> Result<Opened> {
         let inode = self.inode(id)?;
         let handle = HandleId(self.handles.last_id + 1);
         let key = DraftKey { inode: id, owner: (sharing != Sharing::Shared).then_some(handle) };
         let was_empty = self.drafts.get(&key).map_or(inode.size, |draft| draft.size) == 0;
-        if sharing != Sharing::Shared {
-            let mut draft = Draft::over(id, &inode);
-            let mut base = Layer::default();
-            if sharing == Sharing::Fixed {
-                let stack = draft.stack(self.catalog.live());
-                for (range, piece) in self.pinned(&stack, 0..MAX_FILE_BYTES)? {
-                    base.insert(range, piece);
-                }
-            } else {
-                (draft.size, draft.covered_bytes) = (0, 0);
-            }
-            self.handles.enter(id);
-            draft.own_base = Some(base);
-            draft.base_stamp = (sharing == Sharing::Fixed).then(|| *self.handles.publishes(id));
-            let Attributes { mtime, ctime, .. } = inode.attributes();
-            draft.fixed_times = (!is_writable).then_some(Times { mtime, ctime });
-            self.drafts.insert(key, draft);
-        } else if is_writable {
-            self.shared_draft(id)?;
+        match sharing {
+            Sharing::Shared if is_writable => _ = self.shared_draft(id)?,
+            Sharing::Shared => {}
+            Sharing::Fresh => self.make_private(key, None)?,
+            Sharing::Fixed(source) => self.make_private(key, Some(source))?,
         }
         if is_writable {
-            self.draft(key)?.writers.push(handle);
+            let draft = self.draft(key)?;
+            draft.writers.push(handle);
+            draft.fixed_times = None;
         }
         self.handles.last_id = handle.0;
-        self.handles
-            .open
-            .insert(handle, Handle { key, is_writable, failure: None, has_seen_close: false });
+        let state = Handle { key, is_writable, failure: None, has_seen_close: false };
+        self.handles.open.insert(handle, state);
         self.handles.enter(id);
         Ok(Opened { handle, is_private: key.owner.is_some(), was_empty })
     }
@@ -203,9 +216,6 @@ impl State {
 impl Engine {
     /// Opens a file. One that is being created whole does not exist yet, but to another writer.
     pub fn open_file(&self, inode: InodeId, mode: OpenMode) -> Result<Opened> {
-        if !mode.truncate {
-            self.verify_at_first_open(inode)?;
-        }
         let mut state = self.lock();
         let is_hidden = state.is_hidden(inode, &state.inode(inode)?);
         require(!is_hidden || mode.write, libc::ENOENT)?;
@@ -217,14 +227,26 @@ impl Engine {
         self.lock().sharing(inode, mode) == Ok(Sharing::Fresh)
     }
 
-    /// A handle that reads the version published now, whatever happens to the file.
-    pub fn open_version(&self, inode: InodeId) -> Result<HandleId> {
-        Ok(self.lock().add_handle(inode, Sharing::Fixed, false)?.handle)
+    /// A handle that keeps reading what `at` sees now, whatever happens to the file.
+    pub fn open_version(&self, at: At) -> Result<Opened> {
+        let mut state = self.lock();
+        let stat = state.stat(at)?;
+        require(!stat.is_hidden, libc::ENOENT)?;
+        let opened = state.add_handle(stat.inode, Sharing::Fixed(at), false)?;
+        state.note_open(stat.inode, true);
+        Ok(opened)
     }
 
-    /// Whether what is at `at` lies where files appear whole or not at all.
-    pub fn keeps_whole_files(&self, at: At) -> bool {
-        matches!(at, At::Live(inode) if self.lock().keeps_whole_files(inode))
+    /// Has a read-only handle keep what it sees now.
+    pub fn fix_version(&self, id: HandleId) -> Result<()> {
+        let mut state = self.lock();
+        let handle = state.handles.get(id)?;
+        if handle.key.owner.is_none() && !handle.is_writable {
+            let key = DraftKey { owner: Some(id), ..handle.key };
+            state.make_private(key, Some(At::Handle(id)))?;
+            state.handles.open.insert(id, Handle { key, ..handle });
+        }
+        Ok(())
     }
 
     /// Notes a `close` that publishes nothing, since the closer changed nothing.

@@ -169,7 +169,7 @@ impl State {
         if self.has_failed() {
             return Err(Errno::IO);
         }
-        let stamp = *self.handles.publishes(key.inode);
+        let stamp = self.handles.stamp(key.inode);
         let draft = self.drafts.get(&key).ok_or(Errno::STALE)?;
         let sealed = draft.sealed.as_ref().ok_or(Errno::IO)?;
         let mut changes = Vec::new();
@@ -203,11 +203,11 @@ impl State {
             return Err(Errno::IO);
         }
 
-        *self.handles.publishes(key.inode) += 1;
+        self.handles.count_publish(key.inode);
         let draft = self.draft(key)?;
         if let (Some(sealed), Some(base)) = (draft.sealed.take(), &mut draft.own_base) {
             sealed.changes.iter().for_each(|(range, piece)| _ = base.insert(range, piece.clone()));
-            (draft.base_stamp, draft.fixed_times) = (Some(stamp + 1), None);
+            draft.base_stamp = Some(stamp + 1);
         }
         self.recharge(key);
         self.note_published(key.inode);

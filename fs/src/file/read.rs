@@ -177,7 +177,7 @@ impl Engine {
     }
 
     /// Most users of a cache handle a miss and few handle EIO, so damage is best found at `open`.
-    pub(super) fn verify_at_first_open(&self, inode: InodeId) -> Result<()> {
+    pub fn verify_at_first_open(&self, inode: InodeId) -> Result<()> {
         if self.options().verify == Verify::Mount {
             return Ok(());
         }

@@ -23,10 +23,23 @@ pub struct Stat {
     pub device: u32,
     /// The folder that holds its first name.
     pub folder: Option<InodeId>,
+    /// Whether it is a live file that appears whole or not at all.
+    pub is_whole: bool,
+    /// Changes when it is published, for as long as it is open.
+    pub stamp: u64,
     /// Whether someone is writing a whole new version that others do not see yet.
     pub is_being_replaced: bool,
     /// Whether it is being created whole, and so does not exist yet for anyone but its writers.
     pub is_hidden: bool,
+}
+
+/// What becomes of a name that a listing offers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Taken {
+    No,
+    Yes,
+    /// As by a lookup. Only for a live inode.
+    AndHeld,
 }
 
 impl At {
@@ -59,12 +72,15 @@ impl State {
             covered_bytes: inode.covered_bytes(),
             device: inode.device(),
             folder: if id.is_root() { Some(InodeId::ROOT) } else { inode.folder() },
+            is_whole: inode.kind == Kind::File && key.is_some() && self.keeps_whole_files(id),
+            stamp: 0,
             is_being_replaced: false,
             is_hidden: false,
         };
         let Some(key) = key.filter(|_| self.handles.is_in_use(id)) else { return Ok(stat) };
         (stat.is_being_replaced, stat.is_hidden) =
             (self.is_being_replaced(id), self.is_hidden(id, inode));
+        stat.stamp = self.handles.stamp(id);
         if let Some(draft) = self.drafts.get(&key) {
             (stat.size, stat.covered_bytes) = (draft.size, draft.covered_bytes);
             if let Some(times) = draft.times().or(draft.fixed_times) {
@@ -122,14 +138,13 @@ impl Engine {
         self.lock().holds.iter().collect()
     }
 
-    /// Offers a folder's names after `after` to `take`, until it declines one. With `hold`, those
-    /// that it takes are held as by a lookup. `take` runs under the state's lock.
+    /// Offers a folder's names after `after` to `take`, until it declines one. `take` runs under
+    /// the state's lock.
     pub fn list(
         &self,
         folder: At,
         after: Cookie,
-        hold: bool,
-        mut take: impl FnMut(Cookie, &[u8], &Stat) -> bool,
+        mut take: impl FnMut(Cookie, &[u8], &Stat) -> Taken,
     ) -> Result<()> {
         let mut state = self.lock();
         let (view, id, _) = state.locate(folder)?;
@@ -139,10 +154,11 @@ impl Engine {
             if stat.is_hidden {
                 continue;
             }
-            if !take(cookie, name, &stat) {
-                break;
+            match take(cookie, name, &stat) {
+                Taken::No => break,
+                Taken::Yes => {}
+                Taken::AndHeld => taken.push(inode),
             }
-            taken.extend((hold && matches!(folder, At::Live(_))).then_some(inode));
         }
         taken.into_iter().for_each(|inode| state.holds.take(inode));
         Ok(())

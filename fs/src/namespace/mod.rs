@@ -15,6 +15,6 @@ mod xattr;
 pub use attributes::AttributeChange;
 pub use create::{Creator, NewKind};
 pub(crate) use holds::{Holds, InodeSet};
-pub use lookup::Stat;
+pub use lookup::{Stat, Taken};
 pub use rename::RenameMode;
 pub use xattr::XattrMode;
