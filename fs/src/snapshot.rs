@@ -92,6 +92,10 @@ impl Engine {
         snapshots.iter().map(describe).collect()
     }
 
+    pub fn snapshot_lsn(&self, name: &[u8]) -> Option<Lsn> {
+        self.lock().catalog.snapshot(name).map(|snapshot| Lsn(snapshot.lsn))
+    }
+
     pub fn create_snapshot(&self, name: &[u8]) -> Result<(), StoreError> {
         self.command(format!("create snapshot {}", escape(name)), |state| {
             state.take_snapshot(Name::new(name)?)

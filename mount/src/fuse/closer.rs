@@ -1,0 +1,150 @@
+//! Which `close` publishes.
+//!
+//! The kernel sends FLUSH for every close of every copy of a descriptor: a shell sends one before
+//! the first write, and each child of a writer sends one in mid-file. Only the close of a process
+//! that changed the file through that handle is the promise's close.
+
+use std::sync::Arc;
+
+use fuser::{FileHandle, LockOwner, ReplyEmpty, Request};
+use keelfs_fs::engine::{HandleId, Operation};
+
+use super::Mount;
+use super::process::Fate;
+
+/// Someone who changed a file, or is closing it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Party {
+    pub(super) thread: u32,
+    /// Names the table of descriptors, so it tells processes apart in any pid namespace. Direct
+    /// writes carry it, and buffered ones do not.
+    owner: Option<LockOwner>,
+    process: Option<u32>,
+}
+
+/// Who has changed a file through one handle, and not closed it since.
+#[derive(Default)]
+pub(super) struct Writers {
+    known: Vec<Party>,
+    /// Someone wrote who cannot be told from others, so every close counts.
+    has_unknown: bool,
+    has_ever_changed: bool,
+    /// A holder was killed before anyone wrote, so a bare truncation is not to be published.
+    pub(super) is_doomed: bool,
+}
+
+impl Writers {
+    pub(super) fn threads(&self) -> impl Iterator<Item = u32> {
+        self.known.iter().map(|writer| writer.thread)
+    }
+
+    pub(super) fn is_blank(&self) -> bool {
+        !self.has_ever_changed
+    }
+
+    fn needs_process_of(&self, closer: Party) -> bool {
+        self.known.iter().any(|writer| writer.owner.is_none() && writer.thread != closer.thread)
+    }
+
+    /// Whether `closer` may have changed the file. If so, its changes count as closed.
+    fn close(&mut self, closer: Party) -> bool {
+        let mut may_have = self.has_unknown;
+        self.known.retain(|writer| {
+            let is_same = match (writer.owner, closer.process) {
+                _ if writer.thread != 0 && writer.thread == closer.thread => true,
+                (Some(_), _) => writer.owner == closer.owner,
+                (None, Some(_)) => writer.process == closer.process,
+                (None, None) => {
+                    may_have = true;
+                    false
+                }
+            };
+            may_have |= is_same;
+            !is_same
+        });
+        may_have
+    }
+}
+
+impl Mount {
+    /// Notes who is changing a file. The process is found now, since the thread may be gone by the
+    /// time of the close.
+    pub(super) fn note_change(
+        &self,
+        request: &Request,
+        handle: FileHandle,
+        owner: Option<LockOwner>,
+    ) {
+        let thread = request.pid();
+        let is_known = self.files.with_handle(handle, |open| {
+            (open.writers.has_ever_changed, open.writers.is_doomed, open.closed_at) =
+                (true, false, None);
+            open.writers.known.iter().any(|writer| (writer.thread, writer.owner) == (thread, owner))
+        });
+        if is_known == Some(false) {
+            let process = owner.is_none().then(|| self.processes.process_of(thread)).flatten();
+            self.files.with_handle(handle, |open| match (owner, process) {
+                (None, None) => open.writers.has_unknown = true,
+                _ => open.writers.known.push(Party { thread, owner, process }),
+            });
+        }
+    }
+
+    pub(super) fn flush(
+        self: &Arc<Self>,
+        request: &Request,
+        handle: FileHandle,
+        owner: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let mut closer = Party { thread: request.pid(), owner: Some(owner), process: None };
+        if self.files.with_handle(handle, |open| open.writers.needs_process_of(closer))
+            == Some(true)
+        {
+            closer.process = self.processes.process_of(closer.thread);
+        }
+        let closing = self.files.with_file(handle, |open, file| {
+            let is_writer = open.is_writable && (open.writers.close(closer) || file.was_mapped);
+            (is_writer, open.is_writable && open.is_whole, open.writers.has_ever_changed)
+        });
+        let Some((is_writer, is_whole, has_changed)) = closing else { return reply.ok() };
+        if !is_whole || !is_writer && has_changed {
+            return self.close(handle, is_writer, reply);
+        }
+        let mount = self.clone();
+        self.processes.probe(closer.thread, request.uid(), move |fate| match fate {
+            Fate::Killed if is_writer => {
+                mount.engine.abandon(HandleId(handle.0));
+                // What was being changed in place is still there, and is published as usual.
+                mount.close(handle, true, reply);
+            }
+            Fate::Killed => {
+                mount.files.with_handle(handle, |open| open.writers.is_doomed = true);
+                mount.files.note_closed(handle);
+                reply.ok();
+            }
+            Fate::Unseen | Fate::Unharmed => {
+                if fate == Fate::Unseen {
+                    mount.kernel.note_unseen_writer();
+                }
+                mount.close(handle, is_writer, reply);
+            }
+        });
+    }
+
+    fn close(self: &Arc<Self>, handle: FileHandle, publishes: bool, reply: ReplyEmpty) {
+        if !publishes {
+            self.engine.note_close(HandleId(handle.0));
+            // While a writer has yet to close, this close is not the last.
+            if self.files.with_handle(handle, |open| open.writers.known.is_empty()) == Some(true) {
+                self.files.note_closed(handle);
+            }
+            return reply.ok();
+        }
+        let (mount, done) = (self.clone(), self.later_ok(Operation::Close, reply));
+        self.engine.close_file(HandleId(handle.0), move |result| {
+            mount.files.note_closed(handle);
+            done(result);
+        });
+    }
+}

@@ -1,0 +1,156 @@
+//! The engine as a FUSE filesystem.
+//!
+//! No request thread waits for a sync: a reply that must is sent later, by the thread that ends the
+//! wait. The locks, in order: `whole`, the engine's own, then any other. Replies and events can run
+//! inside any call to the engine, so they take no lock that is held across one.
+
+mod attr;
+mod closer;
+mod dispatch;
+mod files;
+mod flags;
+mod folders;
+mod kernel;
+mod names;
+mod nodes;
+mod process;
+mod whole;
+mod xattrs;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use fuser::{InitFlags, KernelConfig};
+use keelfs_fs::engine::{Engine, Errno, Operation, Reply, Result};
+
+use self::files::OpenFiles;
+pub use self::kernel::Kernel;
+use self::nodes::Nodes;
+use self::process::Processes;
+use self::whole::WholeFiles;
+
+const MAX_REQUEST_BYTES: u32 = 1 << 20;
+
+/// Reads hold a thread while the disk works, so there are more of them than cores.
+pub fn request_threads() -> usize {
+    std::thread::available_parallelism().map_or(4, |cores| (2 * cores.get()).clamp(4, 16))
+}
+
+pub struct Adapter(Arc<Mount>);
+
+/// What the requests of one mount share.
+struct Mount {
+    engine: Engine,
+    kernel: Kernel,
+    nodes: Nodes,
+    files: OpenFiles,
+    whole: WholeFiles,
+    processes: Processes,
+}
+
+impl Adapter {
+    pub fn new(engine: Engine) -> Self {
+        let mount = Arc::new(Mount {
+            engine,
+            kernel: Kernel::default(),
+            nodes: Nodes::default(),
+            files: OpenFiles::default(),
+            whole: WholeFiles::default(),
+            processes: Processes::new(),
+        });
+        let listener = Arc::downgrade(&mount);
+        mount.engine.subscribe(move |event| {
+            if let Some(mount) = listener.upgrade() {
+                mount.tell_kernel(event);
+            }
+        });
+        Self(mount)
+    }
+
+    pub fn kernel(&self) -> Kernel {
+        self.0.kernel.clone()
+    }
+}
+
+fn negotiate(config: &mut KernelConfig) -> std::io::Result<()> {
+    // Without this the kernel truncates by a request of its own, which would publish an empty file.
+    if config.add_capabilities(InitFlags::FUSE_ATOMIC_O_TRUNC).is_err() {
+        return Err(std::io::Error::from_raw_os_error(libc::EPROTONOSUPPORT));
+    }
+    let wanted = InitFlags::FUSE_POSIX_ACL
+        | InitFlags::FUSE_DONT_MASK
+        | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+        | InitFlags::FUSE_EXPORT_SUPPORT
+        | InitFlags::FUSE_DO_READDIRPLUS
+        | InitFlags::FUSE_READDIRPLUS_AUTO
+        | InitFlags::FUSE_PARALLEL_DIROPS
+        | InitFlags::FUSE_CACHE_SYMLINKS
+        | InitFlags::FUSE_HAS_IOCTL_DIR
+        | InitFlags::FUSE_ASYNC_DIO
+        | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+    let is_set = config.add_capabilities(wanted & config.capabilities()).is_ok()
+        && config.set_max_write(MAX_REQUEST_BYTES).is_ok()
+        && config.set_max_background(64).is_ok();
+    if is_set { Ok(()) } else { Err(std::io::Error::from_raw_os_error(libc::EINVAL)) }
+}
+
+/// A reply of fuser's that can carry an error.
+trait Fallible: Send + 'static {
+    fn fail(self, errno: Errno);
+}
+
+macro_rules! fallible {
+    ($($reply:ident),*) => {$(
+        impl Fallible for fuser::$reply {
+            fn fail(self, errno: Errno) {
+                self.error(fuser::Errno::from_i32(errno.0));
+            }
+        }
+    )*};
+}
+
+fallible!(ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek);
+fallible!(ReplyDirectory, ReplyDirectoryPlus, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite);
+fallible!(ReplyXattr);
+
+impl Mount {
+    /// Counts an operation and answers it.
+    fn answer<T, R: Fallible>(
+        &self,
+        operation: Operation,
+        reply: R,
+        result: Result<T>,
+        send: impl FnOnce(R, T),
+    ) {
+        self.engine.counters().count(operation, result.is_ok());
+        match result {
+            Ok(value) => send(reply, value),
+            Err(errno) => reply.fail(errno),
+        }
+    }
+
+    /// The same, once the engine has the result.
+    fn later<T, R: Fallible, F: FnOnce(&Arc<Self>, R, T) + Send + 'static>(
+        self: &Arc<Self>,
+        operation: Operation,
+        reply: R,
+        send: F,
+    ) -> impl Reply<T> + use<T, R, F> {
+        let (mount, started) = (self.clone(), Instant::now());
+        move |result: Result<T>| {
+            mount.engine.counters().time(operation, result.is_ok(), started.elapsed());
+            match result {
+                Ok(value) => send(&mount, reply, value),
+                Err(errno) => reply.fail(errno),
+            }
+        }
+    }
+
+    fn later_ok(
+        self: &Arc<Self>,
+        operation: Operation,
+        reply: fuser::ReplyEmpty,
+    ) -> impl Reply<()> + use<> {
+        self.later(operation, reply, |_, reply, ()| reply.ok())
+    }
+}

@@ -1,0 +1,245 @@
+//! Requests that find, make or move names.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuser::{
+    FileAttr, Generation, INodeNo, Owner, RenameFlags, ReplyCreate, ReplyEmpty, ReplyEntry, Request,
+};
+use keelfs_fs::engine::{
+    At, Creator, Errno, InodeId, NewKind, OpenMode, Opened, Operation, RenameMode, Result,
+    SNAPSHOTS_FOLDER, Stat,
+};
+
+use super::attr::{TTL, file_attr};
+use super::files::OpenHandle;
+use super::nodes::{Node, SNAPSHOTS, plain};
+use super::{Fallible, Mount};
+
+/// Inode ids are never used again, so they need no generation.
+pub(super) const GENERATION: Generation = Generation(0);
+
+/// A name's node, and how long its attributes and the name itself may be cached.
+struct Entry {
+    attr: FileAttr,
+    attr_ttl: Duration,
+    name_ttl: Duration,
+}
+
+impl Entry {
+    fn new(node: INodeNo, stat: &Stat, name_ttl: Duration) -> Self {
+        Self { attr: file_attr(node, stat), attr_ttl: TTL, name_ttl }
+    }
+
+    fn send(self, reply: ReplyEntry) {
+        reply.entry_with_ttls(&self.attr_ttl, &self.name_ttl, &self.attr, GENERATION);
+    }
+}
+
+pub(super) fn creator(owner: Owner, mode: u32, umask: u32) -> Creator {
+    Creator {
+        uid: owner.uid,
+        gid: owner.gid,
+        mode: (mode & 0o7777) as u16,
+        umask: (umask & 0o777) as u16,
+    }
+}
+
+impl Mount {
+    /// The entry for an inode that the engine has just handed out, beside `folder`.
+    fn entry(&self, thread: u32, folder: At, stat: Stat) -> Result<Entry> {
+        match folder.beside(stat.inode) {
+            At::Live(inode) if stat.is_whole => {
+                let found = self
+                    .look_up_whole(thread, stat)
+                    .inspect_err(|_| self.engine.forget([(inode, 1)]));
+                let (node, stat, attr_ttl) = found?;
+                self.nodes.hand_out(node, inode);
+                Ok(Entry { attr_ttl, ..Entry::new(node, &stat, Duration::ZERO) })
+            }
+            At::Live(inode) => Ok(Entry::new(plain(inode), &stat, TTL)),
+            at => Ok(Entry::new(self.nodes.hand_out_frozen(at), &stat, TTL)),
+        }
+    }
+
+    /// `None` is an absence that the kernel may cache.
+    fn find(&self, thread: u32, node: INodeNo, name: &[u8]) -> Result<Option<Entry>> {
+        let folder = match self.nodes.get(node)? {
+            Node::Inode(folder) => folder,
+            Node::Snapshots => {
+                let top = At::Snapshot(
+                    self.engine.snapshot_lsn(name).ok_or(Errno::NOT_FOUND)?.0,
+                    InodeId::ROOT,
+                );
+                let entry = self.entry(thread, top, self.engine.stat(top)?)?;
+                return Ok(Some(Entry { name_ttl: Duration::ZERO, ..entry }));
+            }
+        };
+        // The kernel asks for these two when it opens a file by its handle.
+        let stat = match name {
+            b"." => self.engine.hold(folder),
+            b".." => self
+                .engine
+                .hold(folder.beside(self.engine.stat(folder)?.folder.ok_or(Errno::STALE)?)),
+            SNAPSHOTS_FOLDER if node == INodeNo::ROOT => {
+                return Ok(Some(Entry::new(SNAPSHOTS, &self.snapshots_stat()?, TTL)));
+            }
+            _ => self.engine.lookup(folder, name),
+        };
+        match stat {
+            Err(Errno::NOT_FOUND) => Ok(None),
+            stat => self.entry(thread, folder, stat?).map(Some),
+        }
+    }
+
+    pub(super) fn lookup(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        name: &[u8],
+        reply: ReplyEntry,
+    ) {
+        let found = self.find(request.pid(), folder, name);
+        self.answer(Operation::Lookup, reply, found, |reply, entry| match entry {
+            Some(entry) => entry.send(reply),
+            None => reply.entry(&TTL, &super::attr::NOTHING, GENERATION),
+        });
+    }
+
+    pub(super) fn forget(&self, nodes: impl Iterator<Item = (INodeNo, u64)>) {
+        let held = nodes.filter_map(|(node, lookups)| {
+            self.files.forget(node);
+            Some((self.nodes.forget(node, lookups)?, lookups))
+        });
+        self.engine.forget(held.collect::<Vec<_>>());
+    }
+
+    fn later_entry(
+        self: &Arc<Self>,
+        operation: Operation,
+        thread: u32,
+        reply: ReplyEntry,
+    ) -> impl keelfs_fs::engine::Reply<Stat> + use<> {
+        self.later(operation, reply, move |mount, reply, stat: Stat| {
+            match mount.entry(thread, At::Live(stat.inode), stat) {
+                Ok(entry) => entry.send(reply),
+                Err(errno) => reply.fail(errno),
+            }
+        })
+    }
+
+    pub(super) fn make(
+        self: &Arc<Self>,
+        request: &Request,
+        (folder, name): (INodeNo, &[u8]),
+        kind: NewKind<'_>,
+        creator: Creator,
+        reply: ReplyEntry,
+    ) {
+        match self.nodes.live(folder) {
+            Ok(folder) => self.engine.make(
+                folder,
+                name,
+                kind,
+                creator,
+                self.later_entry(Operation::Create, request.pid(), reply),
+            ),
+            Err(errno) => reply.fail(errno),
+        }
+    }
+
+    pub(super) fn create(
+        self: &Arc<Self>,
+        request: &Request,
+        (folder, name): (INodeNo, Option<&[u8]>),
+        creator: Creator,
+        (mode, exclusive): (OpenMode, bool),
+        reply: ReplyCreate,
+    ) {
+        let (thread, folder) = match self.nodes.live(folder) {
+            Ok(folder) => (request.pid(), folder),
+            Err(errno) => return reply.fail(errno),
+        };
+        let send = move |mount: &Arc<Self>, reply: ReplyCreate, (stat, opened): (Stat, Opened)| {
+            let (inode, ttl) = (stat.inode, if stat.is_whole { Duration::ZERO } else { TTL });
+            let (node, handle, flags) = if stat.is_whole {
+                mount.created_whole(thread, inode, opened, mode)
+            } else {
+                let open = OpenHandle::new(thread, (plain(inode), inode), opened, mode);
+                let (handle, flags) = mount.files.add(open, opened, mode);
+                (plain(inode), handle, flags)
+            };
+            mount.nodes.hand_out(node, inode);
+            reply.created(&ttl, &file_attr(node, &stat), GENERATION, handle, flags);
+        };
+        self.engine.create_file(
+            (folder, name),
+            creator,
+            mode,
+            exclusive,
+            self.later(Operation::Create, reply, send),
+        );
+    }
+
+    pub(super) fn unlink(
+        self: &Arc<Self>,
+        folder: INodeNo,
+        name: &[u8],
+        is_folder: bool,
+        reply: ReplyEmpty,
+    ) {
+        match self.nodes.live(folder) {
+            Ok(folder) if is_folder => {
+                self.engine.remove_folder(folder, name, self.later_ok(Operation::Unlink, reply))
+            }
+            Ok(folder) => self.engine.unlink(folder, name, self.later_ok(Operation::Unlink, reply)),
+            Err(errno) => reply.fail(errno),
+        }
+    }
+
+    pub(super) fn rename(
+        self: &Arc<Self>,
+        from: (INodeNo, &[u8]),
+        to: (INodeNo, &[u8]),
+        (flags, owner): (RenameFlags, Option<Owner>),
+        reply: ReplyEmpty,
+    ) {
+        let mode = RenameMode {
+            no_replace: flags.contains(RenameFlags::RENAME_NOREPLACE),
+            exchange: flags.contains(RenameFlags::RENAME_EXCHANGE),
+            whiteout: owner.map(|owner| creator(owner, 0, 0)),
+        };
+        match (self.nodes.live(from.0), self.nodes.live(to.0)) {
+            (Ok(old), Ok(new)) => {
+                self.engine.rename(
+                    (old, from.1),
+                    (new, to.1),
+                    mode,
+                    self.later_ok(Operation::Rename, reply),
+                );
+            }
+            (Err(errno), _) | (_, Err(errno)) => reply.fail(errno),
+        }
+    }
+
+    pub(super) fn link(
+        self: &Arc<Self>,
+        request: &Request,
+        node: INodeNo,
+        (folder, name): (INodeNo, &[u8]),
+        reply: ReplyEntry,
+    ) {
+        match (self.nodes.live(node), self.nodes.live(folder)) {
+            (Ok(inode), Ok(folder)) => {
+                self.engine.link(
+                    inode,
+                    folder,
+                    name,
+                    self.later_entry(Operation::Link, request.pid(), reply),
+                );
+            }
+            (Err(Errno::READ_ONLY), Ok(_)) => reply.fail(Errno(libc::EXDEV)),
+            (Err(errno), _) | (_, Err(errno)) => reply.fail(errno),
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The kernel's node ids.
+//!
+//! A live inode's node id is its inode id, which needs no table. An *alias* stands for an inode in
+//! a snapshot, or is a further node of a live file, with a page cache of its own.
+
+use foldhash::HashMap;
+use fuser::INodeNo;
+use keelfs_fs::engine::{At, Errno, InodeId, Result};
+use parking_lot::Mutex;
+
+/// Inode ids lie below this, and aliases above it.
+pub(super) const SNAPSHOTS: INodeNo = INodeNo(1 << 62);
+
+#[derive(Clone, Copy)]
+pub(super) enum Node {
+    Inode(At),
+    /// The folder that lists the snapshots.
+    Snapshots,
+}
+
+struct Alias {
+    at: At,
+    lookups: u64,
+}
+
+#[derive(Default)]
+struct Aliases {
+    by_node: HashMap<INodeNo, Alias>,
+    /// One node for each inode of a snapshot, so that hard links there are seen for what they are.
+    in_snapshots: HashMap<At, INodeNo>,
+    issued: u64,
+}
+
+impl Aliases {
+    fn issue(&mut self) -> INodeNo {
+        self.issued += 1;
+        INodeNo(SNAPSHOTS.0 + self.issued)
+    }
+
+    fn count_lookup(&mut self, node: INodeNo, at: At) {
+        self.by_node.entry(node).or_insert(Alias { at, lookups: 0 }).lookups += 1;
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Nodes(Mutex<Aliases>);
+
+pub(super) fn plain(inode: InodeId) -> INodeNo {
+    INodeNo(inode.0)
+}
+
+impl Nodes {
+    pub(super) fn get(&self, node: INodeNo) -> Result<Node> {
+        match node.0.cmp(&SNAPSHOTS.0) {
+            std::cmp::Ordering::Less => Ok(Node::Inode(At::Live(InodeId(node.0)))),
+            std::cmp::Ordering::Equal => Ok(Node::Snapshots),
+            _ => self
+                .0
+                .lock()
+                .by_node
+                .get(&node)
+                .map(|alias| Node::Inode(alias.at))
+                .ok_or(Errno::STALE),
+        }
+    }
+
+    /// For a request that the folder of snapshots has nothing to say to, which gets `otherwise`.
+    pub(super) fn at(&self, node: INodeNo, otherwise: i32) -> Result<At> {
+        match self.get(node)? {
+            Node::Inode(at) => Ok(at),
+            Node::Snapshots => Err(Errno(otherwise)),
+        }
+    }
+
+    /// For a request that changes something.
+    pub(super) fn live(&self, node: INodeNo) -> Result<InodeId> {
+        match self.get(node)? {
+            Node::Inode(At::Live(inode)) => Ok(inode),
+            _ => Err(Errno::READ_ONLY),
+        }
+    }
+
+    /// A node id that has never been used.
+    pub(super) fn fresh(&self) -> INodeNo {
+        self.0.lock().issue()
+    }
+
+    /// Notes that `node` is being handed to the kernel for a live file.
+    pub(super) fn hand_out(&self, node: INodeNo, inode: InodeId) {
+        if node != plain(inode) {
+            self.0.lock().count_lookup(node, At::Live(inode));
+        }
+    }
+
+    /// The node of an inode in a snapshot, which is being handed to the kernel.
+    pub(super) fn hand_out_frozen(&self, at: At) -> INodeNo {
+        let mut aliases = self.0.lock();
+        let node = aliases.in_snapshots.get(&at).copied().unwrap_or_else(|| aliases.issue());
+        aliases.in_snapshots.insert(at, node);
+        aliases.count_lookup(node, at);
+        node
+    }
+
+    /// Notes that the kernel has forgotten lookups, and returns the live inode that they held.
+    pub(super) fn forget(&self, node: INodeNo, lookups: u64) -> Option<InodeId> {
+        let inode = self.live(node).ok();
+        if node.0 > SNAPSHOTS.0 {
+            let mut aliases = self.0.lock();
+            let alias = aliases.by_node.get_mut(&node)?;
+            alias.lookups = alias.lookups.saturating_sub(lookups);
+            if alias.lookups == 0 {
+                let at = alias.at;
+                aliases.by_node.remove(&node);
+                aliases.in_snapshots.remove(&at);
+            }
+        }
+        inode
+    }
+
+    /// The further nodes of live files.
+    pub(super) fn live_aliases(&self) -> Vec<(INodeNo, InodeId)> {
+        let live = |(node, alias): (&INodeNo, &Alias)| match alias.at {
+            At::Live(inode) => Some((*node, inode)),
+            _ => None,
+        };
+        self.0.lock().by_node.iter().filter_map(live).collect()
+    }
+}
