@@ -18,6 +18,7 @@ use crate::error::{Errno, Reply, Result};
 use crate::event::Event;
 use crate::file::{Draft, DraftKey, Handles, Pipeline};
 use crate::namespace::{Holds, InodeSet};
+use crate::options::Atime;
 use crate::space::Room;
 use crate::tasks::Task;
 
@@ -44,6 +45,7 @@ pub(crate) struct State {
     pub(crate) verified: InodeSet,
     pub(crate) read_views: Vec<Weak<View>>,
     pub(crate) last_scrub: Option<(SystemTime, u64)>,
+    pub(crate) atime: Atime,
     pub(crate) closing: bool,
     /// Whether the waiters have been told of the failure in the store's latch.
     failed: bool,
@@ -61,6 +63,7 @@ impl State {
         data: DataSet,
     ) -> Self {
         Self {
+            atime: context.options.atime,
             context,
             catalog,
             journal,

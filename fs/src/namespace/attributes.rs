@@ -122,7 +122,7 @@ impl State {
         let (Ok(stat), Ok(inode)) = (self.stat(At::Live(id)), self.inode(id)) else { return };
         let (Attributes { atime, mtime, ctime, flags, .. }, now) =
             (stat.attributes, self.context.clock.now());
-        let is_due = match self.context.options.atime {
+        let is_due = match self.atime {
             _ if flags.has(Flags::NO_ATIME) => false,
             Atime::Never => false,
             Atime::Strict => true,
@@ -151,6 +151,11 @@ impl Engine {
                 }
             }
         }
+    }
+
+    /// Changes the rule for access times, as a remount does.
+    pub fn set_atime(&self, atime: Atime) {
+        self.lock().atime = atime;
     }
 
     /// Updates the access time for a read, if the mount's rule calls for it. Never waits.
