@@ -1,0 +1,356 @@
+//! The command line. Its comments are the text of `--help` and of the man pages.
+
+pub mod mount;
+pub mod options;
+pub mod values;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use serde::{Deserialize, Serialize};
+
+use mount::{HelperArgs, MountArgs};
+use values::{Limit, Owner};
+
+const DAMAGED: &str = ", 3 damage was found";
+const EXPIRED: &str = ", 4 the log no longer reaches back to that LSN";
+
+fn example(lines: &str) -> String {
+    example_with_codes(lines, "")
+}
+
+fn example_with_codes(lines: &str, codes: &str) -> String {
+    let lines = lines.replace('\n', "\n  ");
+    format!("Example:\n  {lines}\n\nExit codes:\n  0 done, 1 failed, 2 bad usage{codes}")
+}
+
+/// A crash-consistent filesystem: when close returns, the file is on disk, whole
+#[derive(Parser, Debug)]
+#[command(name = "keelfs", version)]
+#[command(after_help = example_with_codes(
+    "keelfs mount store files\ncp -a ~/project files/\nkeelfs unmount files",
+    &format!("{DAMAGED},\n {}", &EXPIRED[1..]),
+))]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand, Debug)]
+pub enum Command {
+    /// Mount a store, creating it and the mount point if they are absent
+    ///
+    /// Returns once the store is verified and serving. Beside the flags' own -o forms, -o takes
+    /// ro, rw, [no]suid, [no]dev, [no]exec, [no]atime, relatime, strictatime, nodiratime,
+    /// lazytime, nosymfollow, sync, dirsync, remount, nonempty, fsname=NAME and subtype=NAME, and
+    /// passes over defaults, nofail, noauto, _netdev, user and x-*. The default is nosuid,nodev.
+    #[command(after_help = example(
+        "keelfs mount store files\nkeelfs mount --cache 20G -o allow_other,noatime /srv/cc /mnt/cc"
+    ))]
+    Mount(MountArgs),
+    /// Unmount, and wait until the daemon has finished
+    ///
+    /// A busy mount is left as it is, and the processes that use it are named.
+    #[command(alias = "umount", after_help = example("keelfs unmount files"))]
+    Unmount(Mounted),
+    /// Show the state of a mount or of a store
+    #[command(after_help = example("keelfs status files\nkeelfs status --json store"))]
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// The key of an encrypted store that is not mounted
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+        /// A mount point, a path inside a mount, or a store
+        path: PathBuf,
+    },
+    /// Publish every file that is being written, and wait until all is durable
+    #[command(after_help = example("keelfs sync files"))]
+    Sync(Mounted),
+    /// Show live rates and latencies
+    #[command(after_help = example("keelfs top files"))]
+    Top {
+        /// The time between two screens
+        #[arg(long, short, value_name = "DURATION", default_value = "1s")]
+        #[arg(value_parser = values::duration)]
+        interval: Duration,
+        /// Stop after this many screens
+        #[arg(long, short = 'n', value_name = "NUMBER")]
+        count: Option<u64>,
+        #[command(flatten)]
+        mounted: Mounted,
+    },
+    /// Print the metrics in Prometheus text
+    #[command(after_help = example("keelfs metrics files | grep keelfs_close"))]
+    Metrics(Mounted),
+    /// Print a JSON line for each durable change, in order
+    #[command(after_help = example_with_codes("keelfs watch --since 1200 files", EXPIRED))]
+    Watch {
+        /// Start after this LSN [default: now, or with --no-follow the oldest that is kept]
+        #[arg(long, value_name = "LSN")]
+        since: Option<u64>,
+        /// Stop at the end of the log instead of waiting for more
+        #[arg(long)]
+        no_follow: bool,
+        #[command(flatten)]
+        mounted: Mounted,
+    },
+    /// Keep, list, delete and return to read-only states of the whole store
+    #[command(subcommand, after_help = example(
+        "keelfs snapshot create files monday\nls files/.snapshots/monday"
+    ))]
+    Snapshot(SnapshotCommand),
+    /// Copy a file or a tree in one atomic commit, without copying data
+    #[command(after_help = example("keelfs clone files/.snapshots/monday/src files/old-src"))]
+    Clone {
+        /// What to copy; it may lie in a snapshot
+        source: PathBuf,
+        /// The new name, in the same mount; it must not exist
+        target: PathBuf,
+    },
+    /// Manage top-level folders that have a size limit and a policy of their own
+    #[command(subcommand, after_help = example(
+        "keelfs bucket create files ccache --policy cache --size 20G"
+    ))]
+    Bucket(BucketCommand),
+    /// Verify all data of a mounted store, at a gentle pace
+    #[command(after_help = example_with_codes("keelfs scrub files", DAMAGED))]
+    Scrub(Mounted),
+    /// Free all the space that can be freed now, and write a checkpoint
+    #[command(after_help = example("keelfs vacuum files"))]
+    Vacuum(Mounted),
+    /// Read all of an unmounted store, and name each problem with the files that it affects
+    ///
+    /// Changes nothing without --repair, and exits 0 only if the store is sound.
+    #[command(after_help = example_with_codes("keelfs check store", DAMAGED))]
+    Check {
+        /// Say what will be lost, keep what is cut in the quarantine, and leave a store that mounts
+        #[arg(long)]
+        repair: bool,
+        #[command(flatten)]
+        store: Store,
+    },
+    /// Copy out what is left of quarantined files, and list the damaged ranges
+    #[command(after_help = example("keelfs salvage store rescued"))]
+    Salvage {
+        #[command(flatten)]
+        store: Store,
+        /// Where the files go; it is created if absent
+        folder: PathBuf,
+    },
+    /// Manage what recovery has set aside
+    #[command(subcommand, after_help = example("keelfs quarantine empty files"))]
+    Quarantine(QuarantineCommand),
+    /// Print the records of a store's log
+    #[command(after_help = example("keelfs log store | tail"))]
+    Log(Store),
+    /// Change the key of an encrypted, unmounted store, without rewriting its data
+    #[command(after_help = example("keelfs rekey store --key-file old.key --new-key-file new.key"))]
+    Rekey {
+        /// The store's folder
+        store: PathBuf,
+        /// The present key
+        #[arg(long, value_name = "FILE")]
+        key_file: PathBuf,
+        /// The key that replaces it
+        #[arg(long, value_name = "FILE")]
+        new_key_file: PathBuf,
+    },
+    /// Crash and damage a temporary store, and show what is found afterwards
+    #[command(after_help = example("keelfs demo"))]
+    Demo,
+    /// Print the completion script for a shell
+    #[command(after_help = example("source <(keelfs completions bash)"))]
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages into a folder
+    #[command(after_help = example("keelfs manual ~/.local/share/man/man1"))]
+    Manual {
+        /// Where the pages go; it is created if absent
+        folder: PathBuf,
+    },
+}
+
+#[derive(Args, Debug)]
+pub struct Mounted {
+    /// The mount point, a path inside the mount, or the mounted store
+    #[arg(value_name = "MOUNTPOINT")]
+    pub path: PathBuf,
+}
+
+#[derive(Args, Debug)]
+pub struct Store {
+    /// The store's folder
+    #[arg(value_name = "STORE")]
+    pub path: PathBuf,
+    /// The key, if the store is encrypted
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+}
+
+#[derive(Args, Debug)]
+pub struct Named {
+    #[command(flatten)]
+    pub mounted: Mounted,
+    /// Its name, which follows the rules for a file's
+    pub name: OsString,
+}
+
+#[derive(Args, Debug)]
+pub struct Listing {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub mounted: Mounted,
+}
+
+#[derive(Subcommand, Debug)]
+pub enum SnapshotCommand {
+    /// Keep the published state, read-only, at .snapshots/NAME
+    #[command(after_help = example("keelfs snapshot create files monday"))]
+    Create(Named),
+    /// List the snapshots
+    #[command(after_help = example("keelfs snapshot list files"))]
+    List(Listing),
+    /// Delete a snapshot
+    #[command(after_help = example("keelfs snapshot delete files monday"))]
+    Delete(Named),
+    /// Return to a snapshot, after keeping the present state as another
+    ///
+    /// Refuses while files are open for writing.
+    #[command(after_help = example("keelfs snapshot rollback files monday"))]
+    Rollback(Named),
+}
+
+#[derive(Subcommand, Debug)]
+pub enum BucketCommand {
+    /// Create a bucket
+    #[command(after_help = example(
+        "keelfs bucket create files ccache --policy cache --size 20G --ttl 30d --mode 2775"
+    ))]
+    Create {
+        #[command(flatten)]
+        bucket: Named,
+        #[command(flatten)]
+        settings: BucketSettings,
+    },
+    /// Change a bucket's settings; `keep` never becomes `cache`
+    #[command(after_help = example("keelfs bucket set files ccache --size 50G --ttl none"))]
+    Set {
+        #[command(flatten)]
+        bucket: Named,
+        #[command(flatten)]
+        settings: BucketSettings,
+    },
+    /// Delete a bucket and all that is in it
+    #[command(after_help = example("keelfs bucket delete files ccache"))]
+    Delete {
+        #[command(flatten)]
+        bucket: Named,
+        /// Delete a `keep` bucket even if it is not empty
+        #[arg(long)]
+        force: bool,
+    },
+    /// List the buckets with their use, objects and evictions
+    #[command(after_help = example("keelfs bucket list files"))]
+    List(Listing),
+}
+
+#[derive(Args, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct BucketSettings {
+    /// What happens when the bucket is full [default: keep]
+    #[arg(long, ignore_case = true)]
+    pub policy: Option<Policy>,
+    /// The most that the bucket may hold, like 20G, or `none`
+    #[arg(long, value_parser = values::size_limit)]
+    pub size: Option<Limit<u64>>,
+    /// How long a cache keeps a file, like 12h or 30d, or `none`
+    #[arg(long, value_name = "DURATION", value_parser = values::time_limit)]
+    pub ttl: Option<Limit<Duration>>,
+    /// The owner of the bucket's folder [default: you]
+    #[arg(long, value_name = "USER[:GROUP]", value_parser = values::owner)]
+    pub owner: Option<Owner>,
+    /// The mode of the bucket's folder [default: 755]
+    #[arg(long, value_name = "OCTAL", value_parser = values::mode)]
+    pub mode: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Policy {
+    /// Writes fail with EDQUOT
+    Keep,
+    /// The least recently used files are evicted
+    Cache,
+}
+
+#[derive(Subcommand, Debug)]
+pub enum QuarantineCommand {
+    /// Delete all that is in the quarantine, for good
+    #[command(after_help = example("keelfs salvage store rescued\nkeelfs quarantine empty store"))]
+    Empty {
+        /// The key of an encrypted store that is not mounted
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+        /// A mount point, a path inside a mount, or a store
+        path: PathBuf,
+    },
+}
+
+pub enum Invocation {
+    Command(Command),
+    MountHelper(HelperArgs),
+}
+
+/// Reads the program's arguments, or exits with clap's help or complaint.
+pub fn parse() -> Invocation {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    if is_helper_call(&arguments) {
+        Invocation::MountHelper(HelperArgs::parse_from(arguments))
+    } else {
+        Invocation::Command(Cli::parse_from(arguments).command)
+    }
+}
+
+/// Tells `keelfs STORE MOUNTPOINT -o OPTIONS` from a command, and from a mistyped one.
+fn is_helper_call(arguments: &[OsString]) -> bool {
+    let [program, first, rest @ ..] = arguments else { return false };
+    if Path::new(program).file_name().is_some_and(|name| name.as_bytes().starts_with(b"mount.")) {
+        return true;
+    }
+    if first == "help" || Cli::command().find_subcommand(first).is_some() {
+        return false;
+    }
+    let has_options = arguments.iter().any(|argument| argument.as_bytes().starts_with(b"-o"));
+    let names_a_folder = first.as_bytes().contains(&b'/') || Path::new(first).is_dir();
+    !rest.is_empty() && (has_options || names_a_folder)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_definitions_are_consistent() {
+        Cli::command().debug_assert();
+        HelperArgs::command().debug_assert();
+    }
+
+    #[test]
+    fn a_mistyped_command_is_not_taken_for_a_store() {
+        let helper =
+            |line: &str| is_helper_call(&line.split(' ').map(Into::into).collect::<Vec<_>>());
+        assert!(helper("keelfs /srv/store /mnt"));
+        assert!(helper("keelfs store /mnt -o rw"));
+        assert!(helper("/sbin/mount.fuse.keelfs status /mnt"));
+        assert!(!helper("keelfs stauts /mnt"));
+        assert!(!helper("keelfs mount store /mnt -o ro"));
+    }
+}

@@ -1,0 +1,68 @@
+//! Carries out the command line.
+
+mod buckets;
+mod demo;
+mod manual;
+mod snapshots;
+mod status;
+mod top;
+mod unmount;
+mod upkeep;
+mod watch;
+
+use std::process::ExitCode;
+
+use crate::cli::options::MountRequest;
+use crate::cli::{Command, Invocation};
+use crate::control::client::Connection;
+use crate::control::protocol::Request;
+use crate::daemon;
+use crate::failure::Result;
+use crate::output::print;
+
+pub fn run(invocation: Invocation) -> Result<ExitCode> {
+    let command = match invocation {
+        Invocation::Command(command) => command,
+        Invocation::MountHelper(args) if args.fake => {
+            return MountRequest::from_helper(args).map(|_| ExitCode::SUCCESS);
+        }
+        Invocation::MountHelper(args) => return mount(MountRequest::from_helper(args)?),
+    };
+    match command {
+        Command::Mount(args) => return mount(MountRequest::from_command(args)?),
+        Command::Unmount(mounted) => unmount::unmount(&mounted.path),
+        Command::Status { json, key_file, path } => status::run(&path, key_file.as_deref(), json),
+        Command::Sync(mounted) => Connection::to(&mounted.path)?.call(&Request::Sync),
+        Command::Top { interval, count, mounted } => top::run(&mounted.path, interval, count),
+        Command::Metrics(mounted) => {
+            print(Connection::to(&mounted.path)?.call::<String>(&Request::Metrics)?.trim_end())
+        }
+        Command::Watch { since, no_follow, mounted } => {
+            watch::run(&mounted.path, since, !no_follow)
+        }
+        Command::Snapshot(command) => snapshots::run(command),
+        Command::Clone { source, target } => snapshots::clone(&source, &target),
+        Command::Bucket(command) => buckets::run(command),
+        Command::Scrub(mounted) => upkeep::scrub(&mounted.path),
+        Command::Vacuum(mounted) => upkeep::vacuum(&mounted.path),
+        Command::Check { .. }
+        | Command::Salvage { .. }
+        | Command::Quarantine(_)
+        | Command::Log(_)
+        | Command::Rekey { .. } => {
+            Err(crate::failure::Failure::new("this command is not built yet"))
+        }
+        Command::Demo => demo::run(),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Manual { folder } => manual::write_pages(&folder),
+    }
+    .map(|()| ExitCode::SUCCESS)
+}
+
+fn mount(request: MountRequest) -> Result<ExitCode> {
+    if request.remount {
+        unmount::remount(&request).map(|()| ExitCode::SUCCESS)
+    } else {
+        daemon::mount(request)
+    }
+}

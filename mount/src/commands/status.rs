@@ -1,0 +1,106 @@
+//! `keelfs status`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use crate::control::client::Target;
+use crate::control::protocol::Request;
+use crate::control::report::{Contents, State, Status};
+use crate::daemon::log_file;
+use crate::failure::Result;
+use crate::output::{count, print, show, size, table};
+use crate::{json, key_file};
+
+type Row = (&'static str, String);
+
+pub fn run(path: &Path, key_file: Option<&Path>, as_json: bool) -> Result {
+    let status = match Target::find(path)? {
+        Target::Store(store) => of_unmounted(&store, key_file)?,
+        target => target.daemon()?.call(&Request::Status)?,
+    };
+    if as_json {
+        let names = [
+            ("store", Some(&status.store)),
+            ("mount_point", status.mount_point.as_ref()),
+            ("log_file", status.log_file.as_ref()),
+        ];
+        return print(json::pretty(&json::object(&status, &names)));
+    }
+    let rows = screen(&status).into_iter().map(|(label, text)| [label.to_owned(), text]);
+    print(table(&rows.collect::<Vec<_>>()))
+}
+
+fn of_unmounted(store: &Path, key_file: Option<&Path>) -> Result<Status> {
+    let _key = key_file::read_if_given(key_file)?;
+    let log_file = log_file::left_behind(store).map(Into::into);
+    Ok(Status { store: store.into(), log_file, ..Status::default() })
+}
+
+fn screen(status: &Status) -> Vec<Row> {
+    let state = match status.state {
+        State::Recovering => "recovering",
+        State::Serving => "serving",
+        State::ReadOnly => "read-only",
+        State::Closing => "closing",
+        State::Unmounted => "unmounted",
+    };
+    let reason = status.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+    let mut rows = vec![("state", format!("{state}{reason}")), ("store", show(&status.store))];
+    rows.extend(status.mount_point.as_ref().map(|point| ("mount point", show(point))));
+
+    let uptime = status.uptime_seconds.and_then(|it| Duration::try_from_secs_f64(it).ok());
+    let uptime = uptime.unwrap_or_default();
+    let up = indicatif::HumanDuration(uptime);
+    rows.extend(status.pid.map(|pid| ("daemon", format!("pid {pid}, up {up}"))));
+    rows.extend(status.progress.map(|reading| match reading.total_bytes {
+        0 => ("progress", "replaying the log".to_owned()),
+        _ => ("progress", format!("verified {}", reading.describe(uptime))),
+    }));
+    if let Some(contents) = &status.contents {
+        rows.extend(contents_rows(contents, status.state != State::Unmounted));
+    }
+    rows.extend(status.last_recovery.as_ref().map(|it| ("last recovery", it.to_string())));
+    rows.extend(status.metrics_address.map(|it| ("metrics", format!("http://{it}/metrics"))));
+    match &status.log_file {
+        Some(file) => rows.push(("log file", show(file))),
+        None if status.last_recovery.is_some() => rows.push(("log file", "none".to_owned())),
+        None => {}
+    }
+    if status.unseen_writers {
+        let warning = "some writers cannot be seen, so a killed one may publish half a file";
+        rows.push(("warning", warning.to_owned()));
+    }
+    rows
+}
+
+fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
+    let Contents { objects, live_bytes, dead_bytes, drafts, buffered_bytes, .. } = *contents;
+    let mut held = vec![count(objects, "object")];
+    held.extend((contents.snapshots > 0).then(|| count(contents.snapshots, "snapshot")));
+    held.extend((contents.buckets > 0).then(|| count(contents.buckets, "bucket")));
+    held.extend(contents.encrypted.then(|| "encrypted".to_owned()));
+    let cache = contents.cache_bytes.map(|limit| format!(", in a cache of {}", size(limit)));
+    let space = format!("{} live, {} dead", size(live_bytes), size(dead_bytes));
+    let checkpoint = &contents.last_checkpoint;
+    let written = checkpoint.time.as_ref().map(|time| format!(", {time}")).unwrap_or_default();
+    let scrub = match &contents.last_scrub {
+        Some(scrub) => format!("{}, {}", scrub.time, count(scrub.damaged_files, "damaged file")),
+        None => "none since the mount".to_owned(),
+    };
+    let quarantine = match contents.quarantine_bytes {
+        0 => "empty".to_owned(),
+        bytes => format!("{}; see `keelfs salvage` and `keelfs quarantine empty`", size(bytes)),
+    };
+    [
+        Some(("contents", held.join(", "))),
+        Some(("space", space + &cache.unwrap_or_default())),
+        is_mounted.then(|| ("drafts", format!("{drafts}, {} buffered", size(buffered_bytes)))),
+        Some(("quarantine", quarantine)),
+        Some(("durable LSN", contents.durable_lsn.to_string())),
+        Some(("last checkpoint", format!("LSN {}{written}", checkpoint.lsn))),
+        is_mounted.then_some(("last scrub", scrub)),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
+}

@@ -1,0 +1,93 @@
+//! What the two sides say, as lines of JSON. The daemon greets, then answers each request with
+//! replies that end in `Done` or `Failed`.
+//!
+//! A newer program may meet an older daemon after an upgrade, so only add to these types.
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::cli::BucketSettings;
+use crate::failure::Failure;
+use crate::host::mount_table::Device;
+use crate::meter::Reading;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Phase {
+    Recovering,
+    Serving,
+    Closing,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Greeting {
+    pub phase: Phase,
+    pub pid: u32,
+    pub mount_point: OsString,
+    /// Present while the kernel has the filesystem mounted.
+    pub device: Option<Device>,
+    /// Whether the store was opened read-only, which no remount can undo.
+    pub opened_read_only: bool,
+}
+
+/// Paths are relative to the root of the filesystem.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Metrics,
+    Sync,
+    Scrub,
+    Vacuum,
+    EmptyQuarantine,
+    Watch {
+        since: Option<u64>,
+        follow: bool,
+    },
+    Clone {
+        source: OsString,
+        target: OsString,
+    },
+    CreateSnapshot(OsString),
+    DeleteSnapshot(OsString),
+    Rollback(OsString),
+    Snapshots,
+    CreateBucket(OsString, BucketSettings),
+    SetBucket(OsString, BucketSettings),
+    DeleteBucket {
+        name: OsString,
+        force: bool,
+    },
+    Buckets,
+    /// Answered twice: at once, and with the outcome when the daemon has closed the store.
+    AwaitExit,
+    /// Follows `AwaitExit`, in case a copy of the mount in another namespace keeps the daemon up.
+    Stop,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Reply<T> {
+    Progress(Reading),
+    /// Output to print as it is. With no lines, it only lets each side see that the other is there.
+    Lines(Vec<String>),
+    Done(T),
+    Failed(Failure),
+}
+
+pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}
+
+/// A line that its sender did not live to finish counts as not sent.
+pub fn receive<T: DeserializeOwned>(reader: &mut BufReader<UnixStream>) -> io::Result<T> {
+    let mut line = Vec::new();
+    reader.read_until(b'\n', &mut line)?;
+    if line.last() != Some(&b'\n') {
+        return Err(ErrorKind::UnexpectedEof.into());
+    }
+    serde_json::from_slice(&line).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
+}

@@ -1,0 +1,201 @@
+//! What the daemon's answers hold. The field names are those of the commands' `--json` output.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::net::SocketAddr;
+use std::os::unix::ffi::OsStringExt;
+use std::time::{Duration, SystemTime};
+
+use keelfs_fs::engine;
+use serde::{Deserialize, Serialize};
+
+use crate::cli::Policy;
+use crate::meter::Reading;
+use crate::output::{count, date, elapsed, size};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    Recovering,
+    Serving,
+    ReadOnly,
+    Closing,
+    #[default]
+    Unmounted,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub state: State,
+    pub reason: Option<String>,
+    pub pid: Option<u32>,
+    pub store: OsString,
+    pub mount_point: Option<OsString>,
+    pub log_file: Option<OsString>,
+    pub metrics_address: Option<SocketAddr>,
+    pub uptime_seconds: Option<f64>,
+    pub progress: Option<Reading>,
+    pub last_recovery: Option<Recovery>,
+    pub unseen_writers: bool,
+    /// Unknown during recovery, and of an unmounted store that cannot be read.
+    #[serde(flatten)]
+    pub contents: Option<Contents>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Contents {
+    pub encrypted: bool,
+    pub cache_bytes: Option<u64>,
+    pub objects: u64,
+    pub live_bytes: u64,
+    pub dead_bytes: u64,
+    pub drafts: u64,
+    pub buffered_bytes: u64,
+    pub durable_lsn: u64,
+    pub last_checkpoint: Checkpoint,
+    pub last_scrub: Option<Scrub>,
+    pub quarantine_bytes: u64,
+    pub snapshots: u64,
+    pub buckets: u64,
+    pub feed_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Checkpoint {
+    pub lsn: u64,
+    pub time: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Scrub {
+    pub time: String,
+    pub damaged_files: u64,
+}
+
+impl Contents {
+    pub fn of(status: &engine::Status) -> Self {
+        Self {
+            encrypted: status.encrypted,
+            cache_bytes: status.cache_bytes,
+            objects: status.objects,
+            live_bytes: status.live_bytes,
+            dead_bytes: status.dead_bytes,
+            drafts: status.drafts,
+            buffered_bytes: status.buffered_bytes,
+            durable_lsn: status.durable_lsn.0,
+            last_checkpoint: Checkpoint {
+                lsn: status.checkpoint_lsn.0,
+                time: status.checkpoint_time.map(date),
+            },
+            last_scrub: (status.last_scrub)
+                .map(|(time, damaged_files)| Scrub { time: date(time), damaged_files }),
+            quarantine_bytes: 0,
+            snapshots: status.snapshots,
+            buckets: status.buckets,
+            feed_bytes: status.feed_bytes,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Recovery {
+    pub created: bool,
+    pub replayed_records: u64,
+    pub torn_tail: bool,
+    pub checkpoints_passed_over: u64,
+    pub unpublished_files: u64,
+    pub verified_bytes: u64,
+    pub dropped_files: u64,
+    pub seconds: f64,
+}
+
+impl Recovery {
+    pub fn of(recovery: &engine::Recovery) -> Self {
+        Self {
+            created: recovery.created,
+            replayed_records: recovery.replayed_records,
+            torn_tail: recovery.torn_tail,
+            checkpoints_passed_over: recovery.passed_over.len() as u64,
+            unpublished_files: recovery.unpublished_files,
+            verified_bytes: recovery.verified_bytes,
+            dropped_files: recovery.dropped.len() as u64,
+            seconds: recovery.took.as_secs_f64(),
+        }
+    }
+}
+
+impl fmt::Display for Recovery {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.created {
+            return f.write_str("created the store");
+        }
+        let took = elapsed(Duration::try_from_secs_f64(self.seconds).unwrap_or_default());
+        let (records, bytes) = (count(self.replayed_records, "record"), size(self.verified_bytes));
+        write!(f, "replayed {records} and verified {bytes} in {took}")?;
+        for (number, verb, noun) in [
+            (self.torn_tail.into(), "found", "torn tail"),
+            (self.checkpoints_passed_over, "passed over", "bad checkpoint"),
+            (self.unpublished_files, "removed", "unfinished file"),
+            (self.dropped_files, "dropped", "damaged file"),
+        ] {
+            if number > 0 {
+                write!(f, "; {verb} {}", count(number, noun))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub name: OsString,
+    pub lsn: u64,
+    pub created: String,
+    pub objects: u64,
+    pub bytes: u64,
+}
+
+impl Snapshot {
+    pub fn of(info: &engine::SnapshotInfo) -> Self {
+        Self {
+            name: OsString::from_vec(info.name.to_vec()),
+            lsn: info.lsn.0,
+            created: date(SystemTime::from(info.time)),
+            objects: info.objects,
+            bytes: info.bytes,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Bucket {
+    pub name: OsString,
+    pub policy: Policy,
+    pub used_bytes: u64,
+    pub size_bytes: Option<u64>,
+    pub ttl_seconds: Option<u64>,
+    pub objects: u64,
+    pub evictions: u64,
+}
+
+impl Bucket {
+    pub fn of(info: &engine::BucketInfo) -> Self {
+        Self {
+            name: OsString::from_vec(info.name.to_vec()),
+            policy: if info.policy.cache { Policy::Cache } else { Policy::Keep },
+            used_bytes: info.used_bytes,
+            size_bytes: info.policy.limit_bytes,
+            ttl_seconds: info.policy.ttl_seconds,
+            objects: info.objects,
+            evictions: info.evictions,
+        }
+    }
+}
+
+/// A file that a scrub found damaged. Both parts are fit to print.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Damage {
+    pub path: String,
+    pub why: String,
+}

@@ -1,0 +1,76 @@
+//! Serves `GET /metrics`. One request for each connection, with a bound on its size and its time.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::failure::{Context, Result};
+
+/// A scraper that stalls takes one of these, and no more, for `PATIENCE`.
+const THREADS: usize = 4;
+const PATIENCE: Duration = Duration::from_secs(5);
+const LARGEST_REQUEST_BYTES: usize = 16 << 10;
+
+pub fn bind(address: SocketAddr) -> Result<TcpListener> {
+    TcpListener::bind(address).context(|| format!("cannot serve metrics on {address}"))
+}
+
+pub fn serve(
+    listener: TcpListener,
+    metrics: impl Fn() -> String + Send + Sync + 'static,
+) -> Result {
+    let shared = Arc::new((listener, metrics));
+    for _ in 0..THREADS {
+        let shared = Arc::clone(&shared);
+        let accept = move || {
+            let (listener, metrics) = &*shared;
+            for stream in listener.incoming() {
+                if let Err(error) = stream.and_then(|stream| answer(stream, metrics)) {
+                    log::debug!("a request for metrics failed: {error}");
+                    thread::sleep(Duration::from_millis(10));
+                }
+            }
+        };
+        thread::Builder::new()
+            .name("metrics".into())
+            .spawn(accept)
+            .context(|| "cannot start a thread")?;
+    }
+    Ok(())
+}
+
+fn answer(mut stream: TcpStream, metrics: impl Fn() -> String) -> io::Result<()> {
+    let request = read_request(&mut stream)?;
+    let mut words = request.split([' ', '?']);
+    let (method, path) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+    let (status, body) = match (method, path) {
+        ("GET" | "HEAD", "/metrics") => ("200 OK", metrics()),
+        ("GET" | "HEAD", _) => ("404 Not Found", "The metrics are at /metrics.\n".to_owned()),
+        _ => ("405 Method Not Allowed", "Use GET.\n".to_owned()),
+    };
+    let response = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
+        body.len(),
+        if method == "HEAD" { "" } else { &body }
+    );
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.write_all(response.as_bytes())
+}
+
+/// Reads up to the blank line: closing a socket with bytes unread would reset the connection.
+fn read_request(stream: &mut TcpStream) -> io::Result<String> {
+    let deadline = Instant::now() + PATIENCE;
+    let (mut request, mut length) = (vec![0; LARGEST_REQUEST_BYTES], 0);
+    while !request[..length].ends_with(b"\r\n\r\n") && !request[..length].ends_with(b"\n\n") {
+        let left = deadline.checked_duration_since(Instant::now()).ok_or(ErrorKind::TimedOut)?;
+        stream.set_read_timeout(Some(left))?;
+        match stream.read(&mut request[length..])? {
+            0 => return Err(ErrorKind::UnexpectedEof.into()),
+            read => length += read,
+        }
+    }
+    Ok(String::from_utf8_lossy(&request[..length]).into_owned())
+}

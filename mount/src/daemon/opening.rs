@@ -1,0 +1,156 @@
+//! Opens the store while keeping the terminal and the service manager informed.
+
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use keelfs_fs::engine::{self, Atime, Engine, Options, Progress, StoreError};
+use nix::mount::MsFlags;
+
+use super::state::{Daemon, Event};
+use super::systemd;
+use crate::cli::mount::{Durability, Verify};
+use crate::cli::options::MountRequest;
+use crate::control::report;
+use crate::failure::{Context, Failure, Result};
+use crate::key_file::Key;
+use crate::meter::{Meter, Reading, TICK};
+use crate::output::{count, note, show};
+
+/// A daemon that was killed stops answering a moment before the kernel releases its lock.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+/// Recovery is safe to abandon anywhere, so one that is slow to give up is not waited for.
+const CANCEL_PATIENCE: Duration = Duration::from_secs(3);
+const LONG_VERIFY: Duration = Duration::from_secs(5);
+const HINT: &str = "--verify read mounts sooner, and leaves the checksums to each read";
+
+/// Returns no engine if the daemon was told to stop first.
+pub fn open(
+    request: &MountRequest,
+    key: Option<Key>,
+    daemon: &Daemon,
+    events: &Receiver<Event>,
+) -> Result<Option<Engine>> {
+    let (store, opened) = (request.store.clone(), daemon.events.clone());
+    let options = options(request, key, &daemon.recovery);
+    let open = move || {
+        let started = Instant::now();
+        let outcome = loop {
+            match Engine::open(&store, options.clone()) {
+                Err(StoreError::InUse { .. }) if started.elapsed() < LOCK_PATIENCE => {
+                    thread::sleep(Duration::from_millis(20));
+                }
+                outcome => break outcome,
+            }
+        };
+        drop(opened.send(Event::Opened(outcome.map_err(|error| explain(error, &options)))));
+    };
+    thread::Builder::new()
+        .name("recovery".into())
+        .spawn(open)
+        .context(|| "cannot start a thread")?;
+
+    let mut hint = (request.flags.verify != Some(Verify::Read)).then_some(HINT);
+    let suffix = hint.map(|hint| format!(" ({hint})")).unwrap_or_default();
+    let store = show(&request.store);
+    systemd::working(&format!("recovering {store}{suffix}"));
+    let mut meter = Meter::new("verifying");
+    let mut last_told = (Instant::now(), Reading::default());
+    let engine = loop {
+        match events.recv_timeout(TICK) {
+            Ok(Event::Opened(outcome)) => break outcome?,
+            Ok(_) => return abandon(daemon, events).map(|()| None),
+            Err(_) => {}
+        }
+        let (reading, spent) = (Reading::of(&daemon.recovery), daemon.started.elapsed());
+        meter.update(reading);
+        if let Some(hint) = hint.take_if(|_| spent > LONG_VERIFY && reading.total_bytes > 0) {
+            note(hint);
+        }
+        if last_told.0.elapsed() >= Duration::from_secs(1) && reading != last_told.1 {
+            systemd::working(&format!("verifying {store}: {}{suffix}", reading.describe(spent)));
+            last_told = (Instant::now(), reading);
+        }
+    };
+    drop(meter);
+    tell_the_terminal(&store, &engine);
+    Ok(Some(engine))
+}
+
+fn explain(error: StoreError, options: &Options) -> Failure {
+    match error {
+        StoreError::Absent { .. } if !options.read_only => {
+            Failure::new(format_args!("{error}; is its disk mounted? `-o create` makes a new one"))
+        }
+        error => error.into(),
+    }
+}
+
+fn abandon(daemon: &Daemon, events: &Receiver<Event>) -> Result {
+    daemon.ending.begin();
+    daemon.recovery.cancel();
+    systemd::stopping();
+    match events.recv_timeout(CANCEL_PATIENCE) {
+        Ok(Event::Opened(Ok(engine))) => Ok(engine.close()?),
+        _ => Ok(()),
+    }
+}
+
+fn options(request: &MountRequest, key: Option<Key>, progress: &Arc<Progress>) -> Options {
+    let (flags, defaults) = (&request.flags, Options::default());
+    Options {
+        create: request.create && !flags.read_only,
+        read_only: flags.read_only,
+        strict: flags.strict,
+        verify: match flags.verify {
+            None | Some(Verify::Mount) => engine::Verify::Mount,
+            Some(Verify::Read) => engine::Verify::Read,
+        },
+        durability: match flags.durability {
+            Some(Durability::Sync) => engine::Durability::Sync,
+            None | Some(Durability::Close) => engine::Durability::Close,
+            Some(Durability::Async) => engine::Durability::Async,
+        },
+        memory_bytes: flags.memory.unwrap_or(defaults.memory_bytes),
+        cache_bytes: flags.cache,
+        feed_bytes: flags.feed_size,
+        key,
+        direct_io: !flags.buffered_io,
+        whole_files: flags.whole_files,
+        atime: atime(request.kernel.flags),
+        progress: Arc::clone(progress),
+        ..defaults
+    }
+}
+
+pub fn atime(flags: MsFlags) -> Atime {
+    if flags.contains(MsFlags::MS_NOATIME) {
+        Atime::Never
+    } else if flags.contains(MsFlags::MS_STRICTATIME) {
+        Atime::Strict
+    } else {
+        Atime::Relative
+    }
+}
+
+/// The engine has logged each dropped file, and [`super::log_file`] has passed that on.
+fn tell_the_terminal(store: &str, engine: &Engine) {
+    let recovery = engine.recovery();
+    if recovery.created {
+        note(format_args!("created a new store in {store}"));
+    }
+    if !recovery.dropped.is_empty() {
+        let files = count(recovery.dropped.len() as u64, "damaged file");
+        if engine.options().read_only {
+            note(format_args!("left out {files}; the store itself is unchanged"));
+        } else if engine.status().cache_bytes.is_some() {
+            note(format_args!("dropped {files}"));
+        } else {
+            note(format_args!(
+                "dropped {files}; `keelfs salvage {store} FOLDER` copies out what is left"
+            ));
+        }
+    }
+    log::info!("recovery: {}", report::Recovery::of(recovery));
+}

@@ -1,0 +1,163 @@
+//! Answers the commands that come through the control socket.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use keelfs_fs::engine::{self, Engine, Progress, StoreError};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::exposition;
+use super::state::{Daemon, Event};
+use crate::cli::{BucketSettings, Policy};
+use crate::control::protocol::{Greeting, Phase, Reply, Request};
+use crate::control::report::{Bucket, Contents, Recovery, Snapshot, State, Status};
+use crate::control::server::{Client, Service};
+use crate::failure::{Context, Result, fail};
+use crate::host::mount_table::MountTable;
+use crate::meter::{self, Reading};
+use crate::output::show;
+
+impl Service for Daemon {
+    fn greeting(&self) -> Greeting {
+        Greeting {
+            phase: self.phase(),
+            pid: std::process::id(),
+            mount_point: self.mount_point.clone().into(),
+            device: self.device(),
+            opened_read_only: self.opened_read_only,
+        }
+    }
+
+    fn serve(&self, request: Request, client: &Client) {
+        match request {
+            Request::AwaitExit => self.ending.subscribe(client.stream()),
+            Request::Stop => drop(self.events.send(Event::Stop("keelfs unmount"))),
+            request => client.finish(self.answer(request, client)),
+        }
+    }
+}
+
+impl Daemon {
+    fn answer(&self, request: Request, client: &Client) -> Result<Value> {
+        let (reader, writer) = (|| self.engine(), || self.writable_engine());
+        Ok(match request {
+            Request::Status => json!(self.status()),
+            Request::Metrics => json!(exposition::metrics(reader()?)),
+            Request::Sync => {
+                json!(reader()?.sync().context(|| format!("cannot sync {}", show(&self.store)))?)
+            }
+            Request::Scrub => fail!("this command is not built yet"),
+            Request::Vacuum => {
+                let engine = writer()?;
+                json!(long_job(client, |progress| engine.vacuum(progress))?)
+            }
+            Request::EmptyQuarantine => fail!("this command is not built yet"),
+            Request::Watch { .. } => fail!("this command is not built yet"),
+            Request::Clone { source, target } => {
+                json!(writer()?.clone_tree(source.as_bytes(), target.as_bytes())?)
+            }
+            Request::CreateSnapshot(name) => json!(writer()?.create_snapshot(name.as_bytes())?),
+            Request::DeleteSnapshot(name) => json!(writer()?.delete_snapshot(name.as_bytes())?),
+            Request::Rollback(name) => {
+                json!(OsString::from_vec(writer()?.rollback(name.as_bytes())?.to_vec()))
+            }
+            Request::Snapshots => list(&reader()?.snapshots(), Snapshot::of),
+            Request::CreateBucket(name, settings) => {
+                json!(writer()?.create_bucket(name.as_bytes(), for_engine(&settings))?)
+            }
+            Request::SetBucket(name, settings) => {
+                json!(writer()?.set_bucket(name.as_bytes(), for_engine(&settings))?)
+            }
+            Request::DeleteBucket { name, force } => {
+                json!(writer()?.delete_bucket(name.as_bytes(), force)?)
+            }
+            Request::Buckets => list(&reader()?.buckets(), Bucket::of),
+            Request::AwaitExit | Request::Stop => unreachable!("`serve` takes these"),
+        })
+    }
+
+    fn engine(&self) -> Result<&Engine> {
+        match (self.phase(), self.serving.get()) {
+            (Phase::Serving, Some(serving)) => Ok(&serving.engine),
+            (Phase::Closing, _) => fail!("{} is being closed", show(&self.store)),
+            _ => fail!("{} is still recovering; `keelfs status` shows how far", show(&self.store)),
+        }
+    }
+
+    fn writable_engine(&self) -> Result<&Engine> {
+        let engine = self.engine()?;
+        match self.why_read_only(&engine.status()) {
+            Some(why) => fail!("{} is read-only: {why}", show(&self.mount_point)),
+            None => Ok(engine),
+        }
+    }
+
+    fn why_read_only(&self, status: &engine::Status) -> Option<String> {
+        if let engine::Phase::ReadOnly { why } = &status.phase {
+            return Some(why.clone());
+        }
+        // A remount is the kernel's doing, and the daemon is not told of it.
+        let remounted = MountTable::read().ok()?.of(self.device()?).any(|it| it.is_read_only());
+        remounted.then(|| "remounted read-only".to_owned())
+    }
+
+    fn status(&self) -> Status {
+        let mut status = Status {
+            pid: Some(std::process::id()),
+            store: self.store.clone().into(),
+            mount_point: Some(self.mount_point.clone().into()),
+            metrics_address: self.metrics_address,
+            uptime_seconds: Some(self.started.elapsed().as_secs_f64()),
+            ..Status::default()
+        };
+        let phase = self.phase();
+        if let Some(serving) = self.serving.get() {
+            let inner = serving.engine.status();
+            status.reason = self.why_read_only(&inner);
+            status.contents = Some(Contents::of(&inner));
+            status.last_recovery = Some(Recovery::of(serving.engine.recovery()));
+            status.log_file = serving.log_file.clone().map(Into::into);
+            status.unseen_writers = serving.kernel.unseen_writers();
+        }
+        status.progress = (phase == Phase::Recovering).then(|| Reading::of(&self.recovery));
+        status.state = match phase {
+            Phase::Recovering => State::Recovering,
+            Phase::Serving if status.reason.is_some() => State::ReadOnly,
+            Phase::Serving => State::Serving,
+            Phase::Closing => State::Closing,
+        };
+        status
+    }
+}
+
+/// Runs `job` for as long as the client stays to watch it, so Ctrl-C there cancels it.
+fn long_job<T: Send>(
+    client: &Client,
+    job: impl FnOnce(&Progress) -> std::result::Result<T, StoreError> + Send,
+) -> Result<T> {
+    let progress = Progress::default();
+    let report = |reading| {
+        if !client.send(&Reply::<()>::Progress(reading)) {
+            progress.cancel();
+        }
+    };
+    Ok(meter::follow(&progress, report, || job(&progress))?)
+}
+
+fn list<T, R: Serialize>(items: &[T], report: fn(&T) -> R) -> Value {
+    items.iter().map(|item| json!(report(item))).collect()
+}
+
+fn for_engine(settings: &BucketSettings) -> engine::BucketSettings {
+    let owner = settings.owner.unwrap_or_default();
+    let whole_seconds = |ttl: std::time::Duration| ttl.as_secs_f64().ceil() as u64;
+    engine::BucketSettings {
+        cache: settings.policy.map(|policy| policy == Policy::Cache),
+        limit_bytes: settings.size.map(|size| size.value()),
+        ttl_seconds: settings.ttl.map(|ttl| ttl.value().map(whole_seconds)),
+        uid: owner.uid,
+        gid: owner.gid,
+        mode: settings.mode,
+    }
+}

@@ -1,0 +1,15 @@
+//! The machine around the daemon: its mounts, its paths and its processes.
+
+mod fusermount;
+pub mod holders;
+pub mod kernel_mount;
+pub mod mount_table;
+pub mod paths;
+
+/// A bit mask from /proc/self/status, such as `CapEff` or `SigIgn`.
+pub fn own_mask(field: &str) -> Option<u64> {
+    let status = std::fs::read("/proc/self/status").ok()?;
+    let status = String::from_utf8_lossy(&status);
+    let mask = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
+    u64::from_str_radix(mask.trim(), 16).ok()
+}
