@@ -11,7 +11,7 @@ pub use keelfs_catalog::{
 };
 pub use keelfs_wal::Lsn;
 use keelfs_wal::{AlignedBuf, Log, Segments};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 pub use crate::bucket::{BucketInfo, BucketSettings};
 use crate::commit::Checkpoints;
@@ -20,17 +20,24 @@ use crate::data::{Codec, DataFiles, Memory};
 pub use crate::error::{Errno, Reply, Result, StoreError};
 pub use crate::event::Event;
 use crate::event::Listener;
+pub use crate::feed::{Fed, Feed, FeedError};
 pub use crate::file::{Allocation, At, HandleId, OpenMode, Opened, Seek, WriteMode};
 pub use crate::metrics::{Metrics, Operation};
 pub use crate::namespace::{AttributeChange, Creator, NewKind, RenameMode, Stat, Taken, XattrMode};
+pub use crate::offline::{
+    LogLine, Problem, Report, Salvage, Salvaged, check, empty_quarantine, quarantine_bytes,
+    read_log, rekey, repair, salvage, status,
+};
 pub use crate::options::{Atime, Durability, Geometry, Options, Verify};
 pub use crate::progress::Progress;
 pub use crate::recovery::{Dropped, Recovery};
+pub use crate::scrub::Scrubbed;
 pub use crate::snapshot::{SNAPSHOTS_FOLDER, SnapshotInfo};
 pub use crate::space::Capacity;
 use crate::space::{Collector, Evictor};
 use crate::state::{Locked, State};
 pub use crate::status::{Phase, Status};
+pub use crate::store::Location;
 use crate::store::Store;
 pub use crate::tasks::Task;
 use crate::tasks::{Clock, Tasks};
@@ -66,6 +73,8 @@ pub struct Core {
 
     pub(crate) context: Arc<Context>,
     pub(crate) segments: Option<Arc<Segments>>,
+    /// Feeds wait on this, with `state`, for more of the log to be durable.
+    pub(crate) log_grew: Condvar,
     pub(crate) tasks: Tasks,
     pub(crate) listeners: RwLock<Vec<Listener>>,
     pub(crate) recovery: Recovery,

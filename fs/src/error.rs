@@ -34,6 +34,11 @@ impl Errno {
     }
 }
 
+/// Unlike a lack of permission or of descriptors, this error does say that the bytes are lost.
+pub(crate) fn is_bad_sector(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::EIO)
+}
+
 pub(crate) fn require(holds: bool, otherwise: i32) -> Result<()> {
     if holds { Ok(()) } else { Err(Errno(otherwise)) }
 }

@@ -8,6 +8,7 @@
 //! | `namespace` | names, attributes and ACLs |
 //! | `commit` | the queue of records, the committer and checkpoints |
 //! | `recovery` | replay and verification |
+//! | `offline` | check, repair, salvage and rekey, which need no running engine |
 //! | `space` | admission, the collector and the evictor |
 
 mod bucket;
@@ -17,13 +18,16 @@ mod data;
 pub mod engine;
 mod error;
 mod event;
+mod feed;
 mod file;
 mod metrics;
 mod namespace;
+mod offline;
 mod options;
 mod progress;
 mod quarantine;
 mod recovery;
+mod scrub;
 mod shutdown;
 mod snapshot;
 mod space;

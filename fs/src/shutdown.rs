@@ -39,6 +39,7 @@ impl Engine {
         self.lock().fail_waiters();
         let finished = if self.options().read_only { Ok(()) } else { self.finish_log() };
         *self.log.lock() = None;
+        self.end_feeds();
         store.unlock();
         self.listeners.write().clear();
         let closed = store.latch.check().and(published.map_err(Into::into)).and(kept).and(finished);
@@ -57,7 +58,7 @@ impl Engine {
             match self.store_unpublished(key) {
                 Ok((changes, blobs)) => {
                     let why = b"it was still being written at shutdown"[..].into();
-                    items.push(Item { path: path.into(), why, size, changes });
+                    items.push(Item { path: path.into(), why, size, changes, is_partial: false });
                     pins.push(blobs);
                 }
                 Err(errno) => result = Err(errno.into()),

@@ -57,6 +57,7 @@ impl Engine {
             journal.position = log.position();
         }
         drop(log);
+        self.log_grew.notify_all();
         let durable = state.journal.durable;
         while state.journal.waiters.front().is_some_and(|(lsn, _)| *lsn <= durable)
             && let Some((_, reply)) = state.journal.waiters.pop_front()

@@ -50,6 +50,8 @@ pub(crate) struct Journal {
     pub(crate) position: Position,
     /// In the order of their LSNs.
     pub(crate) waiters: VecDeque<(Lsn, Box<dyn Reply<()>>)>,
+    /// The store is closed, and `durable` is final.
+    pub(crate) has_ended: bool,
     pub(super) ticking: bool,
     pub(super) last_at_tick: Lsn,
 }
@@ -68,6 +70,7 @@ impl Journal {
             witnessed: Lsn(0),
             position,
             waiters: VecDeque::new(),
+            has_ended: false,
             ticking: false,
             last_at_tick: last,
         }

@@ -37,6 +37,32 @@ wire_enum!(NoteKind {
     17 => Bucket {}, 18 => BucketDelete {},
 });
 
+impl NoteKind {
+    /// The word that `keelfs watch` and `keelfs log` print.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Write => "write",
+            Self::Mkdir => "mkdir",
+            Self::Symlink => "symlink",
+            Self::Mknod => "mknod",
+            Self::Link => "link",
+            Self::Unlink => "unlink",
+            Self::Rmdir => "rmdir",
+            Self::Rename => "rename",
+            Self::Exchange => "exchange",
+            Self::Attributes => "attributes",
+            Self::Clone => "clone",
+            Self::Evict => "evict",
+            Self::Drop => "drop",
+            Self::Snapshot => "snapshot",
+            Self::SnapshotDelete => "snapshot-delete",
+            Self::Rollback => "rollback",
+            Self::Bucket => "bucket",
+            Self::BucketDelete => "bucket-delete",
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Note {
     pub kind: NoteKind,
@@ -64,7 +90,7 @@ impl Note {
 
     /// The note for a record that is about to be applied to `view`. Files that were never
     /// published get none, nor does the store's own upkeep.
-    pub(super) fn of(record: &Record, view: &View) -> Option<Self> {
+    pub(crate) fn of(record: &Record, view: &View) -> Option<Self> {
         let at = |folder: &InodeId, name: &Name| view.path_in(*folder, name, MAX_PATH_BYTES);
         let path = |id: &InodeId| view.path(*id, MAX_PATH_BYTES);
         let published = |id: &InodeId| view.inode(*id).filter(|inode| inode.is_published());

@@ -150,6 +150,33 @@ impl Codec {
         self.decode(id, blob, 0, data, trailer)
     }
 
+    /// Decrypts what it can of a stored blob that may be damaged, and says which blocks are sound.
+    pub(crate) fn decode_remains(&self, id: BlobId, blob: &Blob, stored: &mut [u8]) -> Vec<bool> {
+        let (data, trailer) = stored.split_at_mut(blob.len as usize);
+        let count = data.len().div_ceil(BLOCK);
+        if let Ok(Some(cipher)) = self.cipher(id) {
+            // A tag binds a block to its blob and its place, whatever else has rotted.
+            let blocks = data.chunks_mut(BLOCK).zip(trailer.as_chunks::<TAG_BYTES>().0).enumerate();
+            return blocks
+                .map(|(at, (block, tag))| cipher.open(nonce(id, at), &[], block, tag))
+                .collect();
+        }
+        if self.identity.key.is_some() {
+            return vec![false; count];
+        }
+        // Only the record's CRC tells this blob from another that lies in its place. If the
+        // trailer has rotted, the blocks themselves can say what it was.
+        let vouches = |trailer: &[u8]| self.record_crc(id, blob.len, trailer, data) == blob.crc;
+        let found: Vec<[u8; 4]> = data.chunks(BLOCK).map(|b| crc32c(b).to_le_bytes()).collect();
+        match count {
+            1 => vec![vouches(trailer)],
+            _ if vouches(trailer) => {
+                found.iter().zip(trailer.as_chunks().0).map(|(found, crc)| found == crc).collect()
+            }
+            _ => vec![vouches(found.as_flattened()); count],
+        }
+    }
+
     /// Fills `out` with the blob's bytes from `skip` on, checked. `fetch` fills a buffer from an
     /// offset in the stored blob.
     pub(crate) fn read(

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use keelfs_catalog::{FileId, Policy, Record, VolumeId};
 use keelfs_wal::{Disk, Log};
 
-pub(crate) use self::replay::{Replayed, replay};
-pub(crate) use self::verify::{Casualty, Inventory};
+pub(crate) use self::replay::{Replayed, apply_group, replay};
+pub(crate) use self::verify::{Casualty, Faults, Inventory, check_span_despite_bad_sectors, spans};
 use crate::commit::{CheckpointMark, Checkpoints, Journal};
 use crate::data::{Codec, DataFiles, DataSet};
 use crate::engine::{Context, Core, Engine};
@@ -170,6 +170,7 @@ impl Engine {
             log: log.into(),
             state: State::new(context.clone(), catalog, journal, mark, data).into(),
             context,
+            log_grew: Default::default(),
             tasks: Default::default(),
             listeners: Default::default(),
             recovery,

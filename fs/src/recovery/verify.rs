@@ -10,7 +10,7 @@ use keelfs_wal::{Access, AlignedBuf, BLOCK_BYTES};
 
 use super::Dropped;
 use crate::data::{Codec, DataFile, Fault};
-use crate::error::StoreError;
+use crate::error::{StoreError, is_bad_sector};
 use crate::options::{Options, Verify};
 use crate::progress::Progress;
 use crate::quarantine::Item;
@@ -165,6 +165,30 @@ pub(crate) fn check_span(
     Ok(span.iter().filter_map(check).collect())
 }
 
+/// As [`check_span`], for a user who has asked for the damage: a blob on a bad sector is damaged.
+pub(crate) fn check_span_despite_bad_sectors(
+    store: &Store,
+    codec: &Codec,
+    span: &[(BlobId, Blob)],
+    blocks: &mut AlignedBuf,
+    progress: &Progress,
+) -> Result<Vec<(BlobId, Fault)>, StoreError> {
+    match (check_span(store, codec, span, blocks, progress), span) {
+        (Err(StoreError::Io { source, .. }), [(id, blob)]) if is_bad_sector(&source) => {
+            progress.advance(blob.len.into());
+            Ok(vec![(*id, Fault::Unreadable(source))])
+        }
+        (Err(StoreError::Io { source, .. }), _) if is_bad_sector(&source) => {
+            let mut faults = Vec::new();
+            for one in span.chunks(1) {
+                faults.extend(check_span_despite_bad_sectors(store, codec, one, blocks, progress)?);
+            }
+            Ok(faults)
+        }
+        (checked, _) => checked,
+    }
+}
+
 /// A file, live or in a snapshot, that uses a damaged blob.
 pub(crate) struct Casualty {
     pub(crate) snapshot: Option<Name>,
@@ -222,6 +246,7 @@ impl Casualty {
             why: why.as_bytes().into(),
             size: inode.size,
             changes: changes.collect(),
+            is_partial: false,
         };
         Some(Self {
             snapshot: snapshot.cloned(),

@@ -1,11 +1,16 @@
 //! The header: one block that says what the store is, and wraps its key.
+//!
+//! The block stands twice in one file. Rot in one copy then costs nothing, and one rename replaces
+//! both, so that a change of key leaves no copy that the old key opens.
 
+use std::io;
 use std::sync::Arc;
 
 use keelfs_catalog::wire::Wire;
 use keelfs_catalog::wire_struct;
-use keelfs_wal::{BLOCK_BYTES, Cipher, Disk, Identity, Key, TAG_BYTES, crc32c};
+use keelfs_wal::{Access, BLOCK_BYTES, Cipher, Disk, Identity, Key, TAG_BYTES, crc32c};
 
+use super::{HEADER, Site, remove_if_present, write_block};
 use crate::error::StoreError;
 use crate::options::Geometry;
 
@@ -13,6 +18,8 @@ const MAGIC: [u8; 8] = *b"keelfs\r\n";
 const FORMAT: u32 = 1;
 /// The magic, the format and the CRC keep their places in every format.
 const CRC_AT: usize = BLOCK_BYTES - 4;
+const COPIES: usize = 2;
+const REPLACEMENT: &str = "header.new";
 
 /// The random key of the store, encrypted with the user's.
 #[derive(Clone)]
@@ -82,7 +89,7 @@ impl Header {
         }
     }
 
-    pub(super) fn unlock(
+    pub(crate) fn unlock(
         &self,
         user_key: Option<&[u8; 32]>,
         store: &str,
@@ -91,7 +98,47 @@ impl Header {
         Ok(Identity { store_id: self.store_id, key })
     }
 
-    pub(crate) fn encode(&self) -> Vec<u8> {
+    /// The header of a store that is not encrypted, from what its other files show.
+    pub(crate) fn plain(store_id: [u8; 16], segment_bytes: u64) -> Option<Self> {
+        Some(Self { store_id, segment_bytes, wrapped: None }).filter(Self::is_sane)
+    }
+
+    /// The first intact copy. `among_folders` is as for [`Header::decode`].
+    pub(crate) fn read(site: &Site, among_folders: bool) -> Result<Self, StoreError> {
+        let copy = |index| {
+            let block = read_copy(&*site.disk, index).map_err(site.failed("read the header"))?;
+            Self::decode(&block, &site.label, among_folders)
+        };
+        match copy(0) {
+            Err(first @ (StoreError::Damaged { .. } | StoreError::Io { .. })) => {
+                copy(1).map_err(|_| first)
+            }
+            decided => decided,
+        }
+    }
+
+    /// Whether every copy on the disk is this header.
+    pub(crate) fn is_whole_on(&self, disk: &dyn Disk) -> bool {
+        (0..COPIES).all(|index| read_copy(disk, index).is_ok_and(|block| block == self.encode()))
+    }
+
+    /// Puts this in place of the store's header, atomically and durably.
+    pub(crate) fn replace_on(&self, disk: &dyn Disk) -> io::Result<()> {
+        remove_if_present(disk, REPLACEMENT)?;
+        write_block(disk, REPLACEMENT, Access::Create, &self.encode_file())?;
+        disk.rename(REPLACEMENT, HEADER)?;
+        disk.sync_folder("")
+    }
+
+    pub(super) fn encode_file(&self) -> Vec<u8> {
+        self.encode().repeat(COPIES)
+    }
+
+    fn is_sane(&self) -> bool {
+        self.segment_bytes.is_power_of_two() && (1 << 14..=1 << 30).contains(&self.segment_bytes)
+    }
+
+    fn encode(&self) -> Vec<u8> {
         let mut block = (MAGIC, FORMAT).to_bytes();
         self.put(&mut block);
         block.resize(CRC_AT, 0);
@@ -120,10 +167,13 @@ impl Header {
             }
             _ => return Err(damaged(store)),
         }
-        let is_sane = |header: &Self| {
-            header.segment_bytes.is_power_of_two()
-                && (1 << 14..=1 << 30).contains(&header.segment_bytes)
-        };
-        Self::take(&mut body).ok().filter(is_sane).ok_or_else(|| damaged(store))
+        Self::take(&mut body).ok().filter(Self::is_sane).ok_or_else(|| damaged(store))
     }
+}
+
+fn read_copy(disk: &dyn Disk, index: usize) -> io::Result<Vec<u8>> {
+    let mut block = vec![0; BLOCK_BYTES];
+    let len = disk.open(HEADER, Access::Read)?.read_at(&mut block, (index * BLOCK_BYTES) as u64)?;
+    block.truncate(len);
+    Ok(block)
 }

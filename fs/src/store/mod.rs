@@ -3,6 +3,7 @@
 mod checkpoint;
 mod guard;
 mod header;
+mod location;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -21,6 +22,7 @@ pub(crate) use self::checkpoint::Checkpoint;
 use self::guard::Guarded;
 pub(crate) use self::guard::{Latch, Reserve};
 pub(crate) use self::header::Header;
+pub use self::location::Location;
 use crate::error::StoreError;
 use crate::options::{Geometry, Options};
 use crate::text::escape;
@@ -31,7 +33,8 @@ pub(crate) const CHECKPOINTS: &str = "checkpoints";
 pub(crate) const QUARANTINE: &str = "quarantine";
 /// Holds the store's id, which tells the store's own `data` from another's or from a bare folder.
 pub(crate) const DATA_ID: &str = "data/id";
-const FOLDERS: [&str; 4] = ["wal", DATA, CHECKPOINTS, QUARANTINE];
+pub(crate) const WAL: &str = "wal";
+pub(crate) const FOLDERS: [&str; 4] = [WAL, DATA, CHECKPOINTS, QUARANTINE];
 /// Is there from the first step of making a store, and becomes the header as the last.
 const CREATING: &str = "header.creating";
 
@@ -77,7 +80,7 @@ impl Site {
         Self { disk, label: "store".into(), lock: None, owner: (0, 0) }
     }
 
-    fn failed(&self, doing: &'static str) -> impl FnOnce(io::Error) -> StoreError {
+    pub(crate) fn failed(&self, doing: &'static str) -> impl FnOnce(io::Error) -> StoreError {
         move |source| StoreError::Io { store: self.label.clone(), doing: doing.into(), source }
     }
 }
@@ -118,8 +121,7 @@ impl Store {
         let has = |name: &str| names.iter().any(|found| found == name);
         let store = site.label.clone();
         if has(HEADER) {
-            let block = read_block(&*site.disk, HEADER).map_err(site.failed("read the header"))?;
-            let header = Header::decode(&block, &store, has("wal") && has(CHECKPOINTS))?;
+            let header = Header::read(&site, has("wal") && has(CHECKPOINTS))?;
             let identity = header.unlock(options.key.as_ref(), &store)?;
             return Ok(Self::at(site, header, identity, false));
         }
@@ -152,7 +154,7 @@ impl Store {
         options.geometry.unwrap_or(Geometry::suiting(disk_bytes.min(cache.unwrap_or(u64::MAX))))
     }
 
-    fn at(site: Site, header: Header, identity: Identity, created: bool) -> Self {
+    pub(crate) fn at(site: Site, header: Header, identity: Identity, created: bool) -> Self {
         let latch = Arc::new(Latch::default());
         let disk: Arc<dyn Disk> = Arc::new(Guarded::new(site.disk.clone(), latch.clone(), None));
         let reserve = Arc::new(Reserve::new(disk.clone()));
@@ -166,7 +168,7 @@ impl Store {
         let disk = &*self.disk;
         let is_left = |name: &str| leftovers.iter().any(|found| found == name);
         let marker = if is_left(CREATING) { Access::Write } else { Access::Create };
-        write_block(disk, CREATING, marker, &self.header.encode())?;
+        write_block(disk, CREATING, marker, &self.header.encode_file())?;
         disk.sync_folder("")?;
         for folder in FOLDERS {
             if !is_left(folder) {
@@ -253,6 +255,14 @@ pub(crate) fn write_block(
 pub(crate) fn remove_if_present(disk: &dyn Disk, path: &str) -> io::Result<()> {
     match disk.remove(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        other => other,
+    }
+}
+
+/// The names in a folder that may not be there.
+pub(crate) fn list_if_present(disk: &dyn Disk, folder: &str) -> io::Result<Vec<String>> {
+    match disk.list(folder) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
         other => other,
     }
 }

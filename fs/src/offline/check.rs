@@ -1,0 +1,270 @@
+//! Reads a whole store and names all that is wrong with it.
+
+use std::collections::BTreeMap;
+
+use keelfs_catalog::{Content, Frozen, Record, Reservation};
+use keelfs_wal::{AlignedBuf, Lsn};
+
+use super::history::{History, is_damage};
+use super::remains::{Remains, segments};
+use super::report::{Problem, Report, count};
+use crate::data::{Codec, DataFile, Fault};
+use crate::error::{StoreError, is_bad_sector};
+use crate::options::{Options, Verify};
+use crate::quarantine;
+use crate::recovery::{Casualty, Faults, Inventory, check_span_despite_bad_sectors, spans};
+use crate::store::{
+    Checkpoint, DATA, DATA_ID, Header, Location, Site, Store, list_if_present, read_block,
+};
+
+/// Reads everything in a store that is not mounted, and changes nothing. Damage is in the report;
+/// an error means that the store could not be judged.
+pub fn check<'a>(at: impl Into<Location<'a>>, options: &Options) -> Result<Report, StoreError> {
+    let site = at.into().lock(options)?;
+    match open_despite_header(&site, options)? {
+        Ok(store) => Ok(Findings::gather(&store, options, site.owner)?.report),
+        Err(problem) => Ok(Report { problems: vec![problem], ..Report::default() }),
+    }
+}
+
+/// Opens the store, or says that its header is lost for good.
+pub(super) fn open_despite_header(
+    site: &Site,
+    options: &Options,
+) -> Result<Result<Store, Problem>, StoreError> {
+    let what = match Store::open_existing(site.share(), options) {
+        Err(StoreError::Damaged { why, .. } | StoreError::Incomplete { why, .. }) => why,
+        opened => return opened.map(Ok),
+    };
+    let remedy = "repair cannot make the header again, as an encrypted store's key is nowhere \
+                  else; restore the file `header` from a backup";
+    let lost = || Problem { what, remedy: remedy.into(), files: Vec::new() };
+    Ok(open_with_inferred_header(site).filter(|_| options.key.is_none()).ok_or_else(lost))
+}
+
+/// All that a plain store's header says stands in its other files too. A checkpoint that loads
+/// proves the guess.
+fn open_with_inferred_header(site: &Site) -> Option<Store> {
+    let id = *read_block(&*site.disk, DATA_ID).ok()?.first_chunk()?;
+    let open = |segment_bytes| {
+        let header = Header::plain(id, segment_bytes)?;
+        let identity = header.unlock(None, &site.label).ok()?;
+        Some(Store::at(site.share(), header, identity, false))
+    };
+    let probe = open(4 << 20)?;
+    Checkpoint::list(&probe)
+        .ok()?
+        .into_iter()
+        .find(|&lsn| Checkpoint::read(&probe, lsn).is_ok())?;
+    let lengths = segments(&probe).ok()?.into_iter().map(keelfs_wal::segment_path);
+    lengths.filter_map(|path| open(site.disk.file_len(&path).ok()?)).next().or(Some(probe))
+}
+
+/// The report, with what a repair needs to act on it.
+pub(super) struct Findings {
+    pub(super) report: Report,
+    pub(super) has_damaged_header: bool,
+    pub(super) has_damaged_data_id: bool,
+    /// Its catalog is settled.
+    pub(super) history: History,
+    /// Present if the log cannot be followed to its end.
+    pub(super) remains: Option<Remains>,
+    /// Those of the catalog and of the remains, in order.
+    pub(super) reservations: Vec<Reservation>,
+    pub(super) inventory: Inventory,
+    pub(super) casualties: Vec<Casualty>,
+}
+
+impl Findings {
+    pub(super) fn gather(
+        store: &Store,
+        options: &Options,
+        owner: (u32, u32),
+    ) -> Result<Self, StoreError> {
+        let mut report = Report::default();
+        let has_damaged_header = !store.header.is_whole_on(&*store.disk);
+        if has_damaged_header {
+            report.problem("the header is damaged", "repair writes it again, and nothing is lost");
+        }
+        let mut history = History::read(store, &options.progress, owner)?;
+        let reached = &history.reached;
+        let remains =
+            reached.end.is_err().then(|| Remains::read(store, reached.segment, reached.lsn));
+        let remains = remains.transpose()?;
+        report.tell_history(&history, remains.as_ref());
+
+        let has_damaged_data_id = !has_data_id(store)?;
+        if has_damaged_data_id {
+            report.problem(
+                format!("{DATA_ID} is missing or damaged, or {DATA}/ is not this store's"),
+                format!("repair writes it again; first make sure that the right {DATA}/ is there"),
+            );
+        }
+        let names = list_if_present(&*store.disk, DATA).map_err(store.failed("read data"))?;
+        let inventory = Inventory::of(store, &names)?;
+        let catalog = &mut history.reached.catalog;
+        let mut reservations = catalog.reservations().to_vec();
+        if let Some(remains) = &remains {
+            reservations.extend(&remains.reservations);
+            // The collector has deleted the files that it moved these out of.
+            let is_gone =
+                |id| catalog.blobs().get(id).is_some_and(|b| !inventory.has(b.place.file()));
+            let moves = remains.moves.iter().map(|(id, to)| (*id, *to));
+            let moves = moves.filter(|(id, _)| is_gone(*id)).collect();
+            let _never_refused = catalog.apply(&Record::Move { moves });
+        }
+        catalog.settle();
+
+        let (frozen, codec) =
+            (catalog.freeze(), Codec::new(&store.identity, catalog.reservations()));
+        let faults = find_faults(store, &inventory, &codec, &frozen, options)?;
+        let casualties = Casualty::list(&frozen, &faults);
+        report.tell_casualties(&casualties, &faults);
+        report.tell_contents(&history, &inventory);
+        let kept_bytes =
+            quarantine::measure(&*store.disk).map_err(store.failed("measure the quarantine"))?;
+        if kept_bytes > 0 {
+            report.notes.push(format!("the quarantine holds {kept_bytes} bytes"));
+        }
+        Ok(Self {
+            report,
+            has_damaged_header,
+            has_damaged_data_id,
+            history,
+            remains,
+            reservations,
+            inventory,
+            casualties,
+        })
+    }
+}
+
+fn has_data_id(store: &Store) -> Result<bool, StoreError> {
+    match read_block(&*store.disk, DATA_ID) {
+        Ok(id) => Ok(id.starts_with(&store.identity.store_id)),
+        Err(error) if is_damage(&error) => Ok(false),
+        Err(error) => Err(store.failed(format!("read {DATA_ID}"))(error)),
+    }
+}
+
+/// As a mount verifies, but a bad sector is one more fault and does not end the search.
+fn find_faults(
+    store: &Store,
+    inventory: &Inventory,
+    codec: &Codec,
+    catalog: &Frozen,
+    options: &Options,
+) -> Result<Faults, StoreError> {
+    let verify =
+        |verify| inventory.verify(store, codec, catalog, &Options { verify, ..options.clone() });
+    match verify(Verify::Mount) {
+        Err(StoreError::Io { source, .. }) if is_bad_sector(&source) => {}
+        verified => return verified,
+    }
+    let (mut faults, progress) = (verify(Verify::Read)?, &options.progress);
+    let blobs = catalog.blobs().map(|(id, blob, _)| (id, blob));
+    let mut blobs: Vec<_> = blobs.filter(|(id, _)| !faults.contains_key(id)).collect();
+    blobs.sort_unstable_by_key(|(_, blob)| blob.place);
+    // The second pass adds as much to the total as the first has done.
+    progress.expect(progress.done_bytes());
+    let mut blocks = AlignedBuf::default();
+    for span in spans(codec, &blobs) {
+        faults.extend(check_span_despite_bad_sectors(store, codec, span, &mut blocks, progress)?);
+    }
+    Ok(faults)
+}
+
+impl Report {
+    fn tell_history(&mut self, history: &History, remains: Option<&Remains>) {
+        for (lsn, why) in &history.damaged_checkpoints {
+            let what = format!("{} is damaged: {why}", Checkpoint::path(*lsn));
+            self.problem(what, "repair moves it to the quarantine");
+        }
+        if history.base.is_none() && (history.reached.lsn > Lsn(0) || remains.is_none()) {
+            self.problem(
+                "there is no sound checkpoint",
+                "repair makes one from the log; what was settled when the store was made (the top \
+                 folder's owner, a cache's size, the feed's size) may have to be set again",
+            );
+        }
+        match (&history.reached.end, remains) {
+            (Ok(end), _) if end.torn => self.notes.push(
+                "the log ends in a torn write, as a crash leaves; the next mount cuts it".into(),
+            ),
+            (Err(why), Some(remains)) => self.problems.push(Problem {
+                what: why.clone(),
+                remedy: format!(
+                    "repair goes back to LSN {}, and every later change is lost. {} of those can \
+                     still be read, and name the files listed; the log and the data that it \
+                     points to are kept in the quarantine, for `keelfs salvage`",
+                    history.reached.lsn, remains.records
+                ),
+                files: remains.paths.iter().map(|path| path.to_vec()).collect(),
+            }),
+            _ => {}
+        }
+        if let Some(why) = history.old_damage.as_ref().filter(|_| remains.is_none()) {
+            self.problem(
+                format!("before the newest checkpoint, {why}"),
+                "repair starts the log afresh; no file is lost, but the change feed's past is",
+            );
+        }
+        if history.has_stale_fallback {
+            self.notes.push("the log no longer reaches back to the older checkpoint".into());
+        }
+    }
+
+    /// One problem for each data file and kind of fault.
+    fn tell_casualties(&mut self, casualties: &[Casualty], faults: &Faults) {
+        let mut groups = BTreeMap::<_, Vec<Vec<u8>>>::new();
+        for casualty in casualties.iter().filter(|casualty| casualty.dropped().is_some()) {
+            let causes = casualty.item.changes.iter().filter_map(|change| match change.content {
+                Content::Data { id, blob, .. } => Some((blob.place.file(), faults.get(&id)?)),
+                _ => None,
+            });
+            for (file, fault) in causes {
+                let what = match fault {
+                    Fault::Missing => "is missing",
+                    Fault::Short => "is cut short",
+                    Fault::Wrong => "holds data that fails its checksum",
+                    Fault::Unreadable(_) => "has sectors that cannot be read",
+                };
+                let paths = groups.entry((file, what)).or_default();
+                if paths.last().is_none_or(|last| **last != *casualty.item.path) {
+                    paths.push(casualty.item.path.to_vec());
+                }
+            }
+        }
+        self.problems.extend(groups.into_iter().map(|((file, what), files)| Problem {
+            what: format!("{} {what}", DataFile::path(file)),
+            remedy: format!(
+                "repair drops {}; outside a cache, what is left is kept for `keelfs salvage`",
+                count(files.len(), "file")
+            ),
+            files,
+        }));
+    }
+
+    fn tell_contents(&mut self, history: &History, inventory: &Inventory) {
+        let catalog = &history.reached.catalog;
+        let trees = || catalog.live().volumes().map(|(_, volume)| &volume.tree);
+        self.objects = trees().map(|tree| tree.objects()).sum();
+        self.snapshots = catalog.snapshots().len() as u64;
+        self.verified_bytes = catalog.blobs().total().stored_bytes;
+        self.last_lsn = history.reached.lsn;
+        if history.reached.end.is_err() {
+            return;
+        }
+        let loose = trees().map(|tree| tree.loose().count()).sum();
+        if loose > 0 {
+            let files = count(loose, "file");
+            self.notes.push(format!("the next mount removes {files} left unpublished or nameless"));
+        }
+        let is_orphan = |(id, _): &&_| catalog.blobs().usage(*id).stored_bytes == 0;
+        let orphans = inventory.files.iter().filter(is_orphan).count();
+        if orphans > 0 {
+            let files = count(orphans, "data file");
+            self.notes.push(format!("the next mount collects {files} that nothing uses"));
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Commands on a store that start no engine. Of the options they use the key, the progress and
+//! `direct_io`.
+//!
+//! | module | job |
+//! |---|---|
+//! | `history` | the last state that the checkpoints and the log can give |
+//! | `remains` | what can still be read of the records beyond it |
+//! | `check` | all that is wrong, as `report` puts it |
+//! | `repair` | acting on that |
+//! | `salvage` | copying files out of quarantine, into a `target` |
+//! | `listing` | the log as text |
+
+mod check;
+mod history;
+mod listing;
+mod remains;
+mod repair;
+mod report;
+mod salvage;
+mod target;
+
+pub use self::check::check;
+pub use self::listing::{LogLine, read_log};
+pub use self::repair::repair;
+pub use self::report::{Problem, Report};
+pub use self::salvage::{Salvage, Salvaged, salvage};
+use crate::error::StoreError;
+use crate::options::Options;
+use crate::quarantine;
+use crate::recovery::{Inventory, replay};
+use crate::status::Status;
+use crate::store::{Location, Store};
+
+/// The state of a store that is not mounted. Its `phase` means nothing. This reads the newest
+/// checkpoint and the log since, and no data.
+pub fn status<'a>(at: impl Into<Location<'a>>, options: &Options) -> Result<Status, StoreError> {
+    let at = at.into();
+    let store = Store::open_existing(at.peek(options)?, options)?;
+    let read = || {
+        let replayed = replay(&store, &Options { read_only: true, ..options.clone() })?;
+        let data_bytes = Inventory::take(&store)?.files.iter().map(|(_, len)| len).sum();
+        Ok(Status {
+            encrypted: store.identity.key.is_some(),
+            durable_lsn: history::last_before(replayed.end.position),
+            checkpoint_lsn: replayed.checkpoint.lsn,
+            ..Status::of(&replayed.catalog, data_bytes)
+        })
+    };
+    // Files that change under a reader can look damaged.
+    read().map_err(|error| match at.is_in_use(options) {
+        true => StoreError::InUse { store: store.label.clone() },
+        false => error,
+    })
+}
+
+/// The size of all that is in quarantine. It needs no key, and the store may be mounted.
+pub fn quarantine_bytes<'a>(at: impl Into<Location<'a>>) -> Result<u64, StoreError> {
+    let site = at.into().peek(&Options::default())?;
+    site.require_store()?;
+    quarantine::measure(&*site.disk).map_err(site.failed("measure the quarantine"))
+}
+
+/// Deletes all that is in the quarantine of a store that is not mounted, and returns its size. It
+/// needs no key.
+pub fn empty_quarantine<'a>(at: impl Into<Location<'a>>) -> Result<u64, StoreError> {
+    let site = at.into().lock(&Options::default())?;
+    site.require_store()?;
+    quarantine::empty(&*site.disk).map_err(site.failed("empty the quarantine"))
+}
+
+/// Wraps the store's own key with `new_key` in place of `options.key`. After a crash in here,
+/// exactly one of the two opens the store.
+pub fn rekey<'a>(
+    at: impl Into<Location<'a>>,
+    options: &Options,
+    new_key: &[u8; 32],
+) -> Result<(), StoreError> {
+    let store = Store::open_existing(at.into().lock_as_owner(options)?, options)?;
+    let Some(store_key) = store.header.unwrap_key(options.key.as_ref(), &store.label)? else {
+        return Err(StoreError::NotEncrypted { store: store.label });
+    };
+    let mut header = store.header.clone();
+    header.wrap(&*store.disk, store_key, new_key);
+    header.replace_on(&*store.vital_disk).map_err(store.failed("replace the header"))
+}
