@@ -31,7 +31,6 @@ pub fn insert_name(object: &mut Value, key: &str, name: &[u8]) {
     };
 }
 
-#[cfg(test)]
 pub fn line(value: &Value) -> String {
     escape_the_rest(&value.to_string())
 }

@@ -135,7 +135,7 @@ pub enum Command {
         store: Store,
     },
     /// Copy out what is left of quarantined files, and list the damaged ranges
-    #[command(after_help = example("keelfs salvage store rescued"))]
+    #[command(after_help = example_with_codes("keelfs salvage store rescued", DAMAGED))]
     Salvage {
         #[command(flatten)]
         store: Store,
@@ -296,9 +296,6 @@ pub enum QuarantineCommand {
     /// Delete all that is in the quarantine, for good
     #[command(after_help = example("keelfs salvage store rescued\nkeelfs quarantine empty store"))]
     Empty {
-        /// The key of an encrypted store that is not mounted
-        #[arg(long, value_name = "FILE")]
-        key_file: Option<PathBuf>,
         /// A mount point, a path inside a mount, or a store
         path: PathBuf,
     },

@@ -3,6 +3,7 @@
 mod buckets;
 mod demo;
 mod manual;
+mod offline;
 mod snapshots;
 mod status;
 mod top;
@@ -13,7 +14,7 @@ mod watch;
 use std::process::ExitCode;
 
 use crate::cli::options::MountRequest;
-use crate::cli::{Command, Invocation};
+use crate::cli::{Command, Invocation, QuarantineCommand};
 use crate::control::client::Connection;
 use crate::control::protocol::Request;
 use crate::daemon;
@@ -45,12 +46,13 @@ pub fn run(invocation: Invocation) -> Result<ExitCode> {
         Command::Bucket(command) => buckets::run(command),
         Command::Scrub(mounted) => upkeep::scrub(&mounted.path),
         Command::Vacuum(mounted) => upkeep::vacuum(&mounted.path),
-        Command::Check { .. }
-        | Command::Salvage { .. }
-        | Command::Quarantine(_)
-        | Command::Log(_)
-        | Command::Rekey { .. } => {
-            Err(crate::failure::Failure::new("this command is not built yet"))
+        Command::Check { repair: false, store } => offline::check(&store),
+        Command::Check { repair: true, store } => offline::repair(&store),
+        Command::Salvage { store, folder } => offline::salvage(&store, &folder),
+        Command::Quarantine(QuarantineCommand::Empty { path }) => offline::empty_quarantine(&path),
+        Command::Log(store) => offline::log(&store),
+        Command::Rekey { store, key_file, new_key_file } => {
+            offline::rekey(&store, &key_file, &new_key_file)
         }
         Command::Demo => demo::run(),
         Command::Completions { shell } => manual::completions(shell),

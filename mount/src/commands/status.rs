@@ -1,13 +1,17 @@
 //! `keelfs status`.
 
+use std::fs::{File, TryLockError};
 use std::path::Path;
 use std::time::Duration;
+
+use keelfs_fs::engine::{self, Options, StoreError};
 
 use crate::control::client::Target;
 use crate::control::protocol::Request;
 use crate::control::report::{Contents, State, Status};
+use crate::control::vacancy::with_lock_patience;
 use crate::daemon::log_file;
-use crate::failure::Result;
+use crate::failure::{Result, fail};
 use crate::output::{count, print, show, size, table};
 use crate::{json, key_file};
 
@@ -31,9 +35,35 @@ pub fn run(path: &Path, key_file: Option<&Path>, as_json: bool) -> Result {
 }
 
 fn of_unmounted(store: &Path, key_file: Option<&Path>) -> Result<Status> {
-    let _key = key_file::read_if_given(key_file)?;
+    if is_locked(store) {
+        fail!(
+            "{} is in use by a process that does not answer here: another command, a program \
+             that embeds the engine, or a daemon in another network namespace",
+            show(store)
+        );
+    }
+    let options = Options { key: key_file::read_if_given(key_file)?, ..Options::default() };
     let log_file = log_file::left_behind(store).map(Into::into);
-    Ok(Status { store: store.into(), log_file, ..Status::default() })
+    let mut status = Status { store: store.into(), log_file, ..Status::default() };
+    match engine::status(store, &options) {
+        Ok(inner) => {
+            status.contents = Some(Contents::of(&inner, engine::quarantine_bytes(store).ok()));
+        }
+        Err(StoreError::MissingKey { .. }) => {
+            status.reason = Some("encrypted; --key-file shows more".to_owned());
+        }
+        Err(error) => return Err(error.into()),
+    }
+    Ok(status)
+}
+
+/// The engine locks the folder itself. This holds it for an instant, which other commands wait out.
+fn is_locked(store: &Path) -> bool {
+    let try_lock = || match File::open(store).map(|file| file.try_lock_shared()) {
+        Ok(Err(TryLockError::WouldBlock)) => Err(StoreError::InUse { store: show(store) }),
+        _ => Ok(()),
+    };
+    with_lock_patience(try_lock).is_err()
 }
 
 fn screen(status: &Status) -> Vec<Row> {
@@ -88,8 +118,11 @@ fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
         None => "none since the mount".to_owned(),
     };
     let quarantine = match contents.quarantine_bytes {
-        0 => "empty".to_owned(),
-        bytes => format!("{}; see `keelfs salvage` and `keelfs quarantine empty`", size(bytes)),
+        None => "cannot be read".to_owned(),
+        Some(0) => "empty".to_owned(),
+        Some(bytes) => {
+            format!("{}; see `keelfs salvage` and `keelfs quarantine empty`", size(bytes))
+        }
     };
     [
         Some(("contents", held.join(", "))),

@@ -95,7 +95,7 @@ fn refuse_if_held(device: Device, point: &Path) -> Result {
     Ok(())
 }
 
-/// Changes the kernel's flags of a mount. The daemon's own settings stay as they are.
+/// Changes the kernel's flags of a mount. The settings of keelfs's own flags stay as they are.
 pub fn remount(request: &MountRequest) -> Result {
     let point = paths::resolve(&request.mount_point)?;
     let table = MountTable::read()?;
@@ -109,8 +109,5 @@ pub fn remount(request: &MountRequest) -> Result {
         note("keelfs's own options take effect at the next mount, not at a remount");
     }
     kernel_mount::remount(&point, request.kernel.flags)?;
-    if read_only && !daemon.greeting.opened_read_only {
-        daemon.call::<()>(&Request::Sync)?;
-    }
-    Ok(())
+    daemon.call(&Request::Remounted { flags: request.kernel.flags.bits() as _ })
 }

@@ -5,3 +5,4 @@ pub mod client;
 pub mod protocol;
 pub mod report;
 pub mod server;
+pub mod vacancy;

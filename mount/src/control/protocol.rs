@@ -39,6 +39,10 @@ pub enum Request {
     Status,
     Metrics,
     Sync,
+    /// The kernel's flags of the mount have changed to these.
+    Remounted {
+        flags: u64,
+    },
     Scrub,
     Vacuum,
     EmptyQuarantine,

@@ -55,7 +55,8 @@ pub struct Contents {
     pub durable_lsn: u64,
     pub last_checkpoint: Checkpoint,
     pub last_scrub: Option<Scrub>,
-    pub quarantine_bytes: u64,
+    /// Absent if the quarantine cannot be read, as on a disk that has failed.
+    pub quarantine_bytes: Option<u64>,
     pub snapshots: u64,
     pub buckets: u64,
     pub feed_bytes: u64,
@@ -74,7 +75,7 @@ pub struct Scrub {
 }
 
 impl Contents {
-    pub fn of(status: &engine::Status) -> Self {
+    pub fn of(status: &engine::Status, quarantine_bytes: Option<u64>) -> Self {
         Self {
             encrypted: status.encrypted,
             cache_bytes: status.cache_bytes,
@@ -90,7 +91,7 @@ impl Contents {
             },
             last_scrub: (status.last_scrub)
                 .map(|(time, damaged_files)| Scrub { time: date(time), damaged_files }),
-            quarantine_bytes: 0,
+            quarantine_bytes,
             snapshots: status.snapshots,
             buckets: status.buckets,
             feed_bytes: status.feed_bytes,
@@ -198,4 +199,10 @@ impl Bucket {
 pub struct Damage {
     pub path: String,
     pub why: String,
+}
+
+impl Damage {
+    pub fn of(file: &engine::Dropped) -> Self {
+        Self { path: engine::escape(&file.path), why: file.why.clone() }
+    }
 }

@@ -2,6 +2,7 @@
 
 mod background;
 mod exposition;
+mod feed;
 pub mod log_file;
 mod metrics_http;
 mod opening;
@@ -17,10 +18,11 @@ use std::process::ExitCode;
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, OnceLock};
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use keelfs_fs::engine::Engine;
+use parking_lot::RwLock;
 
 use crate::cli::options::MountRequest;
 use crate::control::address::Address;
@@ -33,6 +35,9 @@ use crate::key_file::{self, Key};
 use crate::output::show;
 use preflight::NewFolders;
 use state::{Daemon, Ending, Event, Serving};
+
+/// For a feed to send its last changes. One whose consumer is slower resumes after the next mount.
+const LAST_ANSWERS_PATIENCE: Duration = Duration::from_secs(1);
 
 pub fn mount(mut request: MountRequest) -> Result<ExitCode> {
     let foreground = request.flags.foreground;
@@ -72,6 +77,7 @@ fn run(request: &MountRequest, key: Option<Key>) -> Result {
         events: sender,
         serving: OnceLock::new(),
         ending: Ending::default(),
+        answering: RwLock::default(),
     });
     let outcome = open_and_serve(request, key, metrics, &daemon, &events);
     match &outcome {
@@ -79,6 +85,7 @@ fn run(request: &MountRequest, key: Option<Key>) -> Result {
         Err(failure) if daemon.serving.get().is_some() => log::error!("{failure}"),
         Err(_) => {}
     }
+    drop(daemon.answering.try_write_for(LAST_ANSWERS_PATIENCE));
     daemon.ending.announce(outcome.clone());
     outcome
 }

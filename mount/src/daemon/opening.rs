@@ -13,13 +13,12 @@ use super::systemd;
 use crate::cli::mount::{Durability, Verify};
 use crate::cli::options::MountRequest;
 use crate::control::report;
+use crate::control::vacancy::with_lock_patience;
 use crate::failure::{Context, Failure, Result};
 use crate::key_file::Key;
 use crate::meter::{Meter, Reading, TICK};
 use crate::output::{count, note, show};
 
-/// A daemon that was killed stops answering a moment before the kernel releases its lock.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 /// Recovery is safe to abandon anywhere, so one that is slow to give up is not waited for.
 const CANCEL_PATIENCE: Duration = Duration::from_secs(3);
 const LONG_VERIFY: Duration = Duration::from_secs(5);
@@ -35,15 +34,7 @@ pub fn open(
     let (store, opened) = (request.store.clone(), daemon.events.clone());
     let options = options(request, key, &daemon.recovery);
     let open = move || {
-        let started = Instant::now();
-        let outcome = loop {
-            match Engine::open(&store, options.clone()) {
-                Err(StoreError::InUse { .. }) if started.elapsed() < LOCK_PATIENCE => {
-                    thread::sleep(Duration::from_millis(20));
-                }
-                outcome => break outcome,
-            }
-        };
+        let outcome = with_lock_patience(|| Engine::open(&store, options.clone()));
         drop(opened.send(Event::Opened(outcome.map_err(|error| explain(error, &options)))));
     };
     thread::Builder::new()
@@ -73,6 +64,7 @@ pub fn open(
             last_told = (Instant::now(), reading);
         }
     };
+    meter.update(Reading::of(&daemon.recovery));
     drop(meter);
     tell_the_terminal(&store, &engine);
     Ok(Some(engine))

@@ -5,20 +5,16 @@ use std::io::ErrorKind;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::Receiver;
-use std::time::{Duration, Instant};
 
 use super::state::Event;
 use super::systemd;
 use crate::cli::options::MountRequest;
-use crate::control::client::Connection;
-use crate::control::protocol::Phase;
+use crate::control::vacancy::wait_for_closing_daemon;
 use crate::failure::{Context, Result, fail};
 use crate::host::kernel_mount::{self, KernelMount};
 use crate::host::mount_table::MountTable;
 use crate::host::paths::looks_like_store;
-use crate::output::{note, show};
-
-const CLOSING_PATIENCE: Duration = Duration::from_secs(120);
+use crate::output::show;
 
 /// The request's paths must be resolved. Breaks if the daemon is told to stop meanwhile.
 pub fn check(request: &MountRequest, events: &Receiver<Event>) -> Result<ControlFlow<()>> {
@@ -39,7 +35,10 @@ pub fn check(request: &MountRequest, events: &Receiver<Event>) -> Result<Control
     clear_mount_point(request)?;
     check_mount_point(request)?;
     KernelMount::check(mount_point, &request.kernel)?;
-    wait_for_closing_daemon(store, events)
+    wait_for_closing_daemon(store, || {
+        systemd::working("waiting for the last daemon to close the store");
+        events.try_recv().is_ok()
+    })
 }
 
 /// Takes away a dead mount of keelfs, and refuses any other mount in the way.
@@ -86,45 +85,6 @@ fn check_mount_point(request: &MountRequest) -> Result {
         );
     }
     Ok(())
-}
-
-/// Plain `umount` returns before the daemon has closed the store.
-fn wait_for_closing_daemon(store: &Path, events: &Receiver<Event>) -> Result<ControlFlow<()>> {
-    let started = Instant::now();
-    let mut said_so = false;
-    while let Some(Connection { greeting, .. }) = Connection::to_store(store)? {
-        let (shown, pid, point) = (show(store), greeting.pid, show(&greeting.mount_point));
-        match greeting.phase {
-            Phase::Recovering => fail!("{shown} is in use: pid {pid} is mounting it on {point}"),
-            Phase::Serving => {
-                let table = MountTable::read()?;
-                match greeting.device.and_then(|device| table.of(device).next()) {
-                    Some(mount) => fail!(
-                        "{shown} is in use: pid {pid} serves it on {}; unmount that first",
-                        show(&mount.point)
-                    ),
-                    None => fail!(
-                        "{shown} is in use: pid {pid} serves it to open files or to another \
-                         mount namespace; `keelfs unmount {shown}` ends that"
-                    ),
-                }
-            }
-            Phase::Closing if started.elapsed() > CLOSING_PATIENCE => {
-                fail!("{shown} is in use: pid {pid} is still closing it; try again later")
-            }
-            Phase::Closing if said_so => {}
-            Phase::Closing => {
-                let waiting = format!("waiting for pid {pid} to finish closing {shown}");
-                note(&waiting);
-                systemd::working(&waiting);
-                said_so = true;
-            }
-        }
-        if events.recv_timeout(Duration::from_millis(20)).is_ok() {
-            return Ok(ControlFlow::Break(()));
-        }
-    }
-    Ok(ControlFlow::Continue(()))
 }
 
 /// The folders made for a mount point. Unless they are kept, dropping this removes them.

@@ -4,14 +4,15 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use keelfs_fs::engine::{self, Engine, Progress, StoreError};
+use nix::mount::MsFlags;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::exposition;
 use super::state::{Daemon, Event};
+use super::{exposition, feed, opening};
 use crate::cli::{BucketSettings, Policy};
 use crate::control::protocol::{Greeting, Phase, Reply, Request};
-use crate::control::report::{Bucket, Contents, Recovery, Snapshot, State, Status};
+use crate::control::report::{Bucket, Contents, Damage, Recovery, Snapshot, State, Status};
 use crate::control::server::{Client, Service};
 use crate::failure::{Context, Result, fail};
 use crate::host::mount_table::MountTable;
@@ -33,7 +34,10 @@ impl Service for Daemon {
         match request {
             Request::AwaitExit => self.ending.subscribe(client.stream()),
             Request::Stop => drop(self.events.send(Event::Stop("keelfs unmount"))),
-            request => client.finish(self.answer(request, client)),
+            request => {
+                let _answering = self.answering.read_recursive();
+                client.finish(self.answer(request, client));
+            }
         }
     }
 }
@@ -47,13 +51,24 @@ impl Daemon {
             Request::Sync => {
                 json!(reader()?.sync().context(|| format!("cannot sync {}", show(&self.store)))?)
             }
-            Request::Scrub => fail!("this command is not built yet"),
+            Request::Remounted { flags } => {
+                let flags = MsFlags::from_bits_retain(flags as _);
+                reader()?.set_atime(opening::atime(flags));
+                let became_read_only = flags.contains(MsFlags::MS_RDONLY) && !self.opened_read_only;
+                if became_read_only { self.answer(Request::Sync, client)? } else { Value::Null }
+            }
+            Request::Scrub => {
+                let engine = reader()?;
+                list(&long_job(client, |progress| engine.scrub(progress))?.damaged, Damage::of)
+            }
             Request::Vacuum => {
                 let engine = writer()?;
                 json!(long_job(client, |progress| engine.vacuum(progress))?)
             }
-            Request::EmptyQuarantine => fail!("this command is not built yet"),
-            Request::Watch { .. } => fail!("this command is not built yet"),
+            Request::EmptyQuarantine => json!(writer()?.empty_quarantine()?),
+            Request::Watch { since, follow } => {
+                json!(feed::send(reader()?, since, follow, client)?)
+            }
             Request::Clone { source, target } => {
                 json!(writer()?.clone_tree(source.as_bytes(), target.as_bytes())?)
             }
@@ -115,7 +130,7 @@ impl Daemon {
         if let Some(serving) = self.serving.get() {
             let inner = serving.engine.status();
             status.reason = self.why_read_only(&inner);
-            status.contents = Some(Contents::of(&inner));
+            status.contents = Some(Contents::of(&inner, serving.engine.quarantine_bytes().ok()));
             status.last_recovery = Some(Recovery::of(serving.engine.recovery()));
             status.log_file = serving.log_file.clone().map(Into::into);
             status.unseen_writers = serving.kernel.unseen_writers();

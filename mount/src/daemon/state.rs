@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Instant;
 
 use keelfs_fs::engine::{Engine, Progress};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::control::protocol::{self, Phase, Reply};
 use crate::failure::Result;
@@ -45,6 +45,8 @@ pub struct Daemon {
     pub events: Sender<Event>,
     pub serving: OnceLock<Serving>,
     pub ending: Ending,
+    /// Held for reading while a command is being answered.
+    pub answering: RwLock<()>,
 }
 
 impl Daemon {
