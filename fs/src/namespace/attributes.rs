@@ -52,17 +52,24 @@ impl State {
     /// What a change to a file's bytes or owner takes from it: its capabilities, and if `all`
     /// setuid and setgid too.
     pub(crate) fn clear_privileges(&mut self, id: InodeId, all: bool) -> Result<()> {
-        let before = self.inode(id)?.attributes();
-        let marks_group = if before.mode & GROUP_EXECUTE != 0 { SETGID } else { 0 };
-        let mode = if all { before.mode & !(SETUID | marks_group) } else { before.mode };
-        if mode != before.mode {
-            let attributes = Attributes { mode, ctime: self.context.clock.now(), ..before };
-            self.log(Record::SetAttributes { inode: id, attributes })?;
-            self.announce(Event::ModeChanged { inode: id });
+        if all {
+            let runs_as_group = self.inode(id)?.attributes().mode & GROUP_EXECUTE != 0;
+            self.clear_mode_bits(id, if runs_as_group { SETUID | SETGID } else { SETUID })?;
         }
         if self.xattr(id, CAPABILITY).is_some() {
             let (name, time) = (Name::new(CAPABILITY)?, self.context.clock.now());
             self.log(Record::SetXattr { inode: id, name, value: None, time })?;
+        }
+        Ok(())
+    }
+
+    fn clear_mode_bits(&mut self, id: InodeId, bits: u16) -> Result<()> {
+        let before = self.inode(id)?.attributes();
+        if before.mode & bits != 0 {
+            let (mode, ctime) = (before.mode & !bits, self.context.clock.now());
+            let attributes = Attributes { mode, ctime, ..before };
+            self.log(Record::SetAttributes { inode: id, attributes })?;
+            self.announce(Event::ModeChanged { inode: id });
         }
         Ok(())
     }
@@ -150,6 +157,16 @@ impl Engine {
                     None => state.finish(wait, (), reply),
                 }
             }
+        }
+    }
+
+    /// Takes setgid from a file that an outsider to its group is about to change. Where that
+    /// change will be refused, this does nothing.
+    pub fn clear_setgid(&self, id: InodeId) {
+        let mut state = self.lock();
+        let Ok(inode) = state.require_writable().and_then(|()| state.inode(id)) else { return };
+        if inode.kind != Kind::Folder && !inode.attributes().flags.has(Flags::IMMUTABLE) {
+            let _exists = state.clear_mode_bits(id, SETGID);
         }
     }
 

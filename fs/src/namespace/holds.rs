@@ -34,9 +34,13 @@ impl Holds {
         }
     }
 
-    pub(crate) fn contains(&self, id: InodeId) -> bool {
+    pub(crate) fn count(&self, id: InodeId) -> u64 {
         let (chunk, at) = split(id);
-        self.0.get(&chunk).is_some_and(|counts| counts[at] > 0)
+        self.0.get(&chunk).map_or(0, |counts| counts[at].into())
+    }
+
+    pub(crate) fn contains(&self, id: InodeId) -> bool {
+        self.count(id) > 0
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = InodeId> {

@@ -38,7 +38,7 @@ pub struct Stat {
 pub enum Taken {
     No,
     Yes,
-    /// As by a lookup. Only for a live inode.
+    /// The live inode of that id is held, as by a lookup.
     AndHeld,
 }
 
@@ -132,6 +132,11 @@ impl Engine {
             state.holds.give_back(inode, count);
             state.drop_if_unused(inode);
         }
+    }
+
+    /// How many holds an inode has.
+    pub fn holds(&self, inode: InodeId) -> u64 {
+        self.lock().holds.count(inode)
     }
 
     pub fn held_inodes(&self) -> Vec<InodeId> {

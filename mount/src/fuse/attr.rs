@@ -19,7 +19,7 @@ const FILE_IO_BYTES: u32 = 128 << 10;
 /// About what an empty file costs on disk.
 const INODE_BYTES: u64 = 512;
 
-/// An entry with node 0 tells the kernel that there is no such name, or no attributes for it.
+/// An entry with node 0 tells the kernel that there is no such name.
 pub(super) const NOTHING: FileAttr = FileAttr {
     ino: INodeNo(0),
     size: 0,
@@ -128,6 +128,9 @@ impl Mount {
             Ok(inode) => inode,
             Err(errno) => return reply.fail(errno),
         };
+        if change.clear_privileges {
+            self.clear_foreign_setgid(request, node);
+        }
         if let Some(handle) = handle.filter(|_| change.size.is_some()) {
             self.note_change(request, handle, None);
         }

@@ -263,7 +263,7 @@ impl Filesystem for Adapter {
     fn write(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         bytes: &[u8],
@@ -277,6 +277,9 @@ impl Filesystem for Adapter {
             clear_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
             from_mapping: how.contains(WriteFlags::FUSE_WRITE_CACHE),
         };
+        if mode.clear_privileges {
+            self.0.clear_foreign_setgid(request, node);
+        }
         self.0.write(request, (handle, owner), (offset, bytes), mode, reply);
     }
 

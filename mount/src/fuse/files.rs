@@ -117,6 +117,10 @@ impl OpenFiles {
         self.table.lock().stale.insert(node);
     }
 
+    pub(super) fn is_stale(&self, node: INodeNo) -> bool {
+        self.table.lock().stale.contains(&node)
+    }
+
     pub(super) fn forget(&self, node: INodeNo) {
         self.table.lock().stale.remove(&node);
     }
@@ -216,6 +220,9 @@ thread_local! {
 
 impl Mount {
     pub(super) fn open(&self, request: &Request, node: INodeNo, mode: OpenMode, reply: ReplyOpen) {
+        if mode.clear_privileges {
+            self.clear_foreign_setgid(request, node);
+        }
         let opened = self.nodes.at(node, libc::EISDIR).and_then(|at| match at {
             At::Live(inode) if self.engine.stat(at)?.is_whole => {
                 self.open_whole(request.pid(), node, inode, mode)

@@ -25,6 +25,15 @@ struct Line<'a> {
     attr: Option<FileAttr>,
 }
 
+impl Line<'_> {
+    /// Node 0 would say "no attributes", but fuser makes that the entry's `d_ino` too, and the C
+    /// library skips such entries. Given an impossible size, the kernel lists the name, caches
+    /// nothing, and forgets the node at once.
+    fn without_node(&self) -> FileAttr {
+        FileAttr { ino: self.ino, kind: self.kind, size: u64::MAX, ..NOTHING }
+    }
+}
+
 impl Mount {
     /// Offers the lines after `offset` to `add`, which says what it did with each.
     fn list(
@@ -90,12 +99,10 @@ impl Mount {
         mut reply: ReplyDirectoryPlus,
     ) {
         let listed = self.list(node, offset, |line| {
-            let attr = line.attr.unwrap_or(FileAttr { kind: line.kind, ..NOTHING });
-            match (reply.add(line.ino, line.offset, line.name, &TTL, &attr, GENERATION), line.attr)
-            {
-                (true, _) => Taken::No,
-                (false, Some(_)) => Taken::AndHeld,
-                (false, None) => Taken::Yes,
+            let attr = line.attr.unwrap_or_else(|| line.without_node());
+            match reply.add(line.ino, line.offset, line.name, &TTL, &attr, GENERATION) {
+                true => Taken::No,
+                false => Taken::AndHeld,
             }
         });
         self.answer(Operation::List, reply, listed, |reply, ()| reply.ok());

@@ -14,6 +14,7 @@ mod kernel;
 mod names;
 mod nodes;
 mod process;
+mod setgid;
 mod whole;
 mod xattrs;
 

@@ -108,7 +108,11 @@ impl Mount {
 
     pub(super) fn forget(&self, nodes: impl Iterator<Item = (INodeNo, u64)>) {
         let held = nodes.filter_map(|(node, lookups)| {
-            self.files.forget(node);
+            // The kernel forgets some lookups of a node while it keeps the node and its pages.
+            let is_kept = |inode| node == plain(inode) && self.engine.holds(inode) > lookups;
+            if self.files.is_stale(node) && !self.nodes.live(node).is_ok_and(is_kept) {
+                self.files.forget(node);
+            }
             Some((self.nodes.forget(node, lookups)?, lookups))
         });
         self.engine.forget(held.collect::<Vec<_>>());

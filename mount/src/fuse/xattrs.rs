@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fuser::{INodeNo, ReplyEmpty, ReplyXattr, Request};
-use keelfs_fs::engine::{At, Errno, Operation, Result, XattrMode};
+use keelfs_fs::engine::{At, Errno, Operation, XattrMode};
 
 use super::nodes::Node;
 use super::{Fallible, Mount};
@@ -53,18 +53,6 @@ impl Mount {
                 room,
             );
         });
-    }
-
-    /// fuser does not pass on the kernel's word for this, so it is worked out again.
-    fn loses_setgid(&self, request: &Request, at: At) -> Result<bool> {
-        let attributes = self.engine.stat(at)?.attributes;
-        let is_set = u32::from(attributes.mode) & libc::S_ISGID != 0;
-        let may_keep = || {
-            self.processes
-                .may_keep_setgid(request.pid(), attributes.gid)
-                .unwrap_or(request.uid() == Some(0))
-        };
-        Ok(is_set && request.gid() != Some(attributes.gid) && !may_keep())
     }
 
     /// Sets an attribute, or with no `value` removes it.
