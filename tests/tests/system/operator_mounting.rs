@@ -1,0 +1,347 @@
+//! Mounting as an operator does it: mount(8), fstab, signals, systemd and containers.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::process::{Child, Stdio};
+use std::time::{Duration, SystemTime};
+
+use keelfs_tests::{
+    Need, Run, Store, binary, errno, fingerprint, has_ended, keelfs, mounts, need, noise, scratch,
+    sh, wait_until,
+};
+use nix::errno::Errno;
+use nix::mount::umount;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+const UNIT: &str = include_str!("../../../packaging/keelfs@.service");
+
+/// Puts the mount helper into the sandbox's /sbin, as the package does.
+fn install_helper() {
+    sh(r#"mkdir helpers; ln -s "$1" helpers/mount.fuse.keelfs
+        mount -t tmpfs tmpfs /run
+        mount -t overlay -o lowerdir=helpers:/sbin/ overlay /sbin/"#)
+    .arg(binary())
+    .succeeds();
+}
+
+fn options(store: &Store) -> Vec<String> {
+    let line = mounts(&store.mountpoint).pop().expect("it is not mounted");
+    line.split(' ').nth(3).unwrap().split(',').map(String::from).collect()
+}
+
+#[track_caller]
+fn assert_options(store: &Store, present: &str, absent: &str) {
+    let options = options(store);
+    let has = |option: &str| options.iter().any(|it| it == option);
+    assert!(present.split(',').all(has) && !absent.split(',').any(has), "{options:?}");
+}
+
+fn pid_of(child: &Child) -> Pid {
+    Pid::from_raw(child.id().try_into().unwrap())
+}
+
+fn in_foreground(store: &Store) -> Child {
+    let daemon = store.mount_command().arg("--foreground").spawn().unwrap();
+    wait_until("it serves", || store.on_mount(&["sync"]).outcome().status.success());
+    daemon
+}
+
+#[test]
+fn the_default_is_nosuid_and_nodev_with_permissions_checked() {
+    need(&[]).run(|| {
+        let store = Store::mounted(&[]);
+        assert_options(&store, "rw,nosuid,nodev,relatime,default_permissions", "allow_other");
+        let store = Store::mounted(&["-o", "suid,dev,noexec,noatime,allow_other"]);
+        assert_options(&store, "noexec,noatime,allow_other,default_permissions", "nosuid,nodev");
+    });
+}
+
+#[test]
+fn a_mount_under_another_name_and_type_is_still_found_and_cleared() {
+    need(&[]).run(|| {
+        let mut store = Store::mounted(&["-o", "fsname=TAG,subtype="]);
+        store.crash();
+        let lines = mounts(&store.mountpoint);
+        assert_eq!(lines.len(), 1);
+        assert!(lines[0].starts_with(&format!("TAG {} fuse ", store.mountpoint.display())));
+        store.unmount();
+    });
+}
+
+#[test]
+fn an_fstab_line_mounts_remounts_and_unmounts() {
+    need(&[Need::Root]).run(|| {
+        install_helper();
+        let store = Store::new(&[]);
+        let (path, point) = (store.path.display(), store.mountpoint.display());
+        let options = "create,noatime,noexec,allow_other,nofail,_netdev,x-systemd.mount-timeout=0,\
+                       durability=sync,memory=64M,whole_files";
+        fs::write("fstab", format!("{path} {point} fuse.keelfs {options} 0 0\n")).unwrap();
+        sh("mount -a -T fstab; mount -a -T fstab").succeeds();
+        assert_eq!(mounts(&store.mountpoint).len(), 1);
+        assert_options(&store, "rw,nosuid,nodev,noexec,noatime,allow_other", "relatime");
+        fs::write(store.at("file"), "whole").unwrap();
+
+        sh(r#"mount -o remount,ro "$1""#).arg(&store.mountpoint).succeeds();
+        assert_eq!(errno(fs::write(store.at("other"), "")), Errno::EROFS);
+        assert_eq!(store.status()["state"], "read-only");
+        sh(r#"mount -o remount,rw "$1""#).arg(&store.mountpoint).succeeds();
+        assert_options(&store, "rw,nosuid,nodev,noexec,noatime", "ro");
+        fs::write(store.at("other"), "").unwrap();
+
+        sh(r#"cd "$1"; touch -ad @0 file; mount -o remount,strictatime "$1"
+            dd if=file iflag=nocache count=0; cat file"#)
+        .arg(&store.mountpoint)
+        .succeeds();
+        assert_ne!(
+            fs::metadata(store.at("file")).unwrap().accessed().unwrap(),
+            SystemTime::UNIX_EPOCH
+        );
+
+        sh(r#"umount "$2"; mount -t fuse.keelfs "$1" "$2" -o ro; grep -q whole "$2/file""#)
+            .args([&store.path, &store.mountpoint])
+            .succeeds();
+        sh(r#"mount -o remount,rw "$1""#).arg(&store.mountpoint).fails().says("read-only");
+        sh("mkdir point; mount -t fuse.keelfs store point -o bogus").fails().says("'bogus'");
+    });
+}
+
+#[test]
+fn mount_reaches_a_program_that_was_installed_without_its_helper() {
+    need(&[Need::Root, Need::Path("/sbin/mount.fuse")]).run(|| {
+        // mount(8) gives its helpers no PATH, so only the shell's standard folders count.
+        sh("mount --bind bin /usr/local/bin; mkdir 'my files'
+            mount -n -t fuse.keelfs 'my store' 'my files' -o create
+            echo whole >'my files/file'; umount -n 'my files'")
+        .succeeds();
+    });
+}
+
+#[test]
+fn the_atime_options_reach_the_files() {
+    need(&[]).run(|| {
+        let future = SystemTime::now() + Duration::from_secs(3600);
+        for (option, start, moves) in [
+            ("noatime", SystemTime::UNIX_EPOCH, false),
+            ("relatime", SystemTime::UNIX_EPOCH, true),
+            ("relatime", future, false),
+            ("strictatime", future, true),
+        ] {
+            let mut store = Store::mounted(&["-o", option]);
+            fs::write(store.at("file"), "whole").unwrap();
+            let times = fs::FileTimes::new().set_accessed(start);
+            File::open(store.at("file")).unwrap().set_times(times).unwrap();
+            store.remount();
+            fs::read(store.at("file")).unwrap();
+            store.remount();
+            let accessed = fs::metadata(store.at("file")).unwrap().accessed().unwrap();
+            assert_eq!(accessed != start, moves, "{option}");
+        }
+    });
+}
+
+#[test]
+fn a_mount_straight_after_a_plain_umount_waits_for_the_old_daemon() {
+    need(&[]).run(|| {
+        let mut store = Store::mounted(&["--durability", "async"]);
+        for round in 0..10 {
+            let bytes = noise(round, 4 << 20);
+            fs::write(store.at("file"), &bytes).unwrap();
+            umount(&store.mountpoint).unwrap();
+            store.mount();
+            assert!(fs::read(store.at("file")).unwrap() == bytes);
+        }
+    });
+}
+
+#[test]
+fn unmount_returns_once_the_daemon_has_ended_even_if_copies_of_the_mount_remain() {
+    need(&[]).run(|| {
+        let mut store = Store::mounted(&[]);
+        sh(r#"mkdir bound; mount --bind "$1" bound"#).arg(&store.mountpoint).succeeds();
+        let mut other = sh("exec unshare -m sh -c 'touch copied; exec sleep 600'").spawn().unwrap();
+        wait_until("another namespace has a copy", || fs::exists("copied").unwrap());
+        let daemon = store.pid();
+        store.unmount();
+        assert!(has_ended(daemon));
+        assert!(mounts(&scratch().join("bound")).is_empty());
+        other.kill().unwrap();
+        other.wait().unwrap();
+    });
+}
+
+#[test]
+fn a_signal_finishes_commits_unmounts_a_busy_mount_and_exits_with_zero() {
+    need(&[]).run(|| {
+        let mut store = Store::new(&["--durability", "async"]);
+        for signal in [Signal::SIGTERM, Signal::SIGINT] {
+            let mut daemon = in_foreground(&store);
+            fs::write(store.at(signal.as_str()), "whole").unwrap();
+            let _busy = File::open(store.at(signal.as_str())).unwrap();
+            kill(pid_of(&daemon), signal).unwrap();
+            assert_eq!(daemon.wait().unwrap().code(), Some(0));
+            assert!(mounts(&store.mountpoint).is_empty());
+        }
+        store.mount();
+        assert_eq!(store.sh("cat SIGTERM SIGINT").succeeds().stdout, "wholewhole");
+    });
+}
+
+#[test]
+fn a_read_only_mount_changes_no_byte_of_the_store() {
+    need(&[]).run(|| {
+        let mut store = Store::mounted(&[]);
+        fs::write(store.at("file"), "whole").unwrap();
+        store.kill();
+        let before = fingerprint(&store.path);
+        store.flags = vec!["--read-only".into()];
+        store.mount();
+        assert_eq!(store.status()["state"], "read-only");
+        assert_eq!(fs::read(store.at("file")).unwrap(), b"whole");
+        store.on_mount(&["scrub"]).succeeds();
+        store.on_mount(&["vacuum"]).fails().says("read-only");
+        store.on_mount(&["quarantine", "empty"]).fails().says("read-only");
+        store.unmount();
+        assert_eq!(fingerprint(&store.path), before);
+    });
+}
+
+#[test]
+fn systemd_is_given_more_time_and_then_told_that_the_mount_is_ready() {
+    need(&[]).run(|| {
+        let store = Store::new(&["--foreground"]);
+        let path = scratch().join("notify");
+        for (name, address) in [
+            (path.to_str().unwrap(), SocketAddr::from_pathname(&path)),
+            ("@notify", SocketAddr::from_abstract_name("notify")),
+        ] {
+            let socket = UnixDatagram::bind_addr(&address.unwrap()).unwrap();
+            let next_with = |field: &str| loop {
+                let mut message = [0; 4096];
+                let length = socket.recv(&mut message).unwrap();
+                let message = String::from_utf8_lossy(&message[..length]).into_owned();
+                if message.lines().any(|line| line.starts_with(field)) {
+                    break message;
+                }
+            };
+            let mut daemon = store.mount_command().env("NOTIFY_SOCKET", name).spawn().unwrap();
+            assert!(next_with("EXTEND_TIMEOUT_USEC=").contains("--verify read"));
+            assert!(next_with("READY=1").contains(&format!("MAINPID={}", daemon.id())));
+            assert_eq!(store.status()["state"], "serving");
+            kill(pid_of(&daemon), Signal::SIGTERM).unwrap();
+            next_with("STOPPING=1");
+            assert!(daemon.wait().unwrap().success());
+        }
+    });
+}
+
+#[test]
+fn the_systemd_unit_is_valid_and_its_command_mounts() {
+    need(&[Need::Tool("systemd-analyze")]).run(|| {
+        let unit = UNIT.replace("/usr/bin/keelfs", binary().to_str().unwrap());
+        fs::write("keelfs@data.service", &unit).unwrap();
+        let verify = "systemd-analyze verify --man=no ./keelfs@data.service";
+        let outcome = sh(verify).succeeds();
+        assert!(!outcome.text().contains("keelfs"), "{outcome}");
+
+        let command = unit.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap();
+        let mut daemon = sh(command)
+            .envs([("STORE", "store"), ("MOUNTPOINT", "point"), ("OPTIONS", "create,noatime")])
+            .spawn()
+            .unwrap();
+        wait_until("it serves", || keelfs(["unmount", "point"]).outcome().status.success());
+        assert!(daemon.wait().unwrap().success());
+    });
+}
+
+#[test]
+fn a_container_that_binds_the_parent_as_a_slave_outlives_a_daemon_restart() {
+    need(&[]).run(|| {
+        sh("mkdir -p parent/files volume; mount --bind parent parent; mount --make-shared parent")
+            .succeeds();
+        let mut store = Store::new(&[]);
+        store.mountpoint = scratch().join("parent/files");
+        store.mount();
+
+        let inside = r#"mount --rbind parent volume; mount --make-rslave volume
+            while read -r word; do echo "$word" >"volume/files/$word"; echo volume/files/*; done"#;
+        let mut container = sh(r#"unshare -m -p -f --mount-proc --propagation slave sh -euc "$1""#)
+            .arg(inside)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut orders = container.stdin.take().unwrap();
+        let mut answers = BufReader::new(container.stdout.take().unwrap()).lines();
+        let mut write = |word: &str| {
+            writeln!(orders, "{word}").unwrap();
+            answers.next().unwrap().unwrap().replace("volume/files/", "")
+        };
+        assert_eq!(write("a"), "a");
+        store.crash();
+        assert_eq!(write("b"), "a b");
+        store.remount();
+        assert_eq!(write("c"), "a b c");
+        drop(orders);
+        assert!(container.wait().unwrap().success());
+        assert_eq!(store.sh("cat a b c").succeeds().stdout, "a\nb\nc\n");
+    });
+}
+
+#[test]
+fn a_client_whose_pids_the_daemon_cannot_see_gets_durable_closes_and_a_warning() {
+    need(&[]).run(|| {
+        let mut store = Store::new(&["--whole-files", "--foreground"]);
+        let mount = store.mount_command();
+        let mut daemon = sh(r#"exec unshare -p -f --kill-child "$@""#)
+            .arg(mount.get_program())
+            .args(mount.get_args())
+            .spawn()
+            .unwrap();
+        wait_until("it serves", || store.on_mount(&["sync"]).outcome().status.success());
+        assert_eq!(store.status()["unseen_writers"], false);
+        fs::write(store.at("file"), "whole").unwrap();
+        assert_eq!(store.status()["unseen_writers"], true);
+        store.on_mount(&["status"]).succeeds().says("killed");
+
+        daemon.kill().unwrap();
+        daemon.wait().unwrap();
+        wait_until("the mount is dead", || nix::sys::statfs::statfs(&store.mountpoint).is_err());
+        store.flags.clear();
+        store.mount();
+        assert_eq!(fs::read(store.at("file")).unwrap(), b"whole");
+    });
+}
+
+#[test]
+fn a_recovery_that_is_held_up_shows_in_the_status_and_ends_on_sigterm() {
+    need(&[]).run(|| {
+        let mut store = Store::mounted(&[]);
+        fs::write(store.at("file"), "whole").unwrap();
+        store.unmount();
+        // A stopped daemon stands in for a disk that does not answer.
+        let disk = Store::mounted(&[]);
+        disk.sh(r#"cp -a "$1/data" .; mount --bind data "$1/data""#).arg(&store.path).succeeds();
+        kill(disk.pid(), Signal::SIGSTOP).unwrap();
+
+        let mut daemon = store.mount_command().arg("--foreground").spawn().unwrap();
+        let listens =
+            || fs::read_to_string("/proc/net/unix").unwrap().matches("@keelfs/store/").count();
+        wait_until("both daemons listen", || listens() == 2);
+        let status = store.on_store(&["status", "--json"]).succeeds().json();
+        assert_eq!((&status["state"], &status["pid"]), (&"recovering".into(), &daemon.id().into()));
+        store.on_store(&["sync"]).fails().says("recovering");
+        store.on_store(&["mount"]).arg("other").fails().says("in use");
+        kill(pid_of(&daemon), Signal::SIGTERM).unwrap();
+        assert_eq!(daemon.wait().unwrap().code(), Some(0));
+        assert!(mounts(&store.mountpoint).is_empty());
+
+        kill(disk.pid(), Signal::SIGCONT).unwrap();
+        umount(&store.path.join("data")).unwrap();
+        store.mount();
+        assert_eq!(fs::read(store.at("file")).unwrap(), b"whole");
+    });
+}
