@@ -104,7 +104,11 @@ impl Engine {
             took: started.elapsed(),
         };
         let mut records: Vec<Record> = casualties.iter().filter_map(Casualty::tombstone).collect();
-        records.extend(replayed.loose().map(|inode| Record::Purge { snapshot: None, inode }));
+        records.extend(replayed.loose().map(|inode| match replayed.catalog.live().name(inode) {
+            Some(_) => Record::Purge { snapshot: None, inode },
+            // A folder can be nameless too, and only files are purged.
+            None => Record::Drop { inode },
+        }));
         if let Some(bytes) = options.cache_bytes.filter(|bytes| Some(*bytes) != policy.limit_bytes)
         {
             let policy = Policy { limit_bytes: Some(bytes), ..policy };
