@@ -227,7 +227,11 @@ impl State {
     /// Forgets a draft that no one writes to or waits for.
     pub(super) fn retire_if_idle(&mut self, key: DraftKey) {
         let is_owned = key.owner.is_some_and(|handle| self.handles.get(handle).is_ok());
-        let is_idle = |draft: &Draft| !draft.is_active() && draft.pins == 0;
+        // A nameless file is never published, so its readers have only the draft to read.
+        let has_readers = key.owner.is_none() && self.handles.users(key.inode) > 1;
+        let is_idle = |draft: &Draft| {
+            !draft.is_active() && draft.pins == 0 && !(has_readers && draft.is_unpublished())
+        };
         if !is_owned
             && self.drafts.get(&key).is_some_and(|draft| is_idle(draft))
             && let Some(draft) = self.drafts.remove(&key)

@@ -69,6 +69,11 @@ impl Handles {
         self.inodes.contains_key(&inode)
     }
 
+    /// The handles and drafts of an inode.
+    pub(super) fn users(&self, inode: InodeId) -> u32 {
+        self.inodes.get(&inode).map_or(0, |in_use| in_use.users)
+    }
+
     pub(crate) fn count_in_use(&self) -> usize {
         self.inodes.len()
     }
@@ -121,9 +126,10 @@ impl State {
             || volume.is_some_and(|volume| volume.policy.cache || !volume.name.is_empty())
     }
 
-    /// Whether someone is writing a version of their own.
+    /// Whether someone is writing a version of their own, or it is on its way to being published.
+    /// A shared draft must not start meanwhile: the version below it would change.
     pub(crate) fn is_being_replaced(&self, inode: InodeId) -> bool {
-        self.drafts_of(inode).any(|(key, draft)| key.owner.is_some() && !draft.writers.is_empty())
+        self.drafts_of(inode).any(|(key, draft)| key.owner.is_some() && draft.is_active())
     }
 
     fn sharing(&self, id: InodeId, mode: OpenMode) -> Result<Sharing> {
@@ -290,6 +296,7 @@ impl Engine {
             state.retire_if_idle(key);
         }
         state.handles.leave(key.inode);
+        state.retire_if_idle(DraftKey::shared(key.inode));
         state.drop_if_unused(key.inode);
     }
 }
