@@ -109,11 +109,11 @@ impl Engine {
         if !self.context.options.manual {
             return receiver.recv().unwrap_or(Err(Errno::IO));
         }
+        // No task runs once the answer is there: the caller may be in the middle of a later one.
+        let mut tasks = Task::ALL.into_iter().cycle();
         loop {
             match receiver.try_recv() {
-                Err(mpsc::TryRecvError::Empty) => {
-                    Task::ALL.iter().for_each(|&task| self.step(task))
-                }
+                Err(mpsc::TryRecvError::Empty) => self.step(tasks.next().expect("it is a cycle")),
                 answer => return answer.unwrap_or(Err(Errno::IO)),
             }
         }

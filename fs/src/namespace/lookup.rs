@@ -111,6 +111,11 @@ impl Engine {
         self.lock().stat(at)
     }
 
+    /// The mtime of a file's published version, whatever draft lies over it.
+    pub fn published_mtime(&self, inode: InodeId) -> Result<Time> {
+        Ok(self.lock().inode(inode)?.attributes().mtime)
+    }
+
     /// Finds a name, hidden or not. A live inode is then held until [`Engine::forget`].
     pub fn lookup(&self, folder: At, name: &[u8]) -> Result<Stat> {
         require(name.len() <= MAX_NAME_BYTES, libc::ENAMETOOLONG)?;
