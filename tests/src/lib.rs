@@ -21,6 +21,7 @@ mod kernel;
 mod need;
 mod peer;
 mod sandbox;
+pub mod sim;
 mod store;
 mod user;
 mod wait;

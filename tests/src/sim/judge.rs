@@ -1,0 +1,222 @@
+//! Recovers crash images, and decides whether they keep the promises.
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use fastrand::Rng;
+use keelfs_fs::engine::{At, Cookie, Engine, InodeId, Kind, Progress, StoreError, Taken};
+use keelfs_wal::sim::{Call, SimDisk};
+use keelfs_wal::{BLOCK_BYTES, Disk};
+
+use super::Tally;
+use super::model::Moment;
+use super::setup::{Setup, Trouble};
+use super::tree::{Node, Tree, differences, read_tree};
+
+/// What a power cut, or at times only the death of the process, leaves of a disk.
+#[derive(Clone)]
+pub(super) struct Image {
+    pub disk: SimDisk,
+    pub when: String,
+}
+
+impl Image {
+    pub fn of(disk: &SimDisk, seed: u64, when: String) -> Self {
+        match Rng::with_seed(seed).u8(..10) {
+            0 => Self { disk: disk.fork(), when: format!("a kill {when}") },
+            _ => Self { disk: disk.crash(seed), when: format!("a power cut {when}") },
+        }
+    }
+
+    pub fn before(call: &Call, disk: &SimDisk, seed: u64) -> Self {
+        let when = format!("before step {} ({:?} {})", call.step, call.op, call.path);
+        log::trace!("{when} {}+{}", call.offset, call.len);
+        Self::of(disk, Rng::with_seed(seed ^ call.step).u64(..), when)
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Crash {
+    pub image: Image,
+    /// From the last state that was acknowledged to the last that there has been.
+    pub states: Range<usize>,
+    /// After a misdirected write, a refusal or dropped files are right. Wrong bytes never are.
+    pub may_be_damaged: bool,
+}
+
+pub(super) struct Judge<'a> {
+    pub setup: &'a Setup,
+    pub rng: &'a mut Rng,
+    pub tally: &'a mut Tally,
+}
+
+impl Judge<'_> {
+    /// Recovers an image. Some are also crashed during that, and some are searched for leaks.
+    pub fn try_crash(&mut self, crash: &Crash, history: &[Moment]) {
+        let (disk, states) = (crash.image.disk.fork(), &history[crash.states.clone()]);
+        let is_crashed_again = self.rng.u8(..64) == 0;
+        let Some((engine, _)) = self.recover(&disk, crash, states, is_crashed_again) else {
+            return;
+        };
+        if self.rng.u8(..64) == 0 && !crash.may_be_damaged {
+            self.look_for_leaks(&engine, &disk);
+        }
+    }
+
+    /// Mounts `disk`, which is a copy of the crash's, and checks that it holds one of `states`.
+    /// Only a damaged store may be refused.
+    pub fn recover(
+        &mut self,
+        disk: &SimDisk,
+        crash: &Crash,
+        states: &[Moment],
+        is_crashed_again: bool,
+    ) -> Option<(Engine, Tree)> {
+        let (when, images, seed) =
+            (&crash.image.when, Arc::new(Mutex::new(Vec::new())), self.rng.u64(..));
+        if is_crashed_again {
+            let images = images.clone();
+            disk.set_hook(move |disk, call| {
+                images.lock().unwrap().push(Image::before(call, disk, seed));
+            });
+        }
+        let is_new = !disk.files().contains(&"header".into());
+        if let Trouble::Ignored(sync) = self.setup.trouble
+            && (!is_new || sync.is_of_creation())
+        {
+            sync.ignore_on(disk);
+        }
+        let digest = crash.may_be_damaged.then(|| disk.digest());
+        let quarantined = quarantined(disk);
+        let opened = Engine::open_on(Arc::new(disk.clone()), self.setup.options.clone());
+        disk.clear_hook();
+        self.tally.add(Tally::STATES, 1);
+        let engine = match opened {
+            Ok(engine) => engine,
+            Err(StoreError::Damaged { .. } | StoreError::Incomplete { .. }) if digest.is_some() => {
+                assert_eq!(
+                    digest,
+                    Some(disk.digest()),
+                    "after {when}, a refusal changed the store"
+                );
+                self.tally.add("refusals of a damaged store", 1);
+                return None;
+            }
+            Err(error) => panic!("after {when}: {error}"),
+        };
+        let tree = self.compare(&engine, crash, states);
+
+        let images = std::mem::take(&mut *images.lock().unwrap());
+        if is_crashed_again && !crash.may_be_damaged {
+            let again = |image: Image| {
+                let when = format!("{when}, and in recovery {}", image.when);
+                Crash { image: Image { when, ..image }, ..crash.clone() }
+            };
+            for crash in images.into_iter().map(again) {
+                self.tally.add("crashes during recovery", 1);
+                self.recover(&crash.image.disk, &crash, states, false);
+            }
+            // What a mount has shown is durable, and so is what it has put in quarantine.
+            let crash = again(Image { disk: disk.crash(seed), when: "once it serves".into() });
+            assert_quarantine_survives(disk, &crash.image.disk, &quarantined);
+            let shown = [Moment { tree: tree.clone(), instead: Vec::new() }];
+            self.recover(&crash.image.disk, &crash, &shown, false);
+        }
+        Some((engine, tree))
+    }
+
+    fn compare(&mut self, engine: &Engine, crash: &Crash, states: &[Moment]) -> Tree {
+        let (when, recovery) = (&crash.image.when, engine.recovery());
+        self.tally.add("torn tails", recovery.torn_tail.into());
+        self.tally.add("unpublished files removed", recovery.unpublished_files);
+        self.tally.add("dropped files", recovery.dropped.len() as u64);
+        let (tree, mut lost) = read_tree(engine);
+        lost.extend(recovery.dropped.iter().map(|file| String::from_utf8_lossy(&file.path).into()));
+        assert!(
+            crash.may_be_damaged || lost.is_empty() && recovery.passed_over.is_empty(),
+            "after {when}, {lost:?} are damaged: {recovery:?}"
+        );
+        let is_match = |state: &Moment| {
+            // A file is reported under one of its names, and goes with them all.
+            let is_lost = |_: &str, node: &Node| {
+                let mut nodes = lost.iter().filter_map(|path| state.tree.get(path));
+                nodes.any(|lost| lost.inode == node.inode)
+            };
+            state.admits(&tree, &is_lost)
+        };
+        if !states.iter().rev().any(is_match) {
+            let nearest = states.iter().map(|state| differences(&tree, &state.tree));
+            let nearest = nearest.min_by_key(Vec::len).unwrap_or_default().join("\n");
+            panic!("after {when}, the store is in none of states {:?}:\n{nearest}", crash.states);
+        }
+        tree
+    }
+
+    /// Empties the store in two steps, and checks after each that a vacuum gives the room back.
+    pub fn look_for_leaks(&mut self, engine: &Engine, disk: &SimDisk) {
+        disk.set_capacity(1 << 40);
+        self.tally.add("searches for leaks", 1);
+        for snapshot in engine.snapshots() {
+            engine.delete_snapshot(&snapshot.name).unwrap();
+        }
+        let before = read_tree(engine).0;
+        engine.vacuum(&Progress::default()).unwrap();
+        let after = read_tree(engine).0;
+        assert!(after == before, "a vacuum changed {}", differences(&after, &before).join("\n"));
+        // Each data file has padding after each write, and blobs have their checksums and tags.
+        let needed: usize = after.values().map(|node| node.version.bytes.len()).sum();
+        let (files, used) = data_files(disk);
+        let allowed = (needed + needed / 8 + 2 * BLOCK_BYTES * files.len()) as u64;
+        let spare_pack = self.setup.options.geometry.map_or(0, |geometry| geometry.pack_bytes);
+        assert!(used <= allowed + spare_pack, "{needed} bytes take {used} in {files:?}");
+
+        for bucket in engine.buckets() {
+            engine.delete_bucket(&bucket.name, true).unwrap();
+        }
+        empty(engine, InodeId::ROOT);
+        engine.vacuum(&Progress::default()).unwrap();
+        engine.close().unwrap();
+        let (files, used) = data_files(disk);
+        assert_eq!(used, 0, "an empty store has {files:?}");
+        let checkpoints = disk.list("checkpoints").unwrap();
+        assert!(checkpoints.len() <= 2, "an empty store has {checkpoints:?}");
+    }
+}
+
+fn empty(engine: &Engine, folder: InodeId) {
+    let mut entries = Vec::new();
+    let listed = engine.list(At::Live(folder), Cookie(0), |_, name, stat| {
+        entries.push((name.to_vec(), *stat));
+        Taken::Yes
+    });
+    listed.unwrap();
+    for (name, stat) in entries {
+        match stat.kind {
+            Kind::Folder => empty(engine, stat.inode),
+            _ => engine.unlink(folder, &name, drop),
+        }
+    }
+}
+
+/// The data files that are not empty, and their size together.
+fn data_files(disk: &SimDisk) -> (Vec<(String, u64)>, u64) {
+    let paths = disk.files().into_iter().filter(|p| p.starts_with("data/") && p != "data/id");
+    let files = paths.map(|path| (disk.file_len(&path).unwrap(), path));
+    let files: Vec<_> = files.filter(|(len, _)| *len > 0).map(|(len, path)| (path, len)).collect();
+    let used = files.iter().map(|(_, len)| len).sum();
+    (files, used)
+}
+
+pub(super) fn quarantined(disk: &SimDisk) -> Vec<String> {
+    disk.files().into_iter().filter(|path| path.starts_with("quarantine/")).collect()
+}
+
+/// Checks that what `disk` has in quarantine, but for the `older` files, is also in `crashed`.
+pub(super) fn assert_quarantine_survives(disk: &SimDisk, crashed: &SimDisk, older: &[String]) {
+    for path in quarantined(disk).iter().filter(|path| !older.contains(path)) {
+        let (kept, left) = (disk.read_file(path).unwrap(), crashed.read_file(path));
+        // Only a manifest says which bytes of a data file matter.
+        let is_data = !path.contains("torn-") && !path.ends_with("manifest");
+        assert!(left.is_ok_and(|left| is_data || left == kept), "a crash took {path} away");
+    }
+}

@@ -1,0 +1,283 @@
+//! One mount's workload: users' operations and the engine's tasks, in an order that a seed decides.
+
+use std::sync::{Arc, Mutex, OnceLock};
+
+use fastrand::Rng;
+use keelfs_fs::engine::{Engine, Errno, Event, InodeId, Phase, Progress, Task, Time};
+use keelfs_wal::sim::{Call, Op, SimDisk};
+
+use super::Tally;
+use super::drafts::Drafts;
+use super::faults::Injections;
+use super::judge::{Crash, Image};
+use super::model::Model;
+use super::setup::{Setup, Trouble};
+use super::watch::{Pending, Promise};
+
+/// Far more steps than any wait needs. A write that waits for room gives up after 400 rounds.
+const PATIENCE: usize = 20_000;
+
+/// What happens inside a call to the engine, kept in order for when it has returned.
+pub(super) enum News {
+    Answer(usize),
+    Event(Event),
+    Step(Image),
+}
+
+pub(super) type Inbox = Arc<Mutex<Vec<News>>>;
+
+/// A call that takes a reply.
+pub(super) struct Ticket {
+    pub what: String,
+    pub result: Arc<OnceLock<Result<(), Errno>>>,
+    pub promise: Option<Promise>,
+    /// Whether a size limit may refuse it.
+    pub is_limited: bool,
+}
+
+/// Work of the engine that runs while the workload is free to interrupt it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Job {
+    Task(Task),
+    Vacuum,
+}
+
+pub(super) struct World {
+    pub engine: Engine,
+    pub setup: Setup,
+    pub rng: Rng,
+    pub model: Model,
+    pub drafts: Drafts,
+    pub inbox: Inbox,
+    pub tickets: Vec<Ticket>,
+    /// A change that was asked for and has not happened yet. No other is made meanwhile.
+    pub pending: Option<Pending>,
+    /// The state up to which all has been acknowledged as durable.
+    pub floor: usize,
+    pub crashes: Vec<Crash>,
+    /// The latest mtime that the engine has given out.
+    pub latest: Time,
+    pub fsynced: Vec<InodeId>,
+    pub holds: Vec<InodeId>,
+    pub injections: Injections,
+    pub tally: Tally,
+    job: Option<Job>,
+}
+
+impl World {
+    pub fn new(engine: Engine, setup: Setup, rng: Rng, model: Model, latest: Time) -> Self {
+        let inbox = Inbox::default();
+        let events = inbox.clone();
+        engine.subscribe(move |event| events.lock().unwrap().push(News::Event(event.clone())));
+        let (drafts, tickets, pending, floor, crashes) = Default::default();
+        let (fsynced, holds, injections, tally, job) = Default::default();
+        Self {
+            engine,
+            setup,
+            rng,
+            model,
+            drafts,
+            inbox,
+            tickets,
+            pending,
+            floor,
+            crashes,
+            latest,
+            fsynced,
+            holds,
+            injections,
+            tally,
+            job,
+        }
+    }
+
+    /// A ticket's number, and the reply that answers it.
+    pub fn ticket<T>(&mut self, what: String) -> (usize, impl FnOnce(Result<T, Errno>) + use<T>) {
+        log::debug!("{what}");
+        self.tally.add(what.split(' ').next().unwrap_or_default(), 1);
+        let (number, result) = (self.tickets.len(), Arc::new(OnceLock::new()));
+        self.tickets.push(Ticket {
+            what,
+            result: result.clone(),
+            promise: None,
+            is_limited: false,
+        });
+        let inbox = self.inbox.clone();
+        let reply = move |answer: Result<T, Errno>| {
+            result.get_or_init(|| answer.map(drop));
+            inbox.lock().unwrap().push(News::Answer(number));
+        };
+        (number, reply)
+    }
+
+    pub fn answer(&self, ticket: usize) -> Option<Result<(), Errno>> {
+        self.tickets[ticket].result.get().copied()
+    }
+
+    pub fn is_refused(&self, ticket: usize) -> bool {
+        matches!(self.answer(ticket), Some(Err(_)))
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        matches!(self.engine.status().phase, Phase::ReadOnly { .. })
+    }
+
+    pub fn has_met_fault(&self) -> bool {
+        self.injections.lock().unwrap().first.is_some()
+    }
+
+    /// Fails the run unless the disk's trouble accounts for an error.
+    pub fn excuse(&mut self, what: &str, errno: Errno) {
+        let is_full = self.setup.trouble == Trouble::Full && errno == Errno::NO_SPACE;
+        assert!(is_full || self.has_met_fault(), "{what}: {errno}");
+        self.tally.add(if is_full { "refused by a full disk" } else { "failed by a fault" }, 1);
+    }
+
+    pub fn pick<T>(&mut self, choices: impl IntoIterator<Item = T>) -> Option<T> {
+        let mut choices: Vec<T> = choices.into_iter().collect();
+        (!choices.is_empty()).then(|| choices.swap_remove(self.rng.usize(..choices.len())))
+    }
+
+    fn operate(&mut self) {
+        let _skipped = match self.rng.u8(..100) {
+            0..66 => self.use_a_handle(),
+            66..80 => self.open_a_file(),
+            80..94 => self.change_a_name(),
+            94 => self.sync(),
+            _ => self.run_a_command(),
+        };
+        self.catch_up();
+    }
+
+    /// Does what another thread could do while `job` waits for `call`.
+    fn interrupt(&mut self, job: Job, call: &Call) {
+        self.catch_up();
+        // Only at these calls does a job hold no lock but its own. With a troubled disk, anything
+        // that finds it full would wait for the collector, and so for the job.
+        let in_data = call.path.starts_with("data/");
+        let is_free = !self.setup.is_troubled()
+            && match call.op {
+                Op::Allocate | Op::Remove if in_data => true,
+                Op::Write | Op::Sync if in_data => job == Job::Task(Task::Stream),
+                _ => call.path.starts_with("checkpoints"),
+            };
+        for _ in 0..self.rng.u8(..if is_free { 12 } else { 4 }) {
+            self.tally.add("interruptions", 1);
+            let task = Task::ALL[self.rng.usize(..Task::ALL.len())];
+            let is_running = job == Job::Task(task)
+                || job == Job::Vacuum && matches!(task, Task::Collect | Task::Checkpoint);
+            match self.rng.u8(..8) {
+                0..3 if is_free && !is_running => self.engine.step(task),
+                _ if self.pending.is_some() => {}
+                3 if is_free => drop(self.run_a_command()),
+                4 if call.path != "reserve" && !self.setup.is_troubled() => {
+                    let _skipped = self.change_a_name();
+                }
+                _ => drop(self.use_a_handle()),
+            }
+            self.catch_up();
+        }
+    }
+}
+
+pub(super) struct Life {
+    pub world: Arc<Mutex<World>>,
+    engine: Engine,
+    disk: SimDisk,
+}
+
+impl Life {
+    pub fn begin(mut world: World, disk: &SimDisk) -> Self {
+        let (engine, inbox, seed) = (world.engine.clone(), world.inbox.clone(), world.rng.u64(..));
+        let world = Arc::new(Mutex::new(world));
+        let weak = Arc::downgrade(&world);
+        disk.set_hook(move |disk, call| {
+            inbox.lock().unwrap().push(News::Step(Image::before(call, disk, seed)));
+            // The world is locked unless a job of the engine's own is making the call.
+            if let Some(world) = weak.upgrade()
+                && let Ok(mut world) = world.try_lock()
+                && let Some(job) = world.job
+                && world.rng.u8(..6) == 0
+            {
+                world.interrupt(job, call);
+            }
+        });
+        Self { world, engine, disk: disk.clone() }
+    }
+
+    pub fn with<T>(&self, act: impl FnOnce(&mut World) -> T) -> T {
+        act(&mut self.world.lock().unwrap())
+    }
+
+    fn run(&self, job: Job, is_interruptible: bool) {
+        log::trace!("{job:?}");
+        self.with(|world| world.job = is_interruptible.then_some(job));
+        let mut vacuumed = Ok(0);
+        match job {
+            Job::Task(task) => self.engine.step(task),
+            Job::Vacuum => vacuumed = self.engine.vacuum(&Progress::default()),
+        }
+        self.with(|world| {
+            world.job = None;
+            world.tally.add("vacuum", (job == Job::Vacuum).into());
+            if let Err(error) = vacuumed {
+                assert!(world.setup.is_troubled(), "{error}");
+            }
+            world.catch_up();
+        });
+    }
+
+    /// Runs the workload until it has had its turns, or the store has turned read-only.
+    pub fn play(&self, turns: usize) {
+        // Each life has a pace of its own for each task, so that any of them can fall far behind.
+        let paces = Task::ALL.map(|_| self.with(|world| [1, 4, 8][world.rng.usize(..3)]));
+        let tasks = Task::ALL.iter().zip(paces).flat_map(|(task, pace)| vec![*task; pace]);
+        let (tasks, mut waited) = (tasks.collect::<Vec<_>>(), 0);
+        let busy_percent = self.with(|world| world.rng.u8(15..60));
+        let mut turns_left = turns;
+        while turns_left > 0 && !self.with(|world| world.is_read_only()) {
+            let job = self.with(|world| {
+                let is_waiting = world.pending.is_some();
+                waited = if is_waiting { waited + 1 } else { 0 };
+                assert!(waited < PATIENCE, "{} hangs", world.unanswered().join(", "));
+                if is_waiting || world.rng.u8(..100) < busy_percent {
+                    return Some(match world.rng.u8(..100) {
+                        0 => Job::Vacuum,
+                        _ => Job::Task(tasks[world.rng.usize(..tasks.len())]),
+                    });
+                }
+                turns_left -= 1;
+                world.operate();
+                None
+            });
+            job.inspect(|job| self.run(*job, true));
+        }
+    }
+
+    /// Runs the tasks until every call has its answer, and then until what is logged is durable.
+    pub fn drain(&self) {
+        let mut tasks = Task::ALL.iter().cycle().take(PATIENCE);
+        while let unanswered @ [_, ..] = &self.with(|world| world.unanswered())[..] {
+            let task = tasks.next().unwrap_or_else(|| panic!("{} hangs", unanswered.join(", ")));
+            self.run(Job::Task(*task), false);
+        }
+        let logged = self.with(|world| world.model.now());
+        self.run(Job::Task(Task::Tick), false);
+        self.run(Job::Task(Task::Commit), false);
+        self.with(|world| {
+            if !world.is_read_only() {
+                world.floor = logged;
+            }
+        });
+    }
+
+    /// Adds an image of the disk as it is now, and leaves the disk alone from here on.
+    pub fn end(&self) {
+        self.disk.clear_hook();
+        self.with(|world| {
+            let image = Image::of(&self.disk, world.rng.u64(..), "at the end".into());
+            world.inbox.lock().unwrap().push(News::Step(image));
+            world.file_news();
+        });
+    }
+}

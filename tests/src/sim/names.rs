@@ -1,0 +1,232 @@
+//! The workload's operations on names and attributes.
+
+use std::sync::Arc;
+
+use keelfs_fs::engine::{
+    At, AttributeChange, Durability, InodeId, Kind, NewKind, RenameMode, XattrMode,
+};
+
+use super::drafts::Key;
+use super::files::CREATOR;
+use super::life::World;
+use super::tree::{Node, XATTR, below, join, split};
+use super::watch::{Change, Pending};
+
+/// So few that names are used again and again.
+const NAMES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
+pub(super) const MAX_PATHS: usize = 20;
+
+impl World {
+    /// A path in a folder that exists, taken or not.
+    fn any_path(&mut self) -> Arc<str> {
+        let folders = self.model.paths(Kind::Folder).map(|(path, _)| path);
+        let folder = self.pick(folders.chain(["".into()]).collect::<Vec<_>>()).unwrap_or_default();
+        join(&folder, NAMES[self.rng.usize(..NAMES.len())])
+    }
+
+    pub fn free_path(&mut self) -> Option<Arc<str>> {
+        let paths = [self.any_path(), self.any_path()];
+        let has_room = self.model.names.len() < MAX_PATHS;
+        paths.into_iter().find(|path| has_room && !self.model.names.contains_key(path))
+    }
+
+    /// Any name but a bucket's.
+    fn named(&mut self) -> Option<(Arc<str>, InodeId)> {
+        let names = self.model.names.clone().into_iter();
+        self.pick(names.filter(|(_, inode)| !inode.is_root()))
+    }
+
+    fn names_wait(&self) -> bool {
+        self.setup.options.durability == Durability::Sync
+    }
+
+    /// Whether taking a name from `inode` is durable when it returns.
+    fn removal_waits(&self, inode: InodeId) -> bool {
+        let is_close = self.setup.options.durability == Durability::Close;
+        self.names_wait() || is_close && self.fsynced.contains(&inode)
+    }
+
+    pub fn change_a_name(&mut self) -> Option<()> {
+        match self.rng.u8(..100) {
+            0..12 => self.make(),
+            12..32 => self.unlink(),
+            32..62 => self.rename(),
+            62..74 => self.link(),
+            74..84 => self.set_attribute(),
+            84..90 => self.truncate_by_path(),
+            90..94 => self.sync_folder(),
+            _ => self.hold_or_forget(),
+        }
+    }
+
+    fn make(&mut self) -> Option<()> {
+        let path = self.free_path()?;
+        let (folder, name) = split(&path);
+        let (folder, target) = (self.model.inode(folder), path.as_bytes());
+        let kind = match self.rng.u8(..4) {
+            0 => NewKind::Symlink(target),
+            1 => NewKind::Node(Kind::File, 0),
+            _ => NewKind::Node(Kind::Folder, 0),
+        };
+        let (ticket, reply) = self.ticket(format!("make {path}"));
+        self.engine.make(folder, name.as_bytes(), kind, CREATOR, reply);
+        if !self.is_refused(ticket) {
+            let stat = self.engine.lookup(At::Live(folder), name.as_bytes()).expect("it was made");
+            self.engine.forget([(stat.inode, 2)]);
+            self.latest = self.latest.max(stat.attributes.mtime);
+            let mut node = Node::new(&stat);
+            node.version.bytes = if stat.kind == Kind::Symlink { target } else { &[] }.into();
+            self.model.add(path.clone(), node);
+            self.promise(ticket, self.names_wait(), Vec::new());
+        }
+        Some(())
+    }
+
+    fn unlink(&mut self) -> Option<()> {
+        let (path, inode) = self.named()?;
+        if self.model.names.keys().filter(|other| below(other, &path).is_some()).count() > 1 {
+            return None;
+        }
+        let (folder, name) = split(&path);
+        let (folder, name) = (self.model.inode(folder), name.as_bytes());
+        let (ticket, reply) = self.ticket(format!("unlink {path}"));
+        match self.model.nodes[&inode].kind {
+            Kind::Folder => self.engine.remove_folder(folder, name, reply),
+            _ => self.engine.unlink(folder, name, reply),
+        }
+        if !self.is_refused(ticket) {
+            self.model.cut(&path);
+            self.promise(ticket, self.removal_waits(inode), Vec::new());
+        }
+        Some(())
+    }
+
+    /// The draft that must be published before `inode` gets a new name.
+    fn draft_due(&self, inode: InodeId, replaces: bool) -> Option<Key> {
+        let is_new = self.model.unpublished.contains(&inode);
+        let due = self.drafts.of(inode).filter(|(key, draft)| match is_new {
+            true => draft.is_dirty || self.drafts.writers(*key) > 0,
+            false => replaces && key.1.is_none() && draft.is_dirty,
+        });
+        due.last().map(|(key, _)| key)
+    }
+
+    /// Gives leave to publish `due`. Declines if other files could be published in the same step,
+    /// since the model could not tell whether they came before the new name or after it.
+    fn publish_first(&mut self, due: Option<Key>) -> Option<()> {
+        let Some(due) = due else { return Some(()) };
+        let mut drafts = self.drafts.by_key.iter();
+        if drafts.any(|(key, draft)| *key != due && !draft.due.is_empty()) {
+            return None;
+        }
+        self.tally.add("publishes before a new name", 1);
+        self.ask_to_publish(due, true);
+        Some(())
+    }
+
+    fn rename(&mut self) -> Option<()> {
+        let ((from, inode), to) = (self.named()?, self.any_path());
+        let [old, new] = [&from, &to].map(|path| split(path));
+        let [old, new] = [old, new].map(|(at, name)| (self.model.inode(at), name.as_bytes()));
+        let target = self.model.names.get(&to).copied();
+        let is_folder = |inode: InodeId| self.model.nodes[&inode].kind == Kind::Folder;
+        let exchange =
+            target.is_some_and(|other| is_folder(other) || is_folder(inode) || self.rng.bool());
+        let is_possible = old.0.volume() == new.0.volume()
+            && below(&to, &from).or(below(&from, &to)).is_none()
+            && target != Some(inode)
+            && self.is_usable(inode)
+            && target
+                .filter(|_| exchange)
+                .is_none_or(|other| self.is_usable(other) && self.draft_due(other, true).is_none());
+        is_possible.then_some(())?;
+        self.publish_first(self.draft_due(inode, target.is_some()))?;
+        let is_durable = self.removal_waits(inode) || target.is_some_and(|t| self.removal_waits(t));
+        let name = if exchange { "exchange" } else { "rename" };
+        let (ticket, reply) = self.ticket(format!("{name} {from} {to}"));
+        self.engine.rename(old, new, RenameMode { exchange, ..RenameMode::default() }, reply);
+        let change = Change::Rename { inode, from, to, exchange };
+        self.pending = Some(Pending { ticket, change, is_durable });
+        Some(())
+    }
+
+    fn link(&mut self) -> Option<()> {
+        // A file that is open and was never published may be one that was made without a name.
+        let opens = self.drafts.opens.iter().filter(|open| open.mode.write && !open.is_broken);
+        let new = opens.map(|open| open.key.0).filter(|id| self.model.unpublished.contains(id));
+        let files = self.model.paths(Kind::File).map(|(_, inode)| inode).take(2).chain(new);
+        let (inode, to) = (self.pick(files.collect::<Vec<_>>())?, self.free_path()?);
+        let (folder, name) = split(&to);
+        let (folder, is_nameless) = (self.model.inode(folder), !self.model.has_name(inode));
+        (folder.volume() == inode.volume() && self.is_usable(inode)).then_some(())?;
+        self.publish_first(self.draft_due(inode, is_nameless))?;
+        let (ticket, reply) = self.ticket(format!("link inode {inode} as {to}"));
+        self.engine.link(inode, folder, name.as_bytes(), reply);
+        let (change, is_durable) = (Change::Link { inode, to }, self.names_wait());
+        self.pending = Some(Pending { ticket, change, is_durable });
+        Some(())
+    }
+
+    fn set_attribute(&mut self) -> Option<()> {
+        let (path, inode) = self.named()?;
+        let mut node = self.model.nodes[&inode].clone();
+        let ticket = if self.rng.bool() {
+            let (ticket, reply) = self.ticket(format!("chmod {path}"));
+            node.mode = self.rng.u16(..=0o777);
+            let change = AttributeChange { mode: Some(node.mode), ..AttributeChange::default() };
+            self.engine.set_attributes(At::Live(inode), change, reply);
+            ticket
+        } else {
+            // Long values make batches of several blocks, which can tear and can span segments.
+            let (ticket, reply) = self.ticket(format!("setxattr {path}"));
+            let value = vec![self.rng.u8(1..); self.rng.usize(..6000)];
+            self.engine.set_xattr(inode, XATTR, Some(&value), XattrMode::default(), reply);
+            node.xattr = Some(keelfs_wal::crc32c(&value));
+            ticket
+        };
+        if !self.is_refused(ticket) {
+            *self.model.node(inode) = node;
+            self.promise(ticket, self.names_wait(), Vec::new());
+        }
+        Some(())
+    }
+
+    fn truncate_by_path(&mut self) -> Option<()> {
+        let (path, inode) = self.named()?;
+        let is_idle = self.drafts.of(inode).next().is_none() && self.is_usable(inode);
+        (is_idle && self.model.nodes[&inode].kind == Kind::File).then_some(())?;
+        let (key, size) = ((inode, None), self.rng.usize(..9000));
+        let (ticket, reply) = self.ticket(format!("truncate {path} to {size}"));
+        let change = AttributeChange { size: Some(size as u64), ..AttributeChange::default() };
+        self.engine.set_attributes(At::Live(inode), change, reply);
+        if !self.is_refused(ticket) {
+            self.begin_draft(key);
+            self.truncated(key, At::Live(inode), size);
+            let publishes = self.ask_to_publish(key, false);
+            self.promise(ticket, self.names_wait(), publishes.into_iter().collect());
+        }
+        Some(())
+    }
+
+    fn sync_folder(&mut self) -> Option<()> {
+        let path = self.any_path();
+        let folder = split(&path).0;
+        // It would publish the folder's new files that are empty and closed.
+        self.model.unpublished.iter().all(|new| !self.model.has_name(*new)).then_some(())?;
+        let (ticket, reply) = self.ticket(format!("fsyncdir /{folder}"));
+        self.engine.sync_folder(self.model.inode(folder), reply);
+        self.promise(ticket, true, Vec::new());
+        Some(())
+    }
+
+    /// The kernel can hold an inode long after its last name has gone.
+    fn hold_or_forget(&mut self) -> Option<()> {
+        if self.rng.bool() {
+            self.engine.forget(self.holds.drain(..).map(|inode| (inode, 1)));
+        } else {
+            let (_, inode) = self.named()?;
+            self.holds.push(self.engine.hold(At::Live(inode)).expect("it has a name").inode);
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,155 @@
+//! One seed: a store's lives, each starting from a crash of the one before.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+use keelfs_fs::engine::{At, Engine, Errno, InodeId, Kind, NewKind, Time};
+use keelfs_wal::Disk;
+use keelfs_wal::sim::SimDisk;
+
+use super::Tally;
+use super::faults::{Injections, inject};
+use super::files::CREATOR;
+use super::judge::{Crash, Image, Judge, assert_quarantine_survives, quarantined};
+use super::life::{Life, World};
+use super::model::{Model, Moment};
+use super::setup::{KIB, Setup, Trouble};
+use super::tree::{differences, read_tree};
+
+const LIVES: usize = 3;
+
+/// Runs a seed, and panics at the first promise that is broken.
+pub fn run(seed: u64, trouble: Trouble) -> Tally {
+    let (mut rng, mut tally) = (Rng::with_seed(seed), Tally::default());
+    let mut setup = Setup::draw(&mut rng, trouble);
+    let image = Image { disk: SimDisk::new(seed), when: "nothing".into() };
+    let mut crash = Crash { image, states: 0..1, may_be_damaged: false };
+    let (mut history, mut latest) = (vec![Moment::default()], Time::default());
+    for number in 0..LIVES {
+        setup.remount(&mut rng);
+        let options = &setup.options;
+        let cipher = if options.key.is_some() { "encrypted" } else { "plain" };
+        tally.add(&format!("lives: {:?}, {cipher}", options.durability).to_lowercase(), 1);
+        log::debug!("life {number} follows {}: {:?}", crash.image.when, options.durability);
+        let mut judge = Judge { setup: &setup, rng: &mut rng, tally: &mut tally };
+        if trouble == Trouble::Errors {
+            crash.image.disk = fail_to_mount(&crash.image.disk, &mut judge);
+        }
+        let disk = crash.image.disk.clone();
+        let states = &history[crash.states.clone()];
+        let (engine, tree) = judge.recover(&disk, &crash, states, true).expect("it is undamaged");
+
+        // The clock of a manual engine starts over at each mount, and mtimes must not repeat.
+        let ticks =
+            latest.seconds() - engine.stat(At::Live(InodeId::ROOT)).unwrap().btime.seconds();
+        (0..=ticks).for_each(|_| engine.note_read(At::Live(InodeId::ROOT)));
+        let world = World::new(engine, setup.clone(), judge.rng.fork(), Model::of(tree), latest);
+        let mut world = live(world, &disk, &mut judge);
+        (history, latest) = (std::mem::take(&mut world.model.history), world.latest);
+        world.crashes.iter().for_each(|crash| judge.try_crash(crash, &history));
+
+        // The later crashes have more to lose. The last is the one that follows a shutdown.
+        let sound: Vec<_> = world.crashes.into_iter().filter(|c| !c.may_be_damaged).collect();
+        let Some(last) = sound.len().checked_sub(1) else { break };
+        crash = sound[if rng.u8(..4) == 0 { last } else { rng.usize(last / 2..=last) }].clone();
+    }
+    tally
+}
+
+/// Mounts with a call that fails, and returns what that leaves for the next mount.
+fn fail_to_mount(disk: &SimDisk, judge: &mut Judge) -> SimDisk {
+    let (disk, mut calls_left) = (disk.fork(), judge.rng.u32(..80));
+    let fault = [keelfs_wal::sim::Fault::LostSync, keelfs_wal::sim::Fault::ShortWrite];
+    let fault = fault[judge.rng.usize(..2)];
+    disk.fail_when(move |_| {
+        calls_left = calls_left.wrapping_sub(1);
+        (calls_left == 0).then_some(fault)
+    });
+    let opened = Engine::open_on(Arc::new(disk.clone()), judge.setup.options.clone());
+    judge.tally.add("mounts failed by a fault", opened.is_err().into());
+    disk.fork()
+}
+
+/// Runs one life to its end.
+fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
+    let (engine, injections) = (world.engine.clone(), Injections::default());
+    match judge.setup.trouble {
+        Trouble::None => {}
+        Trouble::Errors => inject(disk, judge.rng, false, injections.clone()),
+        Trouble::Misdirect => inject(disk, judge.rng, true, injections.clone()),
+        Trouble::Full => disk.set_capacity(disk.used_bytes() + judge.rng.u64(..320) * KIB),
+        Trouble::Ignored(sync) => sync.ignore_on(disk),
+    }
+    world.injections = injections.clone();
+    let life = Life::begin(world, disk);
+    life.play(judge.rng.usize(20..300));
+    let ending = judge.rng.u8(..3);
+    if ending > 0 || judge.setup.is_troubled() {
+        life.drain();
+    }
+    let is_read_only = life.with(|world| world.is_read_only());
+    if is_read_only {
+        judge.tally.add("stores turned read-only", 1);
+        let folder = NewKind::Node(Kind::Folder, 0);
+        let made =
+            engine.wait_for(|reply| engine.make(InodeId::ROOT, b"z", folder, CREATOR, reply));
+        assert_eq!(made.map(drop), Err(Errno::READ_ONLY));
+    } else if ending == 1 {
+        let older = quarantined(disk);
+        if life.with(World::shut_down).is_some() && !judge.setup.is_troubled() {
+            assert_quarantine_survives(disk, &disk.crash(judge.rng.u64(..)), &older);
+        }
+    } else if ending == 2 {
+        close_all(&life);
+    }
+    life.end();
+    disk.clear_faults();
+
+    let mut world = Arc::into_inner(life.world).expect("the hook is gone").into_inner().unwrap();
+    let counters = engine.counters();
+    for (name, counter) in [
+        ("checkpoints", &counters.checkpoints),
+        ("evictions", &counters.evictions),
+        ("waits for memory", &counters.memory_waits),
+        ("waits for room", &counters.space_waits),
+        ("bytes moved by the collector", &counters.collector_moved_bytes),
+    ] {
+        judge.tally.add(name, counter.get());
+    }
+    let has_rolled = !disk.list("wal").unwrap().contains(&keelfs_wal::segment_path(1)[4..].into());
+    judge.tally.add("lives that had trimmed the log", has_rolled.into());
+    if let Some((fault, ..)) = &injections.lock().unwrap().first {
+        judge.tally.add(&format!("faults: {fault:?}"), 1);
+    } else if ending == 2 {
+        // A pin that is never let go of would be gone after a remount, so this engine is searched.
+        let (found, mut expected) = (read_tree(&engine).0, world.model.live());
+        expected.extend(world.model.snapshots.clone());
+        assert!(found == expected, "at the end:\n{}", differences(&found, &expected).join("\n"));
+        judge.look_for_leaks(&engine, disk);
+    }
+    judge.tally.merge(std::mem::take(&mut world.tally));
+    world
+}
+
+/// Releases every handle and hold, and checks that what was left in the drafts is published.
+fn close_all(life: &Life) {
+    for round in 0.. {
+        assert!(round < 200, "a draft is never published");
+        life.drain();
+        let is_done = life.with(|world| {
+            world.engine.forget(world.holds.drain(..).map(|inode| (inode, 1)));
+            if let Some(open) = world.pick(world.drafts.opens.clone()) {
+                world.release(open);
+            }
+            world.catch_up();
+            for task in keelfs_fs::engine::Task::ALL {
+                world.engine.step(task);
+                world.catch_up();
+            }
+            world.drafts.opens.is_empty() && world.drafts.by_key.is_empty() || world.is_read_only()
+        });
+        if is_done {
+            return;
+        }
+    }
+}

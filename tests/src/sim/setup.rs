@@ -1,0 +1,77 @@
+//! What a seed decides before its first life: the store's options and the disk's size.
+
+use fastrand::Rng;
+use keelfs_fs::engine::{Atime, Durability, Geometry, Options, Verify};
+
+use super::Sync;
+
+pub(super) const KIB: u64 = 1 << 10;
+
+/// What the disk does wrong, besides losing power.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    None,
+    /// A call fails, or all calls of its kind do from then on.
+    Errors,
+    /// The disk is too small for the workload.
+    Full,
+    /// A write lands in the wrong place, and reports success.
+    Misdirect,
+    /// A kind of sync does nothing. No store can survive that, so the campaign must fail.
+    Ignored(Sync),
+}
+
+/// Sizes so small that a few dozen files fill packs, roll segments and call for checkpoints.
+pub fn tiny_options() -> Options {
+    let geometry = Geometry {
+        segment_bytes: 32 * KIB,
+        pack_bytes: 32 * KIB,
+        small_bytes: 6 * KIB,
+        blob_bytes: 9 * KIB,
+        file_bytes: 20 * KIB,
+        record_items: 3,
+    };
+    let (geometry, atime) = (Some(geometry), Atime::Never);
+    Options { create: true, manual: true, geometry, atime, ..Options::default() }
+}
+
+#[derive(Clone)]
+pub(super) struct Setup {
+    pub options: Options,
+    pub trouble: Trouble,
+}
+
+impl Setup {
+    pub fn draw(rng: &mut Rng, trouble: Trouble) -> Self {
+        let mut options = tiny_options();
+        options.key = rng.bool().then_some([7; 32]);
+        options.cache_bytes = (rng.u8(..6) == 0).then(|| rng.u64(48..128) * KIB);
+        options.feed_bytes = (rng.u8(..4) > 0).then_some(0);
+        let geometry = options.geometry.as_mut().expect("it was just set");
+        geometry.segment_bytes = (16 * KIB) << rng.u8(..3);
+        geometry.pack_bytes = rng.u64(6..=12) * 4 * KIB;
+        // The least pack is twice this, and must be whole blocks.
+        geometry.small_bytes = rng.u64(2..=3) * 2 * KIB;
+        geometry.record_items = rng.usize(1..8);
+        Self { options, trouble }
+    }
+
+    /// Draws anew what can change from one mount to the next.
+    pub fn remount(&mut self, rng: &mut Rng) {
+        let options = &mut self.options;
+        options.durability =
+            [Durability::Sync, Durability::Close, Durability::Async][rng.usize(..3)];
+        options.memory_bytes = [8 * KIB, 24 * KIB, 1024 * KIB][rng.usize(..3)];
+        options.whole_files = rng.u8(..3) == 0;
+        options.verify = if rng.u8(..5) == 0 { Verify::Read } else { Verify::Mount };
+    }
+
+    pub fn is_cache(&self) -> bool {
+        self.options.cache_bytes.is_some()
+    }
+
+    /// Whether any call may fail or find the disk full.
+    pub fn is_troubled(&self) -> bool {
+        matches!(self.trouble, Trouble::Errors | Trouble::Full | Trouble::Misdirect)
+    }
+}
