@@ -1,5 +1,6 @@
 //! The life of the daemon: check, open the store, mount, serve, close.
 
+mod allocator;
 mod background;
 mod exposition;
 mod feed;
@@ -56,6 +57,7 @@ pub fn mount(mut request: MountRequest) -> Result<ExitCode> {
     log_file::start(foreground && request.flags.log_file.is_none());
     process::end_on_panic();
     process::raise_descriptor_limit();
+    allocator::keep_freed_buffers();
     run(&request, key).map(|()| ExitCode::SUCCESS)
 }
 
@@ -159,6 +161,7 @@ fn start_session(
     log_file: Option<PathBuf>,
     daemon: &Arc<Daemon>,
 ) -> Result {
+    engine.subscribe(allocator::trim_when_idle());
     let adapter = Adapter::new(engine.clone());
     let kernel = adapter.kernel();
     let mut config = Config::default();
