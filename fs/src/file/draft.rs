@@ -199,6 +199,21 @@ impl State {
         self.room.charge(key.inode.volume(), before, charge);
     }
 
+    /// Has a draft published in a while if only appenders have it open, whatever changed it: they
+    /// may not close it for months.
+    pub(super) fn leave_to_appenders(&mut self, key: DraftKey) {
+        let Some(draft) = self.drafts.get_mut(&key).filter(|d| !d.writers.is_empty()) else {
+            return;
+        };
+        let appends = |id: &HandleId| self.handles.get(*id).is_ok_and(|handle| handle.appends);
+        if draft.appending_since.is_none() && draft.writers.iter().all(appends) {
+            draft.appending_since = draft.times.map(|times| times.ctime);
+        }
+        if draft.appending_since.is_some() {
+            self.start_ticking();
+        }
+    }
+
     /// Throws a draft's changes away. Its open handles fail with `errno` from now on, so that no
     /// one takes what they write next for the whole file.
     pub(crate) fn discard(&mut self, key: DraftKey, errno: Errno) {
@@ -225,10 +240,12 @@ impl State {
     }
 
     /// Forgets a draft that no one writes to or waits for.
-    pub(super) fn retire_if_idle(&mut self, key: DraftKey) {
+    pub(crate) fn retire_if_idle(&mut self, key: DraftKey) {
         let is_owned = key.owner.is_some_and(|handle| self.handles.get(handle).is_ok());
         // A nameless file is never published, so its readers have only the draft to read.
-        let has_readers = key.owner.is_none() && self.handles.users(key.inode) > 1;
+        // Whoever holds it can still open it, or link it if it is a temporary file.
+        let is_reachable = self.handles.users(key.inode) > 1 || self.holds.contains(key.inode);
+        let has_readers = key.owner.is_none() && is_reachable;
         let is_idle = |draft: &Draft| {
             !draft.is_active() && draft.pins == 0 && !(has_readers && draft.is_unpublished())
         };

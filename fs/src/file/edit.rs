@@ -25,6 +25,8 @@ pub struct WriteMode {
     pub clear_privileges: bool,
     /// The kernel is writing back a mapped page, which never makes the file longer.
     pub from_mapping: bool,
+    /// The write is answered once it is published and durable, as under `O_SYNC`.
+    pub sync: bool,
 }
 
 /// What `fallocate` is to do with a range.
@@ -62,6 +64,7 @@ impl State {
         let draft = self.drafts.get_mut(&key).ok_or(Errno::STALE)?;
         draft.truncate(self.catalog.live(), size);
         draft.mark_changed(self.context.clock.now(), is_append);
+        self.leave_to_appenders(key);
         self.recharge(key);
         self.relieve_memory();
         Ok(())
@@ -174,9 +177,7 @@ impl State {
             draft.size = draft.size.max(range.end);
         }
         draft.mark_changed(self.context.clock.now(), mode.append);
-        if mode.append {
-            self.start_ticking();
-        }
+        self.leave_to_appenders(key);
         self.recharge(key);
         Ok(range.end - range.start)
     }
@@ -272,13 +273,16 @@ impl Engine {
                 return state.answer(reply, Err(errno));
             }
         }
+        let is_sync = plan.mode.sync;
         drop(edit);
         let len = match state.carry_out(key, plan) {
             Ok(len) => len,
             Err(errno) => return state.answer(reply, Err(errno)),
         };
         let reply = move |result: Result<()>| reply(result.map(|()| len));
-        if state.inode(key.inode).is_ok_and(|inode| inode.attributes().flags.has(Flags::SYNC)) {
+        if is_sync
+            || state.inode(key.inode).is_ok_and(|inode| inode.attributes().flags.has(Flags::SYNC))
+        {
             return state.publish(key, Publish::new(crate::commit::Wait::Durable, reply));
         }
         state.stream_and_answer(key, len, Box::new(reply));

@@ -37,6 +37,7 @@ pub(crate) struct Handle {
     /// The draft that it reads through, if there is one under this key.
     pub(crate) key: DraftKey,
     pub(super) is_writable: bool,
+    pub(super) appends: bool,
     /// Why its draft was discarded.
     pub(super) failure: Option<Errno>,
     pub(crate) has_seen_close: bool,
@@ -192,7 +193,8 @@ impl State {
             draft.fixed_times = None;
         }
         self.handles.last_id = handle.0;
-        let state = Handle { key, is_writable, failure: None, has_seen_close: false };
+        let state =
+            Handle { key, is_writable, appends: false, failure: None, has_seen_close: false };
         self.handles.open.insert(handle, state);
         self.handles.enter(id);
         Ok(Opened { handle, is_private: key.owner.is_some(), was_empty })
@@ -210,6 +212,7 @@ impl State {
             require(!flags.has(Flags::APPEND_ONLY) || only_appends, libc::EPERM)?;
         }
         let opened = self.add_handle(id, self.sharing(id, mode)?, is_writable)?;
+        self.handles.open.entry(opened.handle).and_modify(|handle| handle.appends = mode.append);
         if mode.truncate {
             let key = self.handles.get(opened.handle)?.key;
             self.resize(key, 0, mode.append, mode.clear_privileges)?;
@@ -293,6 +296,7 @@ impl Engine {
                 };
                 state.publish(key, Publish::new(Wait::Ordered, report));
             }
+            state.leave_to_appenders(key);
             state.retire_if_idle(key);
         }
         state.handles.leave(key.inode);

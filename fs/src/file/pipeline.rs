@@ -5,12 +5,14 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use keelfs_catalog::InodeId;
+
 use super::pieces::Piece;
 use super::{Draft, DraftKey, Publish};
 use crate::data::{Held, Slice};
 use crate::engine::Engine;
 use crate::error::{Errno, Reply};
-use crate::state::State;
+use crate::state::{Map, State};
 use crate::tasks::Task;
 
 /// With this many jobs queued, a writer that adds one waits for it.
@@ -29,6 +31,8 @@ pub(super) enum Job {
 pub(crate) struct Pipeline {
     pub(super) jobs: VecDeque<Job>,
     running: usize,
+    /// Why files lost their drafts, until a caller has been told or the file is published anew.
+    pub(super) unreported: Map<InodeId, Errno>,
     /// Writes that are in their drafts, and whose answers wait for memory. Each with its length.
     pub(crate) waiting_for_memory: VecDeque<(u64, Box<dyn Reply<()>>)>,
 }
@@ -182,7 +186,7 @@ impl State {
                 continue;
             }
             match self.packs.refusal {
-                Some(errno) => self.discard(key, errno),
+                Some(errno) => self.lose_now(key, errno),
                 None => return !self.packs.has_queue(),
             }
         }
@@ -192,8 +196,16 @@ impl State {
     /// Discards a draft whose data could not be written, unless it has started over since.
     pub(super) fn lose(&mut self, key: DraftKey, life: u64, errno: Errno) {
         if self.drafts.get(&key).is_some_and(|draft| draft.life == life) {
-            self.discard(key, errno);
+            self.lose_now(key, errno);
         }
+    }
+
+    /// The writes were acknowledged, so the next sync must fail, whatever handle it comes through.
+    fn lose_now(&mut self, key: DraftKey, errno: Errno) {
+        if key.owner.is_none() {
+            self.pipeline.unreported.insert(key.inode, errno);
+        }
+        self.discard(key, errno);
     }
 }
 

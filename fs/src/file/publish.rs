@@ -204,6 +204,7 @@ impl State {
         }
 
         self.handles.count_publish(key.inode);
+        self.pipeline.unreported.remove(&key.inode);
         let draft = self.draft(key)?;
         if let (Some(sealed), Some(base)) = (draft.sealed.take(), &mut draft.own_base) {
             sealed.changes.iter().for_each(|(range, piece)| _ = base.insert(range, piece.clone()));
@@ -297,8 +298,11 @@ impl Engine {
 
     fn publish_through(&self, id: HandleId, wait: Wait, is_fsync: bool, reply: impl Reply<()>) {
         let mut state = self.lock();
-        let handle =
-            state.handles.get(id).and_then(|handle| handle.failure.map_or(Ok(handle), Err));
+        let handle = state.handles.get(id).and_then(|handle| {
+            let is_told = is_fsync || handle.failure.is_some();
+            let lost = is_told.then(|| state.pipeline.unreported.remove(&handle.key.inode));
+            handle.failure.or(lost.flatten()).map_or(Ok(handle), Err)
+        });
         match handle {
             Err(errno) => state.answer(reply, Err(errno)),
             Ok(_) if state.closing => state.answer(reply, Err(Errno::IO)),
@@ -343,6 +347,7 @@ impl Engine {
             state.journal.last_change = state.journal.last;
             state.publish_all(keys, Wait::Durable, reply);
         })
+        .and(self.lock().pipeline.unreported.drain().last().map_or(Ok(()), |(_, errno)| Err(errno)))
     }
 }
 

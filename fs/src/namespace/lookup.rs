@@ -135,6 +135,7 @@ impl Engine {
         let mut state = self.lock();
         for (inode, count) in holds {
             state.holds.give_back(inode, count);
+            state.retire_if_idle(DraftKey::shared(inode));
             state.drop_if_unused(inode);
         }
     }

@@ -127,8 +127,11 @@ impl Engine {
             return Ok((reaped_bytes, false));
         }
         let store = &self.context.store;
-        let room_bytes = (store.disk.space()?.free_bytes + store.reserve.held_bytes()) / 2;
-        goal.copy_bytes = goal.copy_bytes.min(room_bytes);
+        // Of the reserve, the collector has only a pack's worth: the rest keeps the log going.
+        let spare_bytes = store.reserve.held_bytes().saturating_sub(2 * store.header.segment_bytes);
+        let lent_bytes = spare_bytes.min(self.context.geometry.pack_bytes);
+        goal.room_bytes = (store.disk.space()?.free_bytes + lent_bytes) / 16 * 15;
+        goal.copy_bytes = goal.copy_bytes.min(goal.room_bytes);
 
         let started = Instant::now();
         let (catalog, views, lsn) = {
@@ -149,9 +152,10 @@ impl Engine {
 
         // What is read must have left the packs' queue.
         self.make_durable(lsn)?;
-        let written_bytes = self.compact(&plan, pacer)?;
+        let written_bytes = self.compact(&plan, pacer);
+        // If the copy failed, this deletes what it wrote.
         let freed_bytes = reaped_bytes + self.reap(collector, goal.share)?.0;
-        Ok((freed_bytes.saturating_sub(written_bytes), plan.is_partial || !is_swept))
+        Ok((freed_bytes.saturating_sub(written_bytes?), plan.is_partial || !is_swept))
     }
 
     fn goal(&self, share: u64, gain_bytes: u64) -> Goal {
@@ -160,7 +164,7 @@ impl Engine {
         let copy_bytes = cache_bytes.map_or(PASS_BYTES, |limit| {
             (limit / 32).clamp(self.context.geometry.pack_bytes, PASS_BYTES)
         });
-        Goal { share, gain_bytes, copy_bytes, merge_fragments: false }
+        Goal { share, gain_bytes, copy_bytes, room_bytes: 0, merge_fragments: false }
     }
 
     pub(crate) fn collect(&self) {

@@ -19,7 +19,10 @@ pub(super) struct Goal {
     pub(super) share: u64,
     /// The pass may stop once it has freed this much.
     pub(super) gain_bytes: u64,
+    /// What the pass copies at most, unless its first file alone is larger.
     pub(super) copy_bytes: u64,
+    /// What the disk has room for. A file that needs more is left alone.
+    pub(super) room_bytes: u64,
     /// Whether to merge fragments even where that frees nothing.
     pub(super) merge_fragments: bool,
 }
@@ -93,6 +96,7 @@ fn held_among(
 
 /// Takes victims from the front until they meet the goal. True if some were left.
 fn cut_to(victims: &mut Vec<Victim>, goal: &Goal) -> bool {
+    victims.retain(|victim| victim.needed_bytes <= goal.room_bytes);
     let (mut copy_bytes, mut gain_bytes, count) = (0, 0, victims.len());
     victims.retain(|victim| {
         let is_wanted = gain_bytes < goal.gain_bytes

@@ -42,6 +42,16 @@ impl Writers {
         !self.has_ever_changed
     }
 
+    /// Keeps one entry for a process, however many threads it writes with.
+    fn add(&mut self, party: Party) {
+        let identity = |party: &Party| (party.owner, party.process);
+        match self.known.iter_mut().find(|known| identity(known) == identity(&party)) {
+            Some(known) => *known = party,
+            None if identity(&party) == (None, None) => self.has_unknown = true,
+            None => self.known.push(party),
+        }
+    }
+
     fn needs_process_of(&self, closer: Party) -> bool {
         self.known.iter().any(|writer| writer.owner.is_none() && writer.thread != closer.thread)
     }
@@ -83,10 +93,8 @@ impl Mount {
         });
         if is_known == Some(false) {
             let process = owner.is_none().then(|| self.processes.process_of(thread)).flatten();
-            self.files.with_handle(handle, |open| match (owner, process) {
-                (None, None) => open.writers.has_unknown = true,
-                _ => open.writers.known.push(Party { thread, owner, process }),
-            });
+            self.files
+                .with_handle(handle, |open| open.writers.add(Party { thread, owner, process }));
         }
     }
 

@@ -274,6 +274,7 @@ impl Filesystem for Adapter {
     ) {
         let mode = WriteMode {
             append: flags.0 & libc::O_APPEND != 0,
+            sync: flags.0 & libc::O_DSYNC != 0,
             clear_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
             from_mapping: how.contains(WriteFlags::FUSE_WRITE_CACHE),
         };

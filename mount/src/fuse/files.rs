@@ -32,6 +32,8 @@ pub(super) struct OpenHandle {
     /// Whether its reads and writes bypass the page cache.
     pub(super) is_direct: bool,
     pub(super) writers: Writers,
+    /// Whether its open truncated a file that had bytes.
+    pub(super) has_emptied: bool,
     /// When it saw a close that may have been its last.
     pub(super) closed_at: Option<Instant>,
 }
@@ -209,6 +211,7 @@ impl OpenHandle {
             is_private: opened.is_private,
             is_direct: false,
             writers: Writers::default(),
+            has_emptied: mode.truncate && !opened.was_empty,
             closed_at: None,
         }
     }
@@ -271,6 +274,8 @@ impl Mount {
             self.engine.counters().time(Operation::Read, read.is_ok(), started.elapsed());
             match read {
                 Ok(len) => reply.data(&buffer[..len]),
+                // A cache drops a damaged file at once, and the kernel then tries the page again.
+                Err(Errno::STALE) => reply.fail(Errno::IO),
                 Err(errno) => reply.fail(errno),
             }
         });
@@ -289,7 +294,9 @@ impl Mount {
         } else {
             self.note_change(request, handle, owner);
         }
-        let len = bytes.len() as u32;
+        // The kernel follows an `O_SYNC` write with an FSYNC, but not on a direct handle.
+        let sync = mode.sync && self.files.with_handle(handle, |open| open.is_direct) == Some(true);
+        let (len, mode) = (bytes.len() as u32, WriteMode { sync, ..mode });
         let send = move |mount: &Arc<Self>, reply: ReplyWrite, _| {
             let stale = mount.files.with_file(handle, |open, file| {
                 (open.is_direct && !open.is_private && file.was_cached && !mode.from_mapping)
@@ -356,10 +363,13 @@ impl Mount {
         }
     }
 
-    /// The kernel drops the releases that it has not sent when it unmounts.
+    /// The kernel drops the releases that it has not sent when it unmounts. But the connection
+    /// may also have been aborted under `command > file`, so a bare truncation is let go.
     pub(super) fn release_closed(&self) {
         let table = self.files.table.lock();
-        let closed = table.handles.iter().filter(|(_, open)| open.closed_at.is_some());
+        let closed = table.handles.iter().filter(|(_, open)| {
+            open.closed_at.is_some() && !(open.has_emptied && open.writers.is_blank())
+        });
         let closed: Vec<FileHandle> = closed.map(|(handle, _)| *handle).collect();
         drop(table);
         closed.into_iter().for_each(|handle| self.release(handle));

@@ -32,7 +32,7 @@ type Verdict = Arc<Mutex<Option<Box<dyn FnOnce(Fate) + Send>>>>;
 struct Probes {
     waiting: VecDeque<(u32, Verdict)>,
     /// Those that have started, in the order of their deadlines.
-    deadlines: VecDeque<(Instant, Verdict)>,
+    deadlines: VecDeque<(Instant, u32, Verdict)>,
     idle_probers: usize,
     probers: usize,
 }
@@ -88,7 +88,7 @@ impl Prober {
             self.has_probe.wait_while(&mut probes, |probes| probes.waiting.is_empty());
             probes.idle_probers -= 1;
             let Some((pid, verdict)) = probes.waiting.pop_front() else { continue };
-            probes.deadlines.push_back((Instant::now() + PROBE_TIME_OUT, verdict.clone()));
+            probes.deadlines.push_back((Instant::now() + PROBE_TIME_OUT, pid, verdict.clone()));
             drop(probes);
             self.has_deadline.notify_one();
             let fate = read_proc(pid, "stat").and_then(|stat| fate_in(&stat));
@@ -96,16 +96,19 @@ impl Prober {
         }
     }
 
-    /// A process that is stuck in exec is alive. One that is exiting holds no such lock, so only
-    /// probes that have started are timed out.
+    /// A process that is stuck in exec is alive. One that is exiting has given up its memory and
+    /// holds no such lock, so its probe is only slow, and is waited for.
     fn time_out_for_ever(&self) {
         loop {
             let mut probes = self.probes.lock();
             self.has_deadline.wait_while(&mut probes, |probes| probes.deadlines.is_empty());
-            let Some((deadline, verdict)) = probes.deadlines.pop_front() else { continue };
+            let Some((deadline, pid, verdict)) = probes.deadlines.pop_front() else { continue };
             drop(probes);
             std::thread::sleep(deadline.saturating_duration_since(Instant::now()));
-            deliver(&verdict, Fate::Unharmed);
+            let has_memory = |status: String| field(&status, "VmSize").is_some();
+            if verdict.lock().is_some() && read_proc(pid, "status").is_some_and(has_memory) {
+                deliver(&verdict, Fate::Unharmed);
+            }
         }
     }
 }

@@ -295,6 +295,11 @@ impl Mount {
             return Err(versions.bounce(thread, true));
         }
         let opened = self.engine.open_file(inode, mode)?;
+        if opened.is_private {
+            // A publish that ended meanwhile can have made this open one that replaces the file.
+            let made = self.make_way_for_writer(versions, inode);
+            made.inspect_err(|_| self.engine.release(opened.handle))?;
+        }
         Ok((opened, opened.is_private || is_astray))
     }
 
