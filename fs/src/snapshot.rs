@@ -53,6 +53,13 @@ impl State {
         )
     }
 
+    /// The published state as it is now. Its data stays until [`Engine::end_read_view`].
+    pub(crate) fn begin_read_view(&mut self) -> Arc<View> {
+        let view = Arc::new(self.catalog.begin_read_view());
+        self.read_views.push(Arc::downgrade(&view));
+        view
+    }
+
     /// The read views that are still open.
     pub(crate) fn open_read_views(&mut self) -> Vec<Arc<View>> {
         self.read_views.iter().filter_map(|view| view.upgrade()).collect()
@@ -190,14 +197,6 @@ impl Engine {
             state.announce(Event::Replaced { folder, name });
             Ok(())
         })
-    }
-
-    /// The published state as it is now. Its data stays until [`Engine::end_read_view`].
-    pub(crate) fn begin_read_view(&self) -> Arc<View> {
-        let mut state = self.lock();
-        let view = Arc::new(state.catalog.begin_read_view());
-        state.read_views.push(Arc::downgrade(&view));
-        view
     }
 
     pub(crate) fn end_read_view(&self, view: &Arc<View>) {

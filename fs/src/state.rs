@@ -142,11 +142,13 @@ impl State {
 pub(crate) struct Locked<'a> {
     engine: &'a Engine,
     guard: Option<MutexGuard<'a, State>>,
+    /// It was taken by a destructor during someone else's panic, which has not touched the state.
+    was_panicking: bool,
 }
 
 impl<'a> Locked<'a> {
     pub(crate) fn new(engine: &'a Engine) -> Self {
-        Self { engine, guard: Some(engine.state.lock()) }
+        Self { engine, guard: Some(engine.state.lock()), was_panicking: std::thread::panicking() }
     }
 }
 
@@ -166,7 +168,7 @@ impl DerefMut for Locked<'_> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
-        if std::thread::panicking() {
+        if std::thread::panicking() && !self.was_panicking {
             // The state may be half changed, and none of it may reach the log.
             return self.engine.context.store.latch.trip("a thread panicked".into());
         }

@@ -39,7 +39,7 @@ pub(crate) struct Handle {
     pub(super) is_writable: bool,
     pub(super) appends: bool,
     /// Why its draft was discarded.
-    pub(super) failure: Option<Errno>,
+    pub(crate) failure: Option<Errno>,
     pub(crate) has_seen_close: bool,
 }
 

@@ -1,0 +1,21 @@
+//! The crate's stable interface. No type of the engine or of another crate shows through it.
+
+mod batch;
+mod error;
+mod key;
+mod ledger;
+mod listing;
+mod options;
+mod reader;
+mod staged;
+mod store;
+mod transaction;
+mod view;
+
+pub use error::{Error, ErrorKind, Result};
+pub use listing::{Entry, Listing};
+pub use options::OpenOptions;
+pub use reader::Reader;
+pub use store::{Event, Store};
+pub use transaction::Transaction;
+pub use view::ReadView;
