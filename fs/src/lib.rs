@@ -64,6 +64,8 @@ mod state;
 mod status;
 mod store;
 mod tasks;
+#[cfg(test)]
+mod tests;
 mod text;
 
 pub use api::{

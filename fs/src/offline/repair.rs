@@ -20,7 +20,7 @@ use crate::options::Options;
 use crate::quarantine::{Manifest, keep_data_file, new_incident};
 use crate::recovery::Casualty;
 use crate::store::{
-    CHECKPOINTS, Checkpoint, DATA, DATA_ID, FOLDERS, Location, Store, remove_if_present,
+    CHECKPOINTS, Checkpoint, DATA, DATA_ID, FOLDERS, Location, Store, replace_file,
 };
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -77,8 +77,7 @@ fn mend(store: &Store, mut found: Findings, last_segment: u64) -> io::Result<Opt
         store.header.replace_on(&*store.vital_disk)?;
     }
     if found.has_damaged_data_id {
-        remove_if_present(&*store.disk, DATA_ID)?;
-        store.write_data_id()?;
+        replace_file(&*store.vital_disk, DATA_ID, &store.identity.store_id)?;
     }
     let end = mend_history(store, &found, last_segment, kept_in.as_deref().unwrap_or_default())?;
     bury(store, &mut found.history.reached.catalog, tombstones, end)?;
@@ -167,7 +166,8 @@ fn mend_history(
     // The gap in the numbers makes readers pass over any old segment that a crash leaves.
     let numbers = last_segment.max(reached.segment).checked_add(2).zip(lsn.checked_add(1));
     let (segment, next_lsn) = numbers.ok_or(io::Error::other("the log's numbers are used up"))?;
-    let start = Position { segment, offset: BLOCK, next_lsn: Lsn(next_lsn), chain: 0 };
+    // A log that starts past a segment's first block follows no other, so all old ones are kept.
+    let start = Position { segment, offset: 2 * BLOCK, next_lsn: Lsn(next_lsn), chain: 0 };
     // The checkpoint comes first, since it stands in for the log that is cut.
     let fresh = write_checkpoint(start)?;
     cut_log(&*store.vital_disk, &store.log_config(), start, keep_in)?;

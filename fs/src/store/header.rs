@@ -10,7 +10,7 @@ use keelfs_catalog::wire::Wire;
 use keelfs_catalog::wire_struct;
 use keelfs_wal::{Access, BLOCK_BYTES, Cipher, Disk, Identity, Key, TAG_BYTES, crc32c};
 
-use super::{HEADER, Site, remove_if_present, write_block};
+use super::{HEADER, Site, replace_file};
 use crate::error::StoreError;
 use crate::options::Geometry;
 
@@ -19,7 +19,6 @@ const FORMAT: u32 = 1;
 /// The magic, the format and the CRC keep their places in every format.
 const CRC_AT: usize = BLOCK_BYTES - 4;
 const COPIES: usize = 2;
-const REPLACEMENT: &str = "header.new";
 
 /// The random key of the store, encrypted with the user's.
 #[derive(Clone)]
@@ -124,10 +123,7 @@ impl Header {
 
     /// Puts this in place of the store's header, atomically and durably.
     pub(crate) fn replace_on(&self, disk: &dyn Disk) -> io::Result<()> {
-        remove_if_present(disk, REPLACEMENT)?;
-        write_block(disk, REPLACEMENT, Access::Create, &self.encode_file())?;
-        disk.rename(REPLACEMENT, HEADER)?;
-        disk.sync_folder("")
+        replace_file(disk, HEADER, &self.encode_file())
     }
 
     pub(super) fn encode_file(&self) -> Vec<u8> {

@@ -251,6 +251,15 @@ pub(crate) fn write_block(
     file.sync()
 }
 
+/// Makes `bytes`, padded to a block, the file at `path`, atomically and durably.
+pub(crate) fn replace_file(disk: &dyn Disk, path: &str, bytes: &[u8]) -> io::Result<()> {
+    let new = format!("{path}.new");
+    remove_if_present(disk, &new)?;
+    write_block(disk, &new, Access::Create, bytes)?;
+    disk.rename(&new, path)?;
+    disk.sync_folder(path.rsplit_once('/').map_or("", |(folder, _)| folder))
+}
+
 /// Removes a file that may not be there.
 pub(crate) fn remove_if_present(disk: &dyn Disk, path: &str) -> io::Result<()> {
     match disk.remove(path) {

@@ -1,0 +1,13 @@
+//! The library's interface and the commands on a store, mostly on a simulated disk.
+
+mod check;
+mod encryption;
+mod feed;
+mod fixture;
+mod library;
+mod listing;
+mod repair;
+mod rig;
+mod salvage;
+mod scrub;
+mod transaction;
