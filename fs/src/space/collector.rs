@@ -277,8 +277,15 @@ impl Engine {
         for demand in &demands {
             has_freed |= self.evict(demand.volume, demand.growth_bytes, 0);
         }
-        let free_bytes = self.free_bytes_signed();
-        if waiting.iter().any(|waiter| self.lock().lacks_disk(&waiter.demand, free_bytes)) {
+        let lacks_disk = || {
+            let free_bytes = self.free_bytes_signed();
+            waiting.iter().any(|waiter| self.lock().lacks_disk(&waiter.demand, free_bytes))
+        };
+        if lacks_disk() {
+            // Bytes that wait for a pack count twice: in memory, and as that pack's room.
+            self.commit_round();
+        }
+        if lacks_disk() {
             has_freed |= self.reclaim_now();
             for demand in demands.iter().filter(|_| !has_freed).collect::<Vec<_>>() {
                 let least_bytes =
@@ -290,7 +297,15 @@ impl Engine {
         if is_settling && !self.options().manual {
             std::thread::sleep(Duration::from_millis(5));
         }
-        waiting.into_iter().for_each(|waiter| (waiter.retry)(self, has_freed || is_settling));
+        let free_bytes = self.free_bytes_signed();
+        for Waiter { demand, retry } in waiting {
+            // Room that has come by itself may go to another writer first, and then more can come.
+            let state = self.lock();
+            let fits = !state.lacks_disk(&demand, free_bytes)
+                && !state.exceeds_limit(demand.volume, demand.growth_bytes);
+            drop(state);
+            retry(self, has_freed || is_settling || fits);
+        }
         self.tasks.raise(Task::Collect);
     }
 
