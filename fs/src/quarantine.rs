@@ -44,11 +44,7 @@ wire_struct!(Manifest { reservations, items });
 /// Makes the folder for a new incident, durably, and returns its path.
 pub(crate) fn new_incident(store: &Store) -> io::Result<String> {
     let disk = &*store.vital_disk;
-    // Some ways of copying a store leave out a folder that is empty.
-    match disk.create_folder(QUARANTINE) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-        made => made.and_then(|()| disk.sync_folder(""))?,
-    }
+    store.ensure_folder(QUARANTINE)?;
     let last = disk.list(QUARANTINE)?.iter().filter_map(|name| name.parse::<u32>().ok()).max();
     let folder = format!("{QUARANTINE}/{:06}", last.map_or(1, |last| u64::from(last) + 1));
     disk.create_folder(&folder)?;

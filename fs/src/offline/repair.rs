@@ -63,12 +63,7 @@ fn settle(store: &Store) -> io::Result<()> {
 
 /// Returns the incident's folder, if anything had to be kept.
 fn mend(store: &Store, mut found: Findings, last_segment: u64) -> io::Result<Option<String>> {
-    for folder in FOLDERS {
-        match store.vital_disk.create_folder(folder) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-            made => made.and_then(|()| store.disk.sync_folder(""))?,
-        }
-    }
+    FOLDERS.iter().try_for_each(|folder| store.ensure_folder(folder))?;
     let tombstones: Vec<Record> = found.casualties.iter().filter_map(Casualty::tombstone).collect();
     let kept_in = keep(store, &mut found)?;
 

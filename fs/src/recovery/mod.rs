@@ -19,7 +19,7 @@ use crate::error::StoreError;
 use crate::options::{Options, Verify};
 use crate::quarantine::Manifest;
 use crate::state::State;
-use crate::store::{Checkpoint, Site, Store};
+use crate::store::{Checkpoint, QUARANTINE, Site, Store};
 use crate::tasks::{Clock, Task};
 use crate::text::escape;
 
@@ -123,6 +123,9 @@ impl Engine {
             let manifest =
                 Manifest { reservations: replayed.catalog.reservations().to_vec(), items };
             manifest.keep(&store).map_err(store.failed("quarantine the damaged files"))?;
+            if replayed.end.torn {
+                store.ensure_folder(QUARANTINE).map_err(store.failed("make the quarantine"))?;
+            }
         }
         let cache_bytes = options.cache_bytes.or(policy.limit_bytes);
         let engine = Self::assemble(
@@ -188,6 +191,9 @@ impl Engine {
             .passed_over
             .iter()
             .for_each(|why| log::warn!("{why}; using an older checkpoint"));
+        if !store.created && !store.header.is_whole_on(&*store.disk) {
+            log::warn!("one copy of the header is damaged; `keelfs check --repair` mends it");
+        }
         if self.recovery.torn_tail && !read_only {
             log::warn!("cut a torn write off the end of the log; a copy is in quarantine/");
         }

@@ -196,9 +196,17 @@ impl Store {
         disk.sync_folder("")
     }
 
-    pub(crate) fn write_data_id(&self) -> io::Result<()> {
+    fn write_data_id(&self) -> io::Result<()> {
         write_block(&*self.disk, DATA_ID, Access::Create, &self.identity.store_id)?;
         self.disk.sync_folder(DATA)
+    }
+
+    /// Some ways of copying a store leave out a folder that is empty.
+    pub(crate) fn ensure_folder(&self, folder: &str) -> io::Result<()> {
+        match self.vital_disk.create_folder(folder) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+            _ => self.disk.sync_folder(""),
+        }
     }
 
     pub(crate) fn log_config(&self) -> LogConfig {

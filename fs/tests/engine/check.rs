@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
 use keelfs_fs::engine::{self, Engine, Options, Report, StoreError};
+use keelfs_wal::Disk;
 use keelfs_wal::sim::{Fault, Op, SimDisk};
 
 use crate::rig::*;
@@ -54,6 +55,10 @@ fn a_torn_tail_is_a_note() {
     let report = check(&disk, &tiny());
     assert!(report.is_sound() && report.notes[0].contains("torn"), "{report:#?}");
     assert_eq!(report.objects, 2);
+
+    // What a check calls sound mounts, even from a copy that left the empty folder out.
+    disk.remove_folder("quarantine").unwrap();
+    assert!(Rig::open(&disk, &tiny()).engine.recovery().torn_tail);
 }
 
 #[test]
