@@ -2,3 +2,4 @@
 
 mod cases;
 mod desk;
+mod drafts;
