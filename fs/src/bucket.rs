@@ -113,7 +113,7 @@ impl Engine {
             let attributes =
                 Attributes { ctime: self.context.clock.now(), ..settings.attributes(old) };
             state.log(Record::SetAttributes { inode, attributes })?;
-            state.announce(Event::ModeChanged { inode });
+            state.announce(Event::AttributesChanged { inode });
             state.raise(Task::Evict);
             Ok(())
         })

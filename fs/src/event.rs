@@ -9,8 +9,8 @@ use crate::state::State;
 pub enum Event {
     /// A draft was discarded, so the file reads as its last version again.
     Reverted { inode: InodeId },
-    /// A file's mode or owner changed, and no one asked for that through its handle or path.
-    ModeChanged { inode: InodeId },
+    /// A file's mode, owner or access time changed, and no one asked for that through its handle or path.
+    AttributesChanged { inode: InodeId },
     /// The engine itself took a name away: by eviction, for damage, or with a discarded draft.
     Removed { folder: InodeId, name: Name },
     /// A command made or deleted this name, or changed what it stands for.

@@ -69,7 +69,7 @@ impl State {
             let (mode, ctime) = (before.mode & !bits, self.context.clock.now());
             let attributes = Attributes { mode, ctime, ..before };
             self.log(Record::SetAttributes { inode: id, attributes })?;
-            self.announce(Event::ModeChanged { inode: id });
+            self.announce(Event::AttributesChanged { inode: id });
         }
         Ok(())
     }
@@ -122,6 +122,11 @@ impl State {
         let is_use = self.is_cache(id.volume()) && self.inode(id).is_ok_and(|i| i.is_published());
         if is_use || reads {
             self.touch(id, is_use);
+        }
+        // Reads from the kernel's cache leave its copy of the time as it was. Telling it costs a
+        // request at each open, which only `strictatime` is worth.
+        if reads && matches!(self.atime, Atime::Strict) {
+            self.announce(Event::AttributesChanged { inode: id });
         }
     }
 

@@ -91,8 +91,11 @@ impl Filesystem for Adapter {
         clear_privileges: bool,
         reply: ReplyAttr,
     ) {
-        // With nothing set, it is `chown(-1, -1)`, or the kernel taking privileges before a write.
         let is_bare = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
+        let may_clear = |inode| self.0.may_clear_privileges(request, inode);
+        if is_bare && !self.0.nodes.live(node).map_or(true, may_clear) {
+            return reply.fail(Errno(libc::EPERM));
+        }
         let change = AttributeChange {
             mode: mode.map(|mode| (mode & 0o7777) as u16),
             uid,

@@ -112,7 +112,7 @@ impl Mount {
                 self.kernel.drop_attributes(node);
                 self.kernel.drop_pages(node, 0, 0, || ());
             }
-            Event::ModeChanged { inode } => {
+            Event::AttributesChanged { inode } => {
                 self.kernel
                     .drop_attributes(self.files.shared_node(*inode).unwrap_or(plain(*inode)));
             }

@@ -13,8 +13,8 @@ mod folders;
 mod kernel;
 mod names;
 mod nodes;
+mod privileges;
 mod process;
-mod setgid;
 mod whole;
 mod xattrs;
 

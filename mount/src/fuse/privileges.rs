@@ -1,11 +1,23 @@
-//! Whether a caller may keep a file's setgid bit. That depends on its groups, which only /proc tells.
+//! What the kernel leaves unsaid about clearing setuid and setgid.
 
 use fuser::{INodeNo, Request};
-use keelfs_fs::engine::{At, Result};
+use keelfs_fs::engine::{At, InodeId, Kind, Result};
 
 use super::Mount;
 
 impl Mount {
+    /// A SETATTR that sets nothing is the kernel taking privileges before a write, or else it is
+    /// `chown(-1, -1)`, whose caller the kernel has not checked. Only a write has a writer open.
+    pub(super) fn may_clear_privileges(&self, request: &Request, inode: InodeId) -> bool {
+        let Ok(stat) = self.engine.stat(At::Live(inode)) else { return true };
+        let has_privileges = u32::from(stat.attributes.mode) & (libc::S_ISUID | libc::S_ISGID) != 0;
+        !has_privileges
+            || stat.kind == Kind::Folder
+            || request.uid().is_some_and(|uid| uid == 0 || uid == stat.attributes.uid)
+            || !self.files.of_file(inode, |_, open| open.is_writable.then_some(())).is_empty()
+    }
+
+    /// That depends on the caller's groups, which only /proc tells.
     pub(super) fn loses_setgid(&self, request: &Request, at: At) -> Result<bool> {
         let attributes = self.engine.stat(at)?.attributes;
         let is_set = u32::from(attributes.mode) & libc::S_ISGID != 0;
