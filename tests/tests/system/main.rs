@@ -6,3 +6,5 @@ mod cli_refusals;
 mod harness;
 mod operator_mounting;
 mod operator_watching;
+mod posix;
+mod suites;
