@@ -49,6 +49,22 @@ fn in_foreground(store: &Store) -> Child {
     daemon
 }
 
+/// Moves one folder of an unmounted store onto a second mount, which [`stall`] can then stop.
+fn slow_disk_for(store: &Store, folder: &str) -> Store {
+    let disk = Store::mounted(&[]);
+    disk.sh(r#"cp -a "$1" folder; mount --bind folder "$1""#)
+        .arg(store.path.join(folder))
+        .succeeds();
+    disk
+}
+
+fn stall(disk: &Store) {
+    kill(disk.pid(), Signal::SIGSTOP).unwrap();
+    let mut running = sh(r#"grep -L 'State:.T' /proc/$1/task/*/status"#);
+    running.arg(disk.pid().to_string());
+    wait_until("every thread has stopped", || running.outcome().stdout.is_empty());
+}
+
 #[test]
 fn the_default_is_nosuid_and_nodev_with_permissions_checked() {
     need(&[]).run(|| {
@@ -154,6 +170,29 @@ fn a_mount_straight_after_a_plain_umount_waits_for_the_old_daemon() {
             store.mount();
             assert!(fs::read(store.at("file")).unwrap() == bytes);
         }
+    });
+}
+
+#[test]
+fn a_mount_says_that_it_waits_for_a_daemon_that_is_slow_to_close() {
+    need(&[]).run(|| {
+        let mut store = Store::mounted(&[]);
+        store.unmount();
+        let disk = slow_disk_for(&store, "wal");
+        store.mount();
+        stall(&disk);
+        fs::create_dir(store.at("last")).unwrap();
+        umount(&store.mountpoint).unwrap();
+        assert_eq!(store.on_store(&["status", "--json"]).succeeds().json()["state"], "closing");
+
+        let mut mount = store.mount_command().stderr(Stdio::piped()).spawn().unwrap();
+        let mut said = BufReader::new(mount.stderr.take().unwrap()).lines();
+        assert!(
+            said.next().unwrap().unwrap().contains(&format!("waiting for pid {}", store.pid()))
+        );
+        kill(disk.pid(), Signal::SIGCONT).unwrap();
+        assert!(mount.wait().unwrap().success());
+        assert!(store.at("last").is_dir());
     });
 }
 
@@ -322,10 +361,8 @@ fn a_recovery_that_is_held_up_shows_in_the_status_and_ends_on_sigterm() {
         let mut store = Store::mounted(&[]);
         fs::write(store.at("file"), "whole").unwrap();
         store.unmount();
-        // A stopped daemon stands in for a disk that does not answer.
-        let disk = Store::mounted(&[]);
-        disk.sh(r#"cp -a "$1/data" .; mount --bind data "$1/data""#).arg(&store.path).succeeds();
-        kill(disk.pid(), Signal::SIGSTOP).unwrap();
+        let disk = slow_disk_for(&store, "data");
+        stall(&disk);
 
         let mut daemon = store.mount_command().arg("--foreground").spawn().unwrap();
         let listens =
