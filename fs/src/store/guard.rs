@@ -71,7 +71,9 @@ impl Reserve {
             Some(file) => file,
             None => match self.disk.open(RESERVE, Access::Write) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {
-                    self.disk.open(RESERVE, Access::Create)?
+                    let file = self.disk.open(RESERVE, Access::Create)?;
+                    self.disk.sync_folder("")?;
+                    file
                 }
                 Err(error) => return Err(error),
                 Ok(file) => {
@@ -97,6 +99,8 @@ impl Reserve {
         let len = wanted_bytes.min(self.held_bytes() + spare_bytes / STEP_BYTES * STEP_BYTES);
         if len > self.held_bytes() {
             file.allocate(len).or_else(|error| file.set_len(self.held_bytes()).and(Err(error)))?;
+            // Or a power cut would hand the room back, for anyone to take before the next mount.
+            file.sync()?;
         } else if wanted_bytes < self.held_bytes() / 2 {
             file.set_len(len)?;
         } else {
