@@ -343,7 +343,9 @@ impl Engine {
                 None => true,
                 Some(_) => draft.is_publishing || draft.size == 0 && state.has_seen_close(draft),
             });
-            let keys = due.map(|(key, _)| *key).collect();
+            // A file can be open in a bucket that has been deleted.
+            let keys = due.map(|(key, _)| *key).filter(|key| state.inode(key.inode).is_ok());
+            let keys = keys.collect();
             state.journal.last_change = state.journal.last;
             state.publish_all(keys, Wait::Durable, reply);
         })
