@@ -97,6 +97,8 @@ impl World {
             (!names.contains(&(*kept).into())).then_some(())?;
             world.model.take_snapshot(&kept);
             world.model.roll_back(&name);
+            // A file that comes back may have been forgotten to have had an fsync.
+            world.fsynced.clear();
             for open in world.drafts.opens.iter_mut().filter(|open| open.key.1.is_none()) {
                 open.is_broken |= !open.mode.write && !world.model.has_name(open.key.0);
             }

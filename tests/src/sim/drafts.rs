@@ -70,6 +70,14 @@ impl Drafts {
         self.opens.iter().filter(|open| open.key == key && open.mode.write).count()
     }
 
+    /// A draft that only appenders have open is published by the clock, whatever changed it.
+    pub fn leave_to_appenders(&mut self, key: Key) {
+        let writers = self.opens.iter().filter(|open| open.key == key && open.mode.write);
+        if writers.map(|open| open.mode.append).min() == Some(true) {
+            self.by_key.entry(key).and_modify(Draft::offer);
+        }
+    }
+
     /// Whether another draft of the same file is on its way to being published. If two were, the
     /// second could replace the first before the model had seen it.
     pub fn has_rival(&self, key: Key) -> bool {

@@ -9,7 +9,6 @@ use keelfs_fs::engine::{
 
 use super::drafts::{Draft, Key, Open};
 use super::life::World;
-use super::setup::Trouble;
 use super::tree::{Node, Version, read_bytes, split};
 use super::watch::{Change, Pending};
 
@@ -79,11 +78,15 @@ impl World {
         Some(())
     }
 
-    fn add_open(&mut self, inode: InodeId, opened: Opened, mut mode: OpenMode) {
+    fn add_open(&mut self, inode: InodeId, opened: Opened, mode: OpenMode) {
         let Opened { handle, is_private, .. } = opened;
         log::debug!("{handle:?} is of inode {inode}, private: {is_private}");
         let key = (inode, is_private.then_some(handle));
-        mode.append &= !is_private;
+        if is_private && mode.append {
+            // It would be published by the clock, with no thought for its rivals.
+            self.engine.abandon(handle);
+            return self.engine.release(handle);
+        }
         self.drafts.opens.push(Open { handle, key, mode, is_broken: false });
         self.tally.add("private drafts", is_private.into());
         if mode.write || is_private {
@@ -145,8 +148,6 @@ impl World {
                 assert!(is_right, "{:?} reads what was not written", open.handle);
                 self.tally.add("read", 1);
             }
-            // Bytes that a full disk could not take are lost before their draft is told of it.
-            Err(Errno::IO) if self.setup.trouble == Trouble::Full => {}
             Err(errno) => self.excuse(&format!("read {:?}", open.handle), errno),
         }
         Some(())
@@ -253,12 +254,13 @@ impl World {
         let name = if is_fsync { "fsync" } else { "close" };
         let (ticket, reply) = self.ticket(format!("{name} {handle:?}"));
         let is_fixed_reader = key.1.is_some() && !mode.write;
-        let publishes = if is_fixed_reader { None } else { self.ask_to_publish(key, false) };
         match is_fsync {
             true => self.engine.sync_file(handle, reply),
             false => self.engine.close_file(handle, reply),
         }
-        if is_fsync && !is_fixed_reader {
+        let is_idle = is_fixed_reader || self.is_refused(ticket);
+        let publishes = if is_idle { None } else { self.ask_to_publish(key, false) };
+        if is_fsync && !is_idle {
             self.fsynced.push(key.0);
         }
         let is_durable = is_fsync || self.setup.options.durability != Durability::Async;
@@ -275,6 +277,7 @@ impl World {
         }
         log::debug!("release {:?}", open.handle);
         self.drafts.opens.retain(|other| other.handle != open.handle);
+        self.drafts.leave_to_appenders(open.key);
         self.engine.release(open.handle);
         Some(())
     }

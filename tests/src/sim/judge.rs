@@ -33,6 +33,17 @@ impl Image {
         log::trace!("{when} {}+{}", call.offset, call.len);
         Self::of(disk, Rng::with_seed(seed ^ call.step).u64(..), when)
     }
+
+    /// An image with only a part of the batch that `call` is to sync. Chance alone gives few.
+    pub fn tearing(batch: Range<usize>, call: &Call, disk: &SimDisk, seed: u64) -> Option<Self> {
+        let read =
+            |disk: &SimDisk| Some(disk.read_file(call.path).ok()?.get(batch.clone())?.to_vec());
+        let is_blank = |bytes: &[u8]| bytes.iter().all(|byte| *byte == 0);
+        let whole = read(disk).filter(|bytes| !is_blank(bytes.get(512..).unwrap_or_default()))?;
+        let mut images = (0..8).map(|nth| disk.crash(seed ^ call.step << 8 ^ nth));
+        let disk = images.find(|image| read(image).is_some_and(|b| b != whole && !is_blank(&b)))?;
+        Some(Self { disk, when: format!("a power cut that tears a batch at step {}", call.step) })
+    }
 }
 
 #[derive(Clone)]
@@ -217,6 +228,9 @@ pub(super) fn assert_quarantine_survives(disk: &SimDisk, crashed: &SimDisk, olde
         let (kept, left) = (disk.read_file(path).unwrap(), crashed.read_file(path));
         // Only a manifest says which bytes of a data file matter.
         let is_data = !path.contains("torn-") && !path.ends_with("manifest");
-        assert!(left.is_ok_and(|left| is_data || left == kept), "a crash took {path} away");
+        assert!(
+            left.is_ok_and(|left| is_data || left == kept),
+            "after a power cut, {path} is lost"
+        );
     }
 }

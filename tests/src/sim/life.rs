@@ -138,7 +138,7 @@ impl World {
         (!choices.is_empty()).then(|| choices.swap_remove(self.rng.usize(..choices.len())))
     }
 
-    fn operate(&mut self) {
+    pub fn operate(&mut self) {
         let _skipped = match self.rng.u8(..100) {
             0..66 => self.use_a_handle(),
             66..80 => self.open_a_file(),
@@ -146,7 +146,6 @@ impl World {
             94 => self.sync(),
             _ => self.run_a_command(),
         };
-        self.catch_up();
     }
 
     /// Does what another thread could do while `job` waits for `call`.
@@ -168,7 +167,7 @@ impl World {
                 || job == Job::Vacuum && matches!(task, Task::Collect | Task::Checkpoint);
             match self.rng.u8(..8) {
                 0..3 if is_free && !is_running => self.engine.step(task),
-                _ if self.pending.is_some() => {}
+                _ if self.pending.is_some() || self.setup.is_library => {}
                 3 if is_free => drop(self.run_a_command()),
                 4 if call.path != "reserve" && !self.setup.is_troubled() => {
                     let _skipped = self.change_a_name();
@@ -191,8 +190,17 @@ impl Life {
         let (engine, inbox, seed) = (world.engine.clone(), world.inbox.clone(), world.rng.u64(..));
         let world = Arc::new(Mutex::new(world));
         let weak = Arc::downgrade(&world);
+        let last_write = Mutex::new(0..0);
         disk.set_hook(move |disk, call| {
             inbox.lock().unwrap().push(News::Step(Image::before(call, disk, seed)));
+            if call.path.ends_with(".log") {
+                let range = call.offset as usize..(call.offset + call.len) as usize;
+                let batch = std::mem::replace(&mut *last_write.lock().unwrap(), range);
+                inbox
+                    .lock()
+                    .unwrap()
+                    .extend(Image::tearing(batch, call, disk, seed).map(News::Step));
+            }
             // The world is locked unless a job of the engine's own is making the call.
             if let Some(world) = weak.upgrade()
                 && let Ok(mut world) = world.try_lock()
@@ -228,7 +236,7 @@ impl Life {
     }
 
     /// Runs the workload until it has had its turns, or the store has turned read-only.
-    pub fn play(&self, turns: usize) {
+    pub fn play(&self, turns: usize, mut operate: impl FnMut(&mut World)) {
         // Each life has a pace of its own for each task, so that any of them can fall far behind.
         let paces = Task::ALL.map(|_| self.with(|world| [1, 4, 8][world.rng.usize(..3)]));
         let tasks = Task::ALL.iter().zip(paces).flat_map(|(task, pace)| vec![*task; pace]);
@@ -247,7 +255,8 @@ impl Life {
                     });
                 }
                 turns_left -= 1;
-                world.operate();
+                operate(world);
+                world.catch_up();
                 None
             });
             job.inspect(|job| self.run(*job, true));

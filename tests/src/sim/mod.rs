@@ -9,7 +9,7 @@
 //! | `campaign` | many seeds on several threads |
 //! | `run`, `setup` | one seed's lives, and the options and faults that it draws |
 //! | `life`, `watch` | scheduling a workload, and keeping the model up with the engine |
-//! | `files`, `names`, `commands` | the workload's operations |
+//! | `files`, `names`, `commands`, `library` | the workload's operations |
 //! | `model`, `drafts`, `tree` | what the store should hold |
 //! | `judge` | recovering a crash image |
 //! | `faults` | failing calls and ignored syncs |
@@ -20,6 +20,7 @@ mod drafts;
 mod faults;
 mod files;
 mod judge;
+mod library;
 mod life;
 mod model;
 mod names;

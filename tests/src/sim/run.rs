@@ -1,5 +1,6 @@
 //! One seed: a store's lives, each starting from a crash of the one before.
 
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -11,6 +12,7 @@ use super::Tally;
 use super::faults::{Injections, inject};
 use super::files::CREATOR;
 use super::judge::{Crash, Image, Judge, assert_quarantine_survives, quarantined};
+use super::library::Library;
 use super::life::{Life, World};
 use super::model::{Model, Moment};
 use super::setup::{KIB, Setup, Trouble};
@@ -23,6 +25,9 @@ pub fn run(seed: u64, trouble: Trouble) -> Tally {
     let (mut rng, mut tally) = (Rng::with_seed(seed), Tally::default());
     let mut setup = Setup::draw(&mut rng, trouble);
     let image = Image { disk: SimDisk::new(seed), when: "nothing".into() };
+    if trouble == Trouble::Full {
+        image.disk.set_capacity(rng.u64(520..900) * KIB);
+    }
     let mut crash = Crash { image, states: 0..1, may_be_damaged: false };
     let (mut history, mut latest) = (vec![Moment::default()], Time::default());
     for number in 0..LIVES {
@@ -74,15 +79,21 @@ fn fail_to_mount(disk: &SimDisk, judge: &mut Judge) -> SimDisk {
 fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
     let (engine, injections) = (world.engine.clone(), Injections::default());
     match judge.setup.trouble {
-        Trouble::None => {}
+        Trouble::None | Trouble::Full => {}
         Trouble::Errors => inject(disk, judge.rng, false, injections.clone()),
         Trouble::Misdirect => inject(disk, judge.rng, true, injections.clone()),
-        Trouble::Full => disk.set_capacity(disk.used_bytes() + judge.rng.u64(..320) * KIB),
         Trouble::Ignored(sync) => sync.ignore_on(disk),
     }
     world.injections = injections.clone();
     let life = Life::begin(world, disk);
-    life.play(judge.rng.usize(20..300));
+    // Dropping the store closes the engine, which must wait until the end, and not follow a panic.
+    let (turns, store) = (judge.rng.usize(20..300), ManuallyDrop::new(engine.clone().into_store()));
+    if judge.setup.is_library {
+        let mut library = Library::new(&store);
+        life.play(turns / 2, |world| library.operate(world));
+    } else {
+        life.play(turns, World::operate);
+    }
     let ending = judge.rng.u8(..3);
     if ending > 0 || judge.setup.is_troubled() {
         life.drain();
@@ -127,6 +138,7 @@ fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
         assert!(found == expected, "at the end:\n{}", differences(&found, &expected).join("\n"));
         judge.look_for_leaks(&engine, disk);
     }
+    drop(ManuallyDrop::into_inner(store));
     judge.tally.merge(std::mem::take(&mut world.tally));
     world
 }

@@ -39,6 +39,8 @@ pub fn tiny_options() -> Options {
 pub(super) struct Setup {
     pub options: Options,
     pub trouble: Trouble,
+    /// Whether this life uses transactions, and not files and commands.
+    pub is_library: bool,
 }
 
 impl Setup {
@@ -53,11 +55,12 @@ impl Setup {
         // The least pack is twice this, and must be whole blocks.
         geometry.small_bytes = rng.u64(2..=3) * 2 * KIB;
         geometry.record_items = rng.usize(1..8);
-        Self { options, trouble }
+        Self { options, trouble, is_library: false }
     }
 
     /// Draws anew what can change from one mount to the next.
     pub fn remount(&mut self, rng: &mut Rng) {
+        self.is_library = rng.u8(..6) == 0;
         let options = &mut self.options;
         options.durability =
             [Durability::Sync, Durability::Close, Durability::Async][rng.usize(..3)];

@@ -1,8 +1,9 @@
 //! Small cases that a random workload needs many seeds to meet.
 
-use keelfs_fs::engine::{InodeId, Options};
+use keelfs_fs::engine::{At, BucketSettings, Creator, InodeId, Options};
 use keelfs_tests::noise;
 use keelfs_tests::sim::{read_tree, tiny_options};
+use keelfs_wal::Disk;
 
 use crate::desk::{Desk, EDIT, READ, REPLACE};
 
@@ -41,4 +42,24 @@ fn a_reader_of_an_unlinked_file_keeps_what_its_last_writer_wrote() {
     assert_eq!(desk.read(reader).unwrap(), b"a here-document");
     desk.engine.release(reader);
     assert_eq!(desk.engine.status().drafts, 0);
+}
+
+#[test]
+fn the_reserve_survives_a_power_cut() {
+    let desk = Desk::new(tiny_options());
+    let held_bytes = desk.disk.file_len("reserve").unwrap();
+    assert!(held_bytes > 0);
+    for seed in 0..20 {
+        assert_eq!(desk.disk.crash(seed).file_len("reserve").ok(), Some(held_bytes));
+    }
+}
+
+#[test]
+fn sync_succeeds_while_a_file_is_open_in_a_deleted_bucket() {
+    let Desk { engine, .. } = Desk::new(tiny_options());
+    engine.create_bucket(b"b", BucketSettings::default()).unwrap();
+    let at = (engine.lookup(At::Live(InodeId::ROOT), b"b").unwrap().inode, Some(&b"a"[..]));
+    engine.wait_for(|reply| engine.create_file(at, Creator::default(), EDIT, true, reply)).unwrap();
+    engine.delete_bucket(b"b", true).unwrap();
+    assert_eq!(engine.sync(), Ok(()));
 }

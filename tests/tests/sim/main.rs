@@ -1,5 +1,9 @@
 //! The engine on a simulated disk. These tests need no mount and no privilege.
 
+mod bite;
+mod campaigns;
 mod cases;
 mod desk;
 mod drafts;
+mod rot;
+mod threads;

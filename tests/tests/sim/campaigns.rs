@@ -1,0 +1,83 @@
+//! The campaigns at the size that CI runs. Each also shows that its workload got where it should.
+
+use keelfs_tests::sim::{Campaign, Tally, Trouble, run};
+
+fn campaign(trouble: Trouble, states: u64, must_happen: &[&str]) {
+    let tally = Campaign::of(trouble, states).run(|_| ()).unwrap();
+    println!("{tally}");
+    assert!(tally.get(Tally::STATES) >= states);
+    let missed: Vec<_> = must_happen.iter().filter(|name| tally.get(name) == 0).collect();
+    assert!(missed.is_empty(), "the workload never got to {missed:?}");
+}
+
+#[test]
+fn every_crash_leaves_a_prefix_with_all_that_was_acknowledged() {
+    let must_happen = [
+        "lives: sync, plain",
+        "lives: sync, encrypted",
+        "lives: close, plain",
+        "lives: close, encrypted",
+        "lives: async, plain",
+        "lives: async, encrypted",
+        "lives that had trimmed the log",
+        "crashes during recovery",
+        "torn tails",
+        "unpublished files removed",
+        "searches for leaks",
+        "interruptions",
+        "checkpoints",
+        "bytes moved by the collector",
+        "vacuum",
+        "waits for memory",
+        "waits for room",
+        "evictions",
+        "private drafts",
+        "discarded drafts",
+        "publishes before a new name",
+        "read",
+        "copy_range",
+        "fallocate",
+        "rename",
+        "exchange",
+        "link",
+        "snapshot",
+        "rollback",
+        "clone",
+        "bucket-delete",
+        "commit",
+        "conflicts",
+        "shutdown",
+    ];
+    campaign(Trouble::None, 40_000, &must_happen);
+}
+
+#[test]
+fn a_failing_call_hangs_no_one_and_loses_nothing_acknowledged() {
+    let must_happen = [
+        "faults: Io",
+        "faults: NoSpace",
+        "faults: ShortWrite",
+        "faults: LostSync",
+        "failed by a fault",
+        "mounts failed by a fault",
+        "stores turned read-only",
+    ];
+    campaign(Trouble::Errors, 15_000, &must_happen);
+}
+
+#[test]
+fn a_full_disk_refuses_writes_and_the_store_stays_writable() {
+    campaign(Trouble::Full, 10_000, &["refused by a full disk", "unlink", "searches for leaks"]);
+}
+
+#[test]
+fn a_misdirected_write_never_gives_wrong_bytes() {
+    campaign(Trouble::Misdirect, 10_000, &["dropped files", "refusals of a damaged store"]);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for trouble in [Trouble::None, Trouble::Errors] {
+        assert_eq!(run(3, trouble), run(3, trouble));
+    }
+}
