@@ -48,6 +48,10 @@ impl World {
             self.is_usable(*inode) && (!is_wanted || self.drafts.is_open(*inode))
         });
         let (path, inode) = self.pick(files.collect::<Vec<_>>())?;
+        // A private draft that is appended to is published by the clock, whatever rivals it has.
+        if mode.append && self.engine.stat(At::Live(inode)).is_ok_and(|s| s.is_being_replaced) {
+            return None;
+        }
         log::debug!("open {path} as inode {inode}, {mode:?}");
         match self.engine.open_file(inode, mode) {
             Ok(opened) => self.add_open(inode, opened, mode),
@@ -65,7 +69,7 @@ impl World {
         let (sender, created) = std::sync::mpsc::channel();
         let at = (self.model.inode(folder), name);
         self.engine.create_file(at, CREATOR, mode, true, move |result: Result<_, Errno>| {
-            reply(result.map(|created| sender.send(created)));
+            reply(result.map(|created| _ = sender.send(created)));
         });
         assert!(self.answer(ticket).is_some(), "creating a file has nothing to wait for");
         let (stat, opened) = created.try_recv().ok()?;
@@ -82,11 +86,6 @@ impl World {
         let Opened { handle, is_private, .. } = opened;
         log::debug!("{handle:?} is of inode {inode}, private: {is_private}");
         let key = (inode, is_private.then_some(handle));
-        if is_private && mode.append {
-            // It would be published by the clock, with no thought for its rivals.
-            self.engine.abandon(handle);
-            return self.engine.release(handle);
-        }
         self.drafts.opens.push(Open { handle, key, mode, is_broken: false });
         self.tally.add("private drafts", is_private.into());
         if mode.write || is_private {

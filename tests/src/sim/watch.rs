@@ -222,6 +222,7 @@ impl World {
             (Err(Errno(libc::ENOSPC | libc::EDQUOT)), _) if ticket.is_limited => {
                 self.tally.add("refused by a size limit", 1);
             }
+            (Err(Errno::STALE), _) if self.tally.get("bucket-delete") > 0 => {}
             (Err(errno), promise) => {
                 let mut files = promise.iter().flat_map(|promise| &promise.publishes);
                 if !files.any(|(key, _)| self.drafts.discarded.contains(&key.0)) {
