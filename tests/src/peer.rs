@@ -27,6 +27,10 @@ pub fn python(script: &str) -> Command {
     command
 }
 
+/// A script for [`sh`](crate::sh) that writes "half" to the file `$1`, prints "ready" and waits.
+/// A subshell prints, since the writer's own redirection would close the file and so publish it.
+pub const HALF_WRITE: &str = r#"exec 3>&1 > "$1"; printf half; (echo ready >&3); read -r _"#;
+
 impl Peer {
     #[track_caller]
     pub fn start(command: &mut Command) -> Self {

@@ -1,10 +1,29 @@
 //! Black-box tests through real mounts: one module for each topic, one program to link.
 
+mod buckets;
+mod cache;
+mod cache_clients;
 mod cli;
 mod cli_commands;
 mod cli_refusals;
+mod clones;
+mod durability;
+mod encryption;
+mod failing_disk;
+mod feed;
+mod flush_traps;
+mod full_disk;
 mod harness;
+mod lock_files;
 mod operator_mounting;
 mod operator_watching;
+mod ordinary_user;
 mod posix;
+mod power_cuts;
+mod publish;
+mod real_work;
+mod recovery;
+mod snapshots;
 mod suites;
+mod way_back;
+mod whole_files;

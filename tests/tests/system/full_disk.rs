@@ -1,0 +1,135 @@
+//! A host with no room left fails only the drafts that do not fit.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+
+use keelfs_tests::{Format, Image, KIB, MIB, Need, Run, Store, close, errno, need, noise, put};
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate};
+
+/// Writes files of `size` until one does not fit, and returns how many did.
+fn fill(store: &Store, stem: &str, size: usize) -> u64 {
+    let fitted = (0..1_000_000).find(|&number| {
+        let path = store.at(format!("{stem}{number}"));
+        let written = File::create(path).and_then(|mut file| {
+            file.write_all(&noise(number, size))?;
+            Ok(file)
+        });
+        match written {
+            Ok(file) => {
+                close(file).expect("a full disk must show at write, not at close");
+                false
+            }
+            refused => {
+                assert_eq!(errno(refused), Errno::ENOSPC);
+                true
+            }
+        }
+    });
+    fitted.expect("the disk never filled")
+}
+
+/// Takes what is left of the host's room, as another program would.
+fn crowd(host: &Path) {
+    let mut file = File::options().append(true).create(true).open(host.join("crowd")).unwrap();
+    for size in [MIB, 4 * KIB] {
+        let block = vec![1; size];
+        while file.write_all(&block).is_ok() {}
+    }
+}
+
+fn a_full_store_keeps_its_files_and_can_be_emptied(host: &Path) {
+    let mut store = Store::at_path(host.join("store"), &[]);
+    store.mount();
+    store.put("precious", noise(77, 3 * MIB));
+    let large = fill(&store, "large", 4 * MIB);
+    let small = fill(&store, "small", 60 * KIB);
+    assert!(large >= 4, "only {large} files fitted");
+
+    let mut rewrite = File::create(store.at("precious")).unwrap();
+    assert_eq!(errno(rewrite.write_all(&noise(78, 64 * MIB))), Errno::ENOSPC);
+    assert_eq!(errno(close(rewrite)), Errno::ENOSPC);
+    store.holds("precious", noise(77, 3 * MIB));
+    assert_eq!(store.status()["state"], "serving");
+
+    crowd(host);
+    store.crash();
+    crowd(host);
+    store.remount();
+    store.holds("precious", noise(77, 3 * MIB));
+    for (stem, count, size) in [("large", large, 4 * MIB), ("small", small, 60 * KIB)] {
+        for number in 0..count {
+            store.holds(&format!("{stem}{number}"), noise(number, size));
+        }
+    }
+
+    for number in 0..large {
+        fs::remove_file(store.at(format!("large{number}"))).unwrap();
+    }
+    let straight_after = noise(79, large as usize * MIB);
+    store.put("straight after", &straight_after);
+    store.crash();
+    store.holds("straight after", &straight_after);
+    store.unmount();
+    store.on_store(&["check"]).succeeds();
+}
+
+#[test]
+fn a_full_ext4_keeps_its_files_and_can_be_emptied() {
+    need(&[Need::Loop(Format::Ext4)]).run(|| {
+        a_full_store_keeps_its_files_and_can_be_emptied(Image::new(Format::Ext4, 256).root());
+    });
+}
+
+#[test]
+fn a_full_xfs_keeps_its_files_and_can_be_emptied() {
+    need(&[Need::Loop(Format::Xfs)]).run(|| {
+        a_full_store_keeps_its_files_and_can_be_emptied(Image::new(Format::Xfs, 320).root());
+    });
+}
+
+/// Many kernels are built without quotas, so the host that answers EDQUOT is a `keep` bucket.
+#[test]
+fn a_store_at_its_quota_keeps_its_files_and_can_be_emptied() {
+    need(&[]).run(|| {
+        let host = Store::mounted(&[]);
+        host.on_mount(&["bucket", "create"]).args(["quota", "--size", "192M"]).succeeds();
+        a_full_store_keeps_its_files_and_can_be_emptied(&host.at("quota"));
+    });
+}
+
+#[test]
+fn a_disk_that_another_program_filled_fails_only_the_draft_that_does_not_fit() {
+    need(&[Need::Loop(Format::Ext4)]).run(|| {
+        let disk = Image::new(Format::Ext4, 256);
+        let mut store = Store::at_path(disk.root().join("store"), &[]);
+        store.mount();
+        store.put("precious", "the old version");
+        let accepted = store.begin("accepted", noise(1, 20 * KIB));
+        crowd(disk.root());
+        assert_eq!(errno(put(store.at("precious"), noise(2, 128 * MIB))), Errno::ENOSPC);
+        close(accepted).unwrap();
+        store.holds("precious", "the old version");
+
+        fs::remove_file(disk.root().join("crowd")).unwrap();
+        store.put("later", noise(3, 16 * MIB));
+        store.crash();
+        store.holds("precious", "the old version");
+        store.holds("accepted", noise(1, 20 * KIB));
+        store.holds("later", noise(3, 16 * MIB));
+    });
+}
+
+#[test]
+fn fallocate_refuses_more_than_the_disk_holds() {
+    need(&[Need::Loop(Format::Ext4)]).run(|| {
+        let disk = Image::new(Format::Ext4, 256);
+        let mut store = Store::at_path(disk.root().join("store"), &[]);
+        store.mount();
+        let file = File::create(store.at("file")).unwrap();
+        assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, 1 << 30), Err(Errno::ENOSPC));
+        assert_eq!(file.metadata().unwrap().len(), 0);
+        assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, 1 << 20), Ok(()));
+    });
+}
