@@ -176,7 +176,10 @@ impl World {
         let is_empty_and_new = |key: &Key| {
             self.model.unpublished.contains(&key.0) && !self.drafts.by_key[key].is_dirty
         };
-        (!keys.iter().any(is_empty_and_new)).then_some(())?;
+        // So would a private draft that is empty, if its handle has seen a close.
+        let mut private = self.drafts.by_key.iter().filter(|(key, _)| key.1.is_some());
+        let is_bare = private.any(|(_, draft)| draft.is_dirty && draft.version.bytes.is_empty());
+        (!keys.iter().any(is_empty_and_new) && !is_bare).then_some(())?;
         let publishes =
             keys.into_iter().filter_map(|key| self.ask_to_publish(key, false)).collect();
         let (ticket, reply) = self.ticket("sync".into());
