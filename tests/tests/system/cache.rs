@@ -17,7 +17,7 @@ use nix::sys::time::TimeSpec;
 const CACHE: &[&str] = &["--cache", "64M"];
 const LIMIT: u64 = 64 << 20;
 /// What docs/caches.md allows beyond SIZE, for the log, the checkpoints and the reserve.
-const OVERHEAD: u64 = 64 << 20;
+const OVERHEAD: u64 = 16 << 20;
 
 /// Writes objects of 1 MiB, each named after its number.
 fn fill(store: &Store, numbers: Range<u64>) {

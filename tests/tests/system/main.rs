@@ -14,6 +14,7 @@ mod feed;
 mod flush_traps;
 mod full_disk;
 mod harness;
+mod large_file;
 mod lock_files;
 mod operator_mounting;
 mod operator_watching;
