@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use keelfs_tests::noise;
 use nix::errno::Errno;
-use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags};
 
 use super::call::{Call, SLOTS, Slot};
 use super::tree::{digest, summary};
@@ -93,7 +93,13 @@ impl Side {
             Call::Symlink { target, path } => symlink(target, at(path))?,
             Call::Link { from, to } => fs::hard_link(at(from), at(to))?,
             Call::Rename { from, to, flags } => {
-                rustix::fs::renameat_with(CWD, at(from), CWD, at(to), *flags)?
+                // ext4 makes the whiteout before it finds the target not empty, and undoing that
+                // moves the mtime of a folder that has not changed.
+                let mut flags = *flags;
+                if at(to).is_dir() {
+                    flags.remove(RenameFlags::WHITEOUT);
+                }
+                rustix::fs::renameat_with(CWD, at(from), CWD, at(to), flags)?
             }
             Call::Unlink(path) => fs::remove_file(at(path))?,
             Call::Rmdir(path) => fs::remove_dir(at(path))?,
