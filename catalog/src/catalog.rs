@@ -150,6 +150,11 @@ impl Catalog {
         self.feed_bytes
     }
 
+    /// Every name made from now on gets this cookie or a greater one.
+    pub fn next_cookie(&self) -> Cookie {
+        self.next.cookie
+    }
+
     /// The id for the next Create in `volume`.
     pub fn next_inode(&self, volume: VolumeId) -> InodeId {
         InodeId::new(volume, self.next.serial.min(InodeId::SERIAL_END - 1))

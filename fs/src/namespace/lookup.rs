@@ -149,6 +149,11 @@ impl Engine {
         self.lock().holds.iter().collect()
     }
 
+    /// Where the names that do not exist yet will begin, in any folder.
+    pub fn next_cookie(&self) -> Cookie {
+        self.lock().catalog.next_cookie()
+    }
+
     /// Offers a folder's names after `after` to `take`, until it declines one. `take` runs under
     /// the state's lock.
     pub fn list(

@@ -13,7 +13,7 @@ use super::{Fallible, Mount};
 
 /// How long the kernel may cache. All changes pass through it or are announced to it.
 pub(super) const TTL: Duration = Duration::from_secs(24 * 60 * 60);
-const BLOCK_BYTES: u64 = 4096;
+pub(super) const BLOCK_BYTES: u64 = 4096;
 /// Programs size their buffers by `st_blksize`, and each write is a round trip.
 const FILE_IO_BYTES: u32 = 128 << 10;
 /// About what an empty file costs on disk.

@@ -12,9 +12,7 @@ use fuser::{
     ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow,
     WriteFlags,
 };
-use keelfs_fs::engine::{
-    AttributeChange, Errno, HandleId, Kind, NewKind, Operation, Seek, WriteMode,
-};
+use keelfs_fs::engine::{AttributeChange, Errno, HandleId, Kind, NewKind, Operation, WriteMode};
 
 use super::attr::{kind_of_mode, new_time};
 use super::files::open_mode;
@@ -316,26 +314,42 @@ impl Filesystem for Adapter {
         self.0.sync(handle, reply);
     }
 
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.0.listings.open(), fuser::FopenFlags::empty());
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.0.listings.release(handle);
+        reply.ok();
+    }
+
     fn readdir(
         &self,
         _: &Request,
         node: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        self.0.read_folder(node, offset, reply);
+        self.0.read_folder((node, handle), offset, reply);
     }
 
     fn readdirplus(
         &self,
         _: &Request,
         node: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.0.read_folder_plus(node, offset, reply);
+        self.0.read_folder_plus((node, handle), offset, reply);
     }
 
     fn fsyncdir(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -414,11 +428,10 @@ impl Filesystem for Adapter {
     ) {
         let found = self.0.source(node, handle).and_then(|at| {
             let offset = u64::try_from(offset).map_err(|_| Errno(libc::ENXIO))?;
-            self.0.engine.seek(
-                at,
-                offset,
-                if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole },
-            )
+            match whence {
+                libc::SEEK_DATA => self.0.seek_data(at, offset),
+                _ => self.0.seek_hole(at, offset),
+            }
         });
         self.0.answer(Operation::Stat, reply, found, |reply, offset| reply.offset(offset as i64));
     }

@@ -1,11 +1,13 @@
-//! Listing folders. A name's offset is its cookie, which no change to the folder moves, so an open
-//! folder needs no state.
+//! Listing folders. A name's offset is its cookie, which no change to the folder moves.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use fuser::{FileAttr, FileType, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+use foldhash::HashMap;
+use fuser::{FileAttr, FileHandle, FileType, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 use keelfs_fs::engine::{At, Cookie, Errno, InodeId, Operation, Result, Taken};
+use parking_lot::Mutex;
 
 use super::Mount;
 use super::attr::{NOTHING, TTL, file_attr, file_type};
@@ -14,6 +16,34 @@ use super::nodes::{Node, plain};
 
 /// The offsets of `.` and `..`. All cookies lie above them.
 const DOTS: u64 = 2;
+
+/// Where each listing under way ends. New names come last, so without an end a program that renames
+/// each name it reads would read for ever.
+#[derive(Default)]
+pub(super) struct Listings {
+    opened: AtomicU64,
+    ends: Mutex<HashMap<FileHandle, Cookie>>,
+}
+
+impl Listings {
+    pub(super) fn open(&self) -> FileHandle {
+        FileHandle(self.opened.fetch_add(1, Ordering::Relaxed))
+    }
+
+    pub(super) fn release(&self, handle: FileHandle) {
+        self.ends.lock().remove(&handle);
+    }
+
+    /// A listing ends at what was `next` when it was first read or last rewound.
+    fn end(&self, handle: FileHandle, offset: u64, next: Cookie) -> Cookie {
+        let mut ends = self.ends.lock();
+        let end = ends.entry(handle).or_insert(next);
+        if offset == 0 {
+            *end = next;
+        }
+        *end
+    }
+}
 
 /// One line of a listing.
 struct Line<'a> {
@@ -38,10 +68,11 @@ impl Mount {
     /// Offers the lines after `offset` to `add`, which says what it did with each.
     fn list(
         &self,
-        node: INodeNo,
+        (node, handle): (INodeNo, FileHandle),
         offset: u64,
         mut add: impl FnMut(Line<'_>) -> Taken,
     ) -> Result<()> {
+        let end = self.listings.end(handle, offset, self.engine.next_cookie());
         let mut add_folder = |ino, offset, name: &[u8]| {
             add(Line {
                 ino,
@@ -75,6 +106,9 @@ impl Mount {
             self.engine.note_read(folder);
         }
         self.engine.list(folder, Cookie(offset.max(DOTS)), |cookie, name, stat| {
+            if cookie >= end {
+                return Taken::No;
+            }
             let (ino, name) = (plain(stat.inode), OsStr::from_bytes(name));
             let attr =
                 (matches!(folder, At::Live(_)) && !stat.is_whole).then(|| file_attr(ino, stat));
@@ -82,8 +116,13 @@ impl Mount {
         })
     }
 
-    pub(super) fn read_folder(&self, node: INodeNo, offset: u64, mut reply: ReplyDirectory) {
-        let listed = self.list(node, offset, |line| {
+    pub(super) fn read_folder(
+        &self,
+        folder: (INodeNo, FileHandle),
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let listed = self.list(folder, offset, |line| {
             match reply.add(line.ino, line.offset, line.kind, line.name) {
                 true => Taken::No,
                 false => Taken::Yes,
@@ -94,11 +133,11 @@ impl Mount {
 
     pub(super) fn read_folder_plus(
         &self,
-        node: INodeNo,
+        folder: (INodeNo, FileHandle),
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.list(node, offset, |line| {
+        let listed = self.list(folder, offset, |line| {
             let attr = line.attr.unwrap_or_else(|| line.without_node());
             match reply.add(line.ino, line.offset, line.name, &TTL, &attr, GENERATION) {
                 true => Taken::No,

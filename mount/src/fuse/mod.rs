@@ -10,6 +10,7 @@ mod dispatch;
 mod files;
 mod flags;
 mod folders;
+mod holes;
 mod kernel;
 mod names;
 mod nodes;
@@ -25,6 +26,7 @@ use fuser::{InitFlags, KernelConfig};
 use keelfs_fs::engine::{Engine, Errno, Operation, Reply, Result};
 
 use self::files::OpenFiles;
+use self::folders::Listings;
 pub use self::kernel::Kernel;
 use self::nodes::Nodes;
 use self::process::Processes;
@@ -45,6 +47,7 @@ struct Mount {
     kernel: Kernel,
     nodes: Nodes,
     files: OpenFiles,
+    listings: Listings,
     whole: WholeFiles,
     processes: Processes,
 }
@@ -56,6 +59,7 @@ impl Adapter {
             kernel: Kernel::default(),
             nodes: Nodes::default(),
             files: OpenFiles::default(),
+            listings: Listings::default(),
             whole: WholeFiles::default(),
             processes: Processes::new(),
         });

@@ -101,6 +101,21 @@ fn seek_finds_data_and_holes_in_a_draft_and_in_a_version() {
 }
 
 #[test]
+fn seek_takes_a_block_with_any_data_for_all_data() {
+    need(&[]).run(|| {
+        let store = Store::mounted(&[]);
+        let file = open(&store);
+        for offset in [5000, 9000, 20_000] {
+            file.write_all_at(b"x", offset).unwrap();
+        }
+        let data = [0, 4097, 5001, 12_288, 20_001].map(|from| seek(&file, SeekFrom::Data(from)));
+        assert_eq!(data, [Ok(4096), Ok(4097), Ok(5001), Ok(16_384), Err(Errno::NXIO)]);
+        let holes = [7, 4096, 12_290, 16_384].map(|from| seek(&file, SeekFrom::Hole(from)));
+        assert_eq!(holes, [Ok(7), Ok(12_288), Ok(12_290), Ok(20_001)]);
+    });
+}
+
+#[test]
 fn st_blocks_counts_data_and_not_holes() {
     need(&[]).run(|| {
         let mut store = Store::mounted(&[]);

@@ -77,6 +77,22 @@ fn a_name_that_is_renamed_over_during_a_listing_comes_once() {
 }
 
 #[test]
+fn a_listing_whose_reader_renames_each_name_ends_and_a_rewind_shows_the_new_names() {
+    need(&[]).run(|| {
+        let store = filled();
+        let mut listing = Dir::new(File::open(&store.mountpoint).unwrap()).unwrap();
+        for (count, entry) in listing.by_ref().skip(2).enumerate() {
+            assert!(count < 2 * FILES, "the listing goes on into the new names");
+            let name = entry.unwrap().file_name().to_str().unwrap().to_owned();
+            fs::rename(store.at(name), store.at(format!("new-{count}"))).unwrap();
+        }
+        listing.rewind();
+        let names = listing.map(|entry| entry.unwrap().file_name().to_bytes().to_vec());
+        assert_eq!(names.filter(|name| name.starts_with(b"new-")).count(), 2 * FILES);
+    });
+}
+
+#[test]
 fn removing_each_name_as_it_is_listed_empties_the_folder() {
     need(&[]).run(|| {
         let store = filled();
