@@ -96,6 +96,10 @@ impl World {
             let kept = String::from_utf8_lossy(&kept);
             (!names.contains(&(*kept).into())).then_some(())?;
             world.model.take_snapshot(&kept);
+            // A file that lost its name was not published, though the name may come back now.
+            for promise in world.tickets.iter_mut().filter_map(|ticket| ticket.promise.as_mut()) {
+                promise.publishes.retain(|(key, _)| world.model.has_name(key.0));
+            }
             world.model.roll_back(&name);
             // A file that comes back may have been forgotten to have had an fsync.
             world.fsynced.clear();

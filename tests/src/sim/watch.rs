@@ -20,7 +20,7 @@ pub(super) struct Promise {
     state: usize,
     is_durable: bool,
     /// These drafts are published, as of these mtimes or later.
-    publishes: Vec<(Key, Time)>,
+    pub publishes: Vec<(Key, Time)>,
 }
 
 pub(super) enum Change {
