@@ -43,8 +43,9 @@ fn reads_back_what_it_wrote(durability: &'static str, first_seed: u64) {
         {
             // Without msync, mapped pages reach the daemon whenever the kernel likes.
             let no_msync = seed % 3 != 0;
+            // fsx takes the EINVAL of an empty fallocate for a failure, so no size is 0.
             let settings = format!(
-                "flen = {length}\nnomsyncafterwrite = {no_msync}\n[opsize]\nmax = {operation}\n"
+                "flen = {length}\nnomsyncafterwrite = {no_msync}\n[opsize]\nmin = 1\nmax = {operation}\n"
             );
             println!("seed {seed}: {settings:?}");
             fs::write("fsx.toml", settings + WEIGHTS).unwrap();
