@@ -185,7 +185,7 @@ impl Codec {
         blob: &Blob,
         skip: usize,
         out: &mut [u8],
-        fetch: impl Fn(&mut [u8], usize) -> Result<(), Fault>,
+        mut fetch: impl FnMut(&mut [u8], usize) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
         let len = blob.len as usize;
         let (start, end) =

@@ -188,6 +188,11 @@ impl DataFiles {
         if len == buf.len() { Ok(()) } else { Err(Fault::Short) }
     }
 
+    /// A reader for long runs of a file, which goes past the host's page cache.
+    pub(super) fn direct_reader(&self, id: FileId) -> io::Result<Arc<dyn DiskFile>> {
+        self.disk.open(&DataFile::path(id), Access::ReadDirect)
+    }
+
     pub(crate) fn close(&self, id: FileId) -> Option<Arc<dyn DiskFile>> {
         self.readers.lock().open.remove(&id).map(|(file, _)| file)
     }

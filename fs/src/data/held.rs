@@ -5,12 +5,15 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use keelfs_catalog::{Blob, BlobId, Place};
-use keelfs_wal::AlignedBuf;
+use keelfs_wal::{AlignedBuf, BLOCK_BYTES};
 use parking_lot::Mutex;
 
 use super::{DataFile, Fault, Slice};
 use crate::engine::{Context, Engine};
 use crate::error::{Errno, Result};
+
+/// A read of this much of one blob bypasses the host's page cache.
+const DIRECT_BYTES: usize = 256 << 10;
 
 #[derive(Clone)]
 enum Body {
@@ -107,6 +110,9 @@ impl Held {
         };
         let offset = self.place.offset();
         let queued = self.file.unwritten.lock().get(&offset).cloned();
+        if queued.is_none() && out.len() >= DIRECT_BYTES {
+            return self.read_direct(context, &blob, skip, out);
+        }
         let fetch = |buf: &mut [u8], at: usize| match &queued {
             Some(stored) => {
                 buf.copy_from_slice(&stored[at..][..buf.len()]);
@@ -118,6 +124,37 @@ impl Held {
             // The host's cache may be what is wrong, since direct writes go around it.
             context.files.forget(self.file.id);
             context.codec.read(self.id, &blob, skip, out, fetch)
+        })
+    }
+
+    /// A long read is the kernel's read-ahead at work, and the kernel caches what it returns, so
+    /// the host need not as well.
+    fn read_direct(
+        &self,
+        context: &Context,
+        blob: &Blob,
+        skip: usize,
+        out: &mut [u8],
+    ) -> Result<(), Fault> {
+        let (file, start) =
+            (context.files.direct_reader(self.file.id)?, self.place.offset() as usize);
+        let end = start + context.codec.stored_bytes(self.len) as usize;
+        let mut loaded = 0..0;
+        BLOCKS.with_borrow_mut(|blocks| {
+            context.codec.read(self.id, blob, skip, out, |buf, at| {
+                let (from, to) = (start + at, start + at + buf.len());
+                if from < loaded.start || to > loaded.end {
+                    // The trailer comes with the same read if it is near.
+                    let through = if end - to <= DIRECT_BYTES { end } else { to };
+                    let first = from / BLOCK_BYTES * BLOCK_BYTES;
+                    let len = (through - first).next_multiple_of(BLOCK_BYTES);
+                    blocks.resize(len.max(blocks.len()));
+                    loaded = first..first + file.read_at(&mut blocks[..len], first as u64)?;
+                }
+                let held = blocks[..loaded.len()].get(from - loaded.start..to - loaded.start);
+                buf.copy_from_slice(held.ok_or(Fault::Short)?);
+                Ok(())
+            })
         })
     }
 }
