@@ -341,7 +341,10 @@ impl Engine {
             let mut state = self.lock();
             let due = state.drafts.iter().filter(|(key, draft)| match key.owner {
                 None => true,
-                Some(_) => draft.is_publishing || draft.size == 0 && state.has_seen_close(draft),
+                Some(_) => {
+                    draft.is_publishing
+                        || !draft.is_replacing && draft.size == 0 && state.has_seen_close(draft)
+                }
             });
             // A file can be open in a bucket that has been deleted.
             let keys = due.map(|(key, _)| *key).filter(|key| state.inode(key.inode).is_ok());

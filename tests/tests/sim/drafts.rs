@@ -73,3 +73,12 @@ fn a_full_disk_does_not_start_a_copy_that_it_has_no_room_for() {
     desk.unlink("large").unwrap();
     desk.put("more", &noise(3, 50_000)).unwrap();
 }
+
+#[test]
+fn sync_does_not_empty_a_whole_file_whose_writer_has_yet_to_write() {
+    let desk = Desk::new(keelfs_fs::engine::Options { whole_files: true, ..tiny_options() });
+    desk.put("a", b"good").unwrap();
+    desk.engine.note_close(desk.open("a", REPLACE).unwrap());
+    desk.engine.sync().unwrap();
+    assert_eq!(desk.crashed().get("a").unwrap(), b"good");
+}
