@@ -73,6 +73,7 @@ impl Engine {
 
     fn finish_log(&self) -> io::Result<()> {
         let store = &self.context.store;
+        self.run_queued_jobs();
         let lsn = self.lock().journal.last;
         self.make_witnessed(lsn)?;
         self.reap_at_close()?;

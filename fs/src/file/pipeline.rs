@@ -210,6 +210,12 @@ impl State {
 }
 
 impl Engine {
+    /// Runs the jobs that are queued now. Each pins a data file, even if its bytes are dead.
+    pub(crate) fn run_queued_jobs(&self) {
+        let queued = self.lock().pipeline.jobs.len();
+        (0..queued).for_each(|_| self.run_job());
+    }
+
     /// Runs the oldest job, if there is one.
     pub(crate) fn run_job(&self) {
         let mut state = self.lock();

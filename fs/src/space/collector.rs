@@ -283,6 +283,7 @@ impl Engine {
         };
         if lacks_disk() {
             // Bytes that wait for a pack count twice: in memory, and as that pack's room.
+            self.run_queued_jobs();
             self.commit_round();
         }
         if lacks_disk() {
@@ -331,6 +332,7 @@ impl Engine {
         };
         let pacer = || Pacer::urgent(self, Some(progress));
         let vacuumed = (|| {
+            self.run_queued_jobs();
             self.commit_round();
             let mut collector = self.collector.lock();
             let goal = Goal { merge_fragments: true, ..self.goal(VACUUM_SHARE, u64::MAX) };

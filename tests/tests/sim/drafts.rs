@@ -82,3 +82,15 @@ fn sync_does_not_empty_a_whole_file_whose_writer_has_yet_to_write() {
     desk.engine.sync().unwrap();
     assert_eq!(desk.crashed().get("a").unwrap(), b"good");
 }
+
+#[test]
+fn vacuum_frees_a_file_that_only_a_queued_write_pins() {
+    let desk = Desk::new(tiny_options());
+    let (engine, writer) = (&desk.engine, desk.open("a", EDIT).unwrap());
+    desk.unlink("a").unwrap();
+    engine.write(writer, 0, &noise(1, 20_000), WriteMode::default(), drop);
+    engine.step(Task::Stream);
+    engine.release(writer);
+    engine.vacuum(&Default::default()).unwrap();
+    assert_eq!(engine.status().dead_bytes, 0);
+}

@@ -72,13 +72,22 @@ fn bucket_settings_are_set_changed_and_lifted_one_by_one() {
         bucket("create", "--policy cache --size 1.5G --ttl 7d --mode 2775").succeeds();
         assert_eq!(settings(), json!(["cache", 3u64 << 29, 604_800]));
         assert_eq!(fs::metadata(store.at("cc")).unwrap().mode() & 0o7777, 0o2775);
-        bucket("set", "--ttl none --owner 12:34").succeeds();
+        bucket("set", "--ttl none").succeeds();
         assert_eq!(settings(), json!(["cache", 3u64 << 29, null]));
-        let folder = fs::metadata(store.at("cc")).unwrap();
-        assert_eq!((folder.uid(), folder.gid()), (12, 34));
         assert_eq!(bucket("set", "").fails().status.code(), Some(2));
         bucket("delete", "").succeeds();
         assert!(names(&store.mountpoint).is_empty());
+    });
+}
+
+#[test]
+fn a_bucket_can_be_given_to_another_owner() {
+    need(&[keelfs_tests::Need::Root]).run(|| {
+        let store = Store::mounted(&[]);
+        store.on_mount(&["bucket", "create"]).arg("cc").succeeds();
+        store.on_mount(&["bucket", "set"]).args(["cc", "--owner", "12:34"]).succeeds();
+        let folder = fs::metadata(store.at("cc")).unwrap();
+        assert_eq!((folder.uid(), folder.gid()), (12, 34));
     });
 }
 
