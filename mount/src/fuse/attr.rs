@@ -106,7 +106,9 @@ impl Mount {
             Node::Inode(At::Live(inode)) => self.seen_through(request.pid(), node, inode, handle),
             Node::Inode(at) => (at, TTL),
         };
-        Ok((file_attr(node, &self.engine.stat(at)?), ttl))
+        // The handle that stood in for the caller's may have been released meanwhile.
+        let by_inode = |_| self.engine.stat(self.nodes.at(node, libc::ESTALE)?);
+        Ok((file_attr(node, &self.engine.stat(at).or_else(by_inode)?), ttl))
     }
 
     /// The folder of snapshots is made up. Whoever may enter the top folder may enter it.

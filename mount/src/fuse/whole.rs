@@ -89,7 +89,9 @@ impl Mount {
         let Some(versions) = table.get(&inode) else { return };
         let is_apart =
             |_, open: &OpenHandle| (open.is_private || open.node != plain(inode)).then_some(());
-        if !versions.awaits_writer() && self.files.of_file(inode, is_apart).is_empty() {
+        // A reader that was turned away must be known when it returns, or it could be again.
+        let is_awaiting = versions.bounces.iter().any(|b| b.at.elapsed() < RETURNS_WITHIN);
+        if !is_awaiting && self.files.of_file(inode, is_apart).is_empty() {
             if versions.home != plain(inode) {
                 self.files.mark_stale(plain(inode));
             }

@@ -252,6 +252,7 @@ impl World {
         }
         let name = if is_fsync { "fsync" } else { "close" };
         let (ticket, reply) = self.ticket(format!("{name} {handle:?}"));
+        self.tickets[ticket].through = Some(key);
         let is_fixed_reader = key.1.is_some() && !mode.write;
         match is_fsync {
             true => self.engine.sync_file(handle, reply),

@@ -33,6 +33,8 @@ pub(super) struct Ticket {
     pub promise: Option<Promise>,
     /// Whether a size limit may refuse it.
     pub is_limited: bool,
+    /// The draft that a close or an fsync is for, even if it promises no version.
+    pub through: Option<super::drafts::Key>,
 }
 
 /// Work of the engine that runs while the workload is free to interrupt it.
@@ -101,6 +103,7 @@ impl World {
             result: result.clone(),
             promise: None,
             is_limited: false,
+            through: None,
         });
         let inbox = self.inbox.clone();
         let reply = move |answer: Result<T, Errno>| {

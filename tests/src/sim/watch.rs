@@ -224,8 +224,9 @@ impl World {
             }
             (Err(Errno::STALE), _) if self.tally.get("bucket-delete") > 0 => {}
             (Err(errno), promise) => {
-                let mut files = promise.iter().flat_map(|promise| &promise.publishes);
-                if !files.any(|(key, _)| self.drafts.discarded.contains(&key.0)) {
+                let promised = promise.iter().flat_map(|promise| &promise.publishes);
+                let mut files = promised.map(|(key, _)| *key).chain(ticket.through);
+                if !files.any(|key| self.drafts.discarded.contains(&key.0)) {
                     self.excuse(&what, errno);
                 }
             }
