@@ -283,7 +283,6 @@ impl Engine {
         };
         if lacks_disk() {
             // Bytes that wait for a pack count twice: in memory, and as that pack's room.
-            self.run_queued_jobs();
             self.commit_round();
         }
         if lacks_disk() {
