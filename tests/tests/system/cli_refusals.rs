@@ -219,3 +219,25 @@ fn an_ordinary_user_is_told_what_to_install_or_set() {
         refused(&mut store.mount_command(), "/dev/fuse", "chmod 666");
     });
 }
+
+#[test]
+fn a_store_of_a_newer_format_is_refused_and_left_alone() {
+    need(&[]).run(|| {
+        let mut store = keelfs_tests::Store::mounted(&[]);
+        store.unmount();
+        let path = store.path.join("header");
+        let mut header = std::fs::read(&path).unwrap();
+        for block in header.chunks_mut(4096) {
+            block[8] = 2;
+            let crc = keelfs_wal::crc32c(&block[..4092]);
+            block[4092..].copy_from_slice(&crc.to_le_bytes());
+        }
+        std::fs::write(&path, header).unwrap();
+        let before = keelfs_tests::fingerprint(&store.path);
+        let mut mount = keelfs_tests::keelfs(["mount"]);
+        let refusal = mount.arg(&store.path).arg(&store.mountpoint).output().unwrap();
+        let message = String::from_utf8_lossy(&refusal.stderr);
+        assert!(!refusal.status.success() && message.contains("has format 2"), "{message}");
+        assert_eq!(keelfs_tests::fingerprint(&store.path), before);
+    });
+}
