@@ -35,6 +35,12 @@ struct Bounce {
     at: Instant,
 }
 
+impl Bounce {
+    fn may_return(&self) -> bool {
+        self.at.elapsed() < RETURNS_WITHIN
+    }
+}
+
 /// The nodes of a file that has more than one version open, or is about to.
 pub(super) struct Versions {
     home: INodeNo,
@@ -51,12 +57,12 @@ impl Versions {
     }
 
     fn awaits_writer(&self) -> bool {
-        self.bounces.iter().any(|bounce| bounce.is_writer && bounce.at.elapsed() < RETURNS_WITHIN)
+        self.bounces.iter().any(|bounce| bounce.is_writer && bounce.may_return())
     }
 
     /// Whether this open was turned away once already. The kernel does not try a third time.
     fn take_bounce(&mut self, thread: u32, is_writer: bool) -> bool {
-        self.bounces.retain(|bounce| bounce.at.elapsed() < RETURNS_WITHIN);
+        self.bounces.retain(Bounce::may_return);
         let at = self.bounces.iter().position(|b| (b.thread, b.is_writer) == (thread, is_writer));
         at.map(|at| self.bounces.remove(at)).is_some()
     }
@@ -90,7 +96,7 @@ impl Mount {
         let is_apart =
             |_, open: &OpenHandle| (open.is_private || open.node != plain(inode)).then_some(());
         // A reader that was turned away must be known when it returns, or it could be again.
-        let is_awaiting = versions.bounces.iter().any(|b| b.at.elapsed() < RETURNS_WITHIN);
+        let is_awaiting = versions.bounces.iter().any(Bounce::may_return);
         if !is_awaiting && self.files.of_file(inode, is_apart).is_empty() {
             if versions.home != plain(inode) {
                 self.files.mark_stale(plain(inode));
@@ -287,6 +293,7 @@ impl Mount {
         (node, inode): (INodeNo, InodeId),
         mode: OpenMode,
     ) -> Result<(Opened, bool)> {
+        // This can move the home node, and the open must learn that while it can still be turned away.
         if self.engine.would_replace(inode, mode) {
             self.make_way_for_writer(versions, inode)?;
         }
