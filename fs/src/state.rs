@@ -22,8 +22,9 @@ use crate::options::Atime;
 use crate::space::Room;
 use crate::tasks::Task;
 
-/// Iterates in the same order on every run, so that a seed replays.
+// Both iterate in the same order on every run, so that a seed replays.
 pub(crate) type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+pub(crate) type Set<T> = std::collections::HashSet<T, foldhash::fast::FixedState>;
 
 pub(crate) type Deferred = Box<dyn FnOnce(&Engine) + Send>;
 

@@ -9,9 +9,7 @@ use keelfs_catalog::{Blob, BlobId, Extent, FileId, Frozen, InodeId, View};
 use keelfs_wal::BLOCK_BYTES;
 
 use crate::engine::Context;
-use crate::state::Map;
-
-type Set<T> = std::collections::HashSet<T, foldhash::fast::FixedState>;
+use crate::state::{Map, Set};
 
 #[derive(Clone, Copy)]
 pub(super) struct Goal {
