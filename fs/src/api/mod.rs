@@ -1,6 +1,5 @@
 //! The crate's stable interface. No type of the engine or of another crate shows through it.
 
-mod batch;
 mod error;
 mod key;
 mod ledger;
@@ -11,6 +10,7 @@ mod staged;
 mod store;
 mod transaction;
 mod view;
+mod write_set;
 
 pub use error::{Error, ErrorKind, Result};
 pub use listing::{Entry, Listing};

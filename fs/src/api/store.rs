@@ -8,7 +8,6 @@ use std::time::Instant;
 use keelfs_catalog::View;
 use parking_lot::Mutex;
 
-use super::batch::Batch;
 use super::error::{Error, ErrorKind, Result};
 use super::key;
 use super::ledger::Ledger;
@@ -18,6 +17,7 @@ use super::reader::{Reader, Source};
 use super::staged::Staged;
 use super::transaction::Transaction;
 use super::view::ReadView;
+use super::write_set::WriteSet;
 use crate::engine::{self, Engine};
 use crate::error::Errno;
 use crate::file::OpenMode;
@@ -180,7 +180,7 @@ impl Store {
     }
 
     fn commit_one(&self, key: &[u8], staged: Option<Staged<'_>>) -> Result<usize> {
-        Batch([(key.to_vec(), staged)].into()).commit(self, None)
+        WriteSet([(key.to_vec(), staged)].into()).commit(self, None)
     }
 }
 

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::io::Read;
 
-use super::batch::Batch;
 use super::error::Result;
 use super::key;
 use super::ledger::Stamp;
@@ -12,6 +11,7 @@ use super::reader::{Reader, Source};
 use super::staged::Staged;
 use super::store::Store;
 use super::view::ReadView;
+use super::write_set::WriteSet;
 
 /// Puts and deletes that take effect together or not at all, under snapshot isolation.
 ///
@@ -25,7 +25,7 @@ pub struct Transaction<'a> {
     store: &'a Store,
     base: ReadView<'a>,
     began: Stamp,
-    batch: Batch<'a>,
+    writes: WriteSet<'a>,
 }
 
 impl<'a> Transaction<'a> {
@@ -35,7 +35,7 @@ impl<'a> Transaction<'a> {
         let (view, began) = (state.begin_read_view(), store.ledger.lock().begin());
         drop(state);
         let base = ReadView { engine: &store.engine, view };
-        Self { store, base, began, batch: Batch::default() }
+        Self { store, base, began, writes: WriteSet::default() }
     }
 
     /// The object's bytes, or `None` if there is no such object.
@@ -45,7 +45,7 @@ impl<'a> Transaction<'a> {
 
     /// As [`Transaction::get`], as a stream.
     pub fn reader(&self, key: impl AsRef<[u8]>) -> Result<Option<Reader<'_>>> {
-        let Some(change) = self.batch.0.get(key.as_ref()) else { return self.base.reader(key) };
+        let Some(change) = self.writes.0.get(key.as_ref()) else { return self.base.reader(key) };
         Ok(change.as_ref().map(|staged| {
             Reader::new(
                 &self.store.engine,
@@ -60,8 +60,8 @@ impl<'a> Transaction<'a> {
     pub fn list(&self, prefix: impl AsRef<[u8]>) -> Listing {
         let (prefix, live) = (prefix.as_ref(), self.store.live());
         let mut entries = entries(&self.base.view, prefix);
-        entries.retain(|entry| !self.batch.0.contains_key(&entry.key));
-        let own = self.batch.0.range(prefix.to_vec()..).take_while(|(k, _)| k.starts_with(prefix));
+        entries.retain(|entry| !self.writes.0.contains_key(&entry.key));
+        let own = self.writes.0.range(prefix.to_vec()..).take_while(|(k, _)| k.starts_with(prefix));
         entries.extend(own.filter_map(|(key, staged)| {
             Some(Entry::of(key.clone(), live.inode(staged.as_ref()?.inode)?))
         }));
@@ -72,7 +72,7 @@ impl<'a> Transaction<'a> {
     pub fn put(&mut self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Result<()> {
         let key = key::validate(key.as_ref())?;
         let staged = Staged::of_bytes(&self.store.engine, key, bytes.as_ref())?;
-        self.batch.0.insert(key.to_vec(), Some(staged));
+        self.writes.0.insert(key.to_vec(), Some(staged));
         Ok(())
     }
 
@@ -81,14 +81,14 @@ impl<'a> Transaction<'a> {
         let key = key::validate(key.as_ref())?;
         let staged = Staged::of_stream(&self.store.engine, key, source)?;
         let size = staged.size;
-        self.batch.0.insert(key.to_vec(), Some(staged));
+        self.writes.0.insert(key.to_vec(), Some(staged));
         Ok(size)
     }
 
     /// Deletes the object, and says whether there was one.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<bool> {
         let key = key::validate(key.as_ref())?;
-        Ok(match self.batch.0.insert(key.to_vec(), None) {
+        Ok(match self.writes.0.insert(key.to_vec(), None) {
             Some(change) => change.is_some(),
             None => key::find(&self.base.view, key).is_some(),
         })
@@ -99,10 +99,10 @@ impl<'a> Transaction<'a> {
     /// After [`ErrorKind::Io`](super::ErrorKind::Io) the store is read-only, and the next open
     /// shows all of the changes or none. After any other error, nothing has changed.
     pub fn commit(mut self) -> Result<()> {
-        if self.batch.0.is_empty() {
+        if self.writes.0.is_empty() {
             return Ok(());
         }
-        std::mem::take(&mut self.batch).commit(self.store, Some(self.began)).map(drop)
+        std::mem::take(&mut self.writes).commit(self.store, Some(self.began)).map(drop)
     }
 }
 
@@ -114,6 +114,6 @@ impl Drop for Transaction<'_> {
 
 impl fmt::Debug for Transaction<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Transaction").field("keys", &self.batch.0.len()).finish_non_exhaustive()
+        f.debug_struct("Transaction").field("keys", &self.writes.0.len()).finish_non_exhaustive()
     }
 }

@@ -21,7 +21,7 @@ use crate::text::escape;
 
 /// What becomes of each key: a new version, or none.
 #[derive(Default)]
-pub(super) struct Batch<'a>(pub(super) BTreeMap<Vec<u8>, Option<Staged<'a>>>);
+pub(super) struct WriteSet<'a>(pub(super) BTreeMap<Vec<u8>, Option<Staged<'a>>>);
 
 fn is_fixed(view: &View, id: InodeId) -> bool {
     let flags = view.inode(id).map(|inode| inode.attributes().flags);
@@ -32,8 +32,8 @@ fn kind(view: &View, id: InodeId) -> Option<Kind> {
     view.inode(id).map(|inode| inode.kind)
 }
 
-impl Batch<'_> {
-    /// Returns how many objects it deleted. A batch that `began` as a transaction can conflict.
+impl WriteSet<'_> {
+    /// Returns how many objects it deleted. A set that `began` as a transaction can conflict.
     pub(super) fn commit(self, store: &Store, began: Option<Stamp>) -> Result<usize> {
         let (engine, started) = (&store.engine, Instant::now());
         let mut outcome = Ok(0);
@@ -107,7 +107,7 @@ impl Batch<'_> {
             return stays.then(|| missing.to_vec());
         }
         let id = view.resolve(key).filter(|_| key::find(view, key).is_none())?;
-        // A folder gives way if it holds only folders and what the batch deletes.
+        // A folder gives way if it holds only folders and what this set deletes.
         let mut unseen = vec![(id, key.to_vec())];
         while let Some((id, path)) = unseen.pop() {
             if kind(view, id) != Some(Kind::Folder) || id.is_root() || is_fixed(view, id) {
