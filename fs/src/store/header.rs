@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use keelfs_catalog::wire::Wire;
 use keelfs_catalog::wire_struct;
-use keelfs_wal::{Access, BLOCK_BYTES, Cipher, Disk, Identity, Key, TAG_BYTES, crc32c};
+use keelfs_wal::{BLOCK_BYTES, Cipher, Disk, Identity, Key, TAG_BYTES, crc32c};
 
-use super::{HEADER, Site, replace_file};
+use super::small_file::{read_nth_block, replace_file};
+use super::{HEADER, Site};
 use crate::error::StoreError;
 use crate::options::Geometry;
 
@@ -105,7 +106,8 @@ impl Header {
     /// The first intact copy. `among_folders` is as for [`Header::decode`].
     pub(crate) fn read(site: &Site, among_folders: bool) -> Result<Self, StoreError> {
         let copy = |index| {
-            let block = read_copy(&*site.disk, index).map_err(site.failed("read the header"))?;
+            let block = read_nth_block(&*site.disk, HEADER, index)
+                .map_err(site.failed("read the header"))?;
             Self::decode(&block, &site.label, among_folders)
         };
         match copy(0) {
@@ -118,7 +120,9 @@ impl Header {
 
     /// Whether every copy on the disk is this header.
     pub(crate) fn is_whole_on(&self, disk: &dyn Disk) -> bool {
-        (0..COPIES).all(|index| read_copy(disk, index).is_ok_and(|block| block == self.encode()))
+        (0..COPIES).all(|index| {
+            read_nth_block(disk, HEADER, index).is_ok_and(|block| block == self.encode())
+        })
     }
 
     /// Puts this in place of the store's header, atomically and durably.
@@ -143,11 +147,7 @@ impl Header {
     }
 
     /// `among_folders` says that the store's other parts are there, so that a wrong magic is rot.
-    pub(super) fn decode(
-        block: &[u8],
-        store: &str,
-        among_folders: bool,
-    ) -> Result<Self, StoreError> {
+    fn decode(block: &[u8], store: &str, among_folders: bool) -> Result<Self, StoreError> {
         let store = store.to_owned();
         if !block.starts_with(&MAGIC) && !among_folders {
             return Err(StoreError::NotAStore { store, why: "it holds other files" });
@@ -165,11 +165,4 @@ impl Header {
         }
         Self::take(&mut body).ok().filter(Self::is_sane).ok_or_else(|| damaged(store))
     }
-}
-
-fn read_copy(disk: &dyn Disk, index: usize) -> io::Result<Vec<u8>> {
-    let mut block = vec![0; BLOCK_BYTES];
-    let len = disk.open(HEADER, Access::Read)?.read_at(&mut block, (index * BLOCK_BYTES) as u64)?;
-    block.truncate(len);
-    Ok(block)
 }

@@ -89,11 +89,6 @@ impl Location<'_> {
 }
 
 impl Site {
-    /// The same disk, without the lock.
-    pub(crate) fn share(&self) -> Self {
-        Self { disk: self.disk.clone(), label: self.label.clone(), lock: None, owner: self.owner }
-    }
-
     /// Refuses a folder that is no store. Needs no key.
     pub(crate) fn require_store(&self) -> Result<(), StoreError> {
         match Store::open_existing(self.share(), &Options::default()) {

@@ -1,31 +1,33 @@
-//! A store's folder: finding it, locking it, and making a new one.
+//! A store's folder: opening it, and making a new one.
 
 mod checkpoint;
 mod guard;
 mod header;
 mod location;
+mod reserve;
+mod site;
+mod small_file;
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
-use std::path::Path;
+use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 
 use keelfs_catalog::{Attributes, Catalog, Policy, Record, Time};
-use keelfs_wal::{
-    Access, AlignedBuf, BLOCK_BYTES, Disk, HostDisk, Identity, LogConfig, Lsn, TAG_BYTES,
-};
+use keelfs_wal::{Access, Disk, Identity, LogConfig, Lsn, TAG_BYTES};
 use parking_lot::Mutex;
 
 pub(crate) use self::checkpoint::Checkpoint;
 use self::guard::Guarded;
-pub(crate) use self::guard::{Latch, Reserve};
+pub(crate) use self::guard::Latch;
 pub(crate) use self::header::Header;
 pub use self::location::Location;
+pub(crate) use self::reserve::Reserve;
+pub(crate) use self::site::Site;
+use self::small_file::write_block;
+pub(crate) use self::small_file::{list_if_present, read_block, remove_if_present, replace_file};
 use crate::error::StoreError;
 use crate::options::{Geometry, Options};
-use crate::text::escape;
 
 pub(crate) const HEADER: &str = "header";
 pub(crate) const DATA: &str = "data";
@@ -37,66 +39,6 @@ pub(crate) const WAL: &str = "wal";
 pub(crate) const FOLDERS: [&str; 4] = [WAL, DATA, CHECKPOINTS, QUARANTINE];
 /// Is there from the first step of making a store, and becomes the header as the last.
 const CREATING: &str = "header.creating";
-
-/// A disk that holds a store, or is to.
-pub(crate) struct Site {
-    pub(crate) disk: Arc<dyn Disk>,
-    /// The store's path, fit to print.
-    pub(crate) label: String,
-    /// The store's folder, locked against other processes.
-    pub(crate) lock: Option<File>,
-    /// The owner of a new store's top folder.
-    pub(crate) owner: (u32, u32),
-}
-
-impl Site {
-    /// Locks the folder at `path`, which is made first if `options` allow it.
-    pub(crate) fn lock(path: &Path, options: &Options) -> Result<Self, StoreError> {
-        let store = escape(path.as_os_str().as_bytes());
-        let failed = |doing: &str| {
-            let (store, doing) = (store.clone(), doing.to_owned());
-            move |source| StoreError::Io { store, doing, source }
-        };
-        let may_create = options.create && !options.read_only;
-        match fs::metadata(path) {
-            Ok(found) if found.is_dir() => {}
-            Ok(_) => return Err(StoreError::NotAStore { store, why: "it is not a folder" }),
-            Err(error) if error.kind() != ErrorKind::NotFound => return Err(failed("look")(error)),
-            Err(_) if may_create => make_durable_folder(path).map_err(failed("make the folder"))?,
-            Err(_) => return Err(StoreError::Absent { store }),
-        }
-        let folder = File::open(path).map_err(failed("open the folder"))?;
-        match folder.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => return Err(StoreError::InUse { store }),
-            Err(TryLockError::Error(error)) => return Err(failed("lock the folder")(error)),
-        }
-        let disk = HostDisk::open(path, options.direct_io).map_err(failed("open the folder"))?;
-        let owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
-        Ok(Self { disk: Arc::new(disk), label: store, lock: Some(folder), owner })
-    }
-
-    pub(crate) fn of(disk: Arc<dyn Disk>) -> Self {
-        Self { disk, label: "store".into(), lock: None, owner: (0, 0) }
-    }
-
-    pub(crate) fn failed(&self, doing: &'static str) -> impl FnOnce(io::Error) -> StoreError {
-        move |source| StoreError::Io { store: self.label.clone(), doing: doing.into(), source }
-    }
-}
-
-/// Makes `path` and the folders above it, and syncs their names: without that, a power cut could
-/// take the whole store away.
-fn make_durable_folder(path: &Path) -> io::Result<()> {
-    let path = std::path::absolute(path)?;
-    let missing: Vec<&Path> = path.ancestors().take_while(|above| !above.exists()).collect();
-    for (depth, folder) in missing.iter().enumerate().rev() {
-        let mode = if depth == 0 { 0o700 } else { 0o777 };
-        fs::DirBuilder::new().recursive(true).mode(mode).create(folder)?;
-        File::open(folder.join(".."))?.sync_all()?;
-    }
-    Ok(())
-}
 
 /// A store whose header has been read.
 pub(crate) struct Store {
@@ -121,13 +63,13 @@ impl Store {
         let has = |name: &str| names.iter().any(|found| found == name);
         let store = site.label.clone();
         if has(HEADER) {
-            let header = Header::read(&site, has("wal") && has(CHECKPOINTS))?;
+            let header = Header::read(&site, has(WAL) && has(CHECKPOINTS))?;
             let identity = header.unlock(options.key.as_ref(), &store)?;
             return Ok(Self::at(site, header, identity, false));
         }
         let is_ours = |name: &str| has(CREATING) && (name == CREATING || FOLDERS.contains(&name));
         if !names.iter().all(|name| name == "lost+found" || is_ours(name)) {
-            return Err(match has("wal") && has(CHECKPOINTS) {
+            return Err(match has(WAL) && has(CHECKPOINTS) {
                 true => StoreError::Incomplete { store, why: "the header is missing".into() },
                 false => StoreError::NotAStore { store, why: "it holds other files" },
             });
@@ -142,10 +84,8 @@ impl Store {
             let private = fs::Permissions::from_mode(0o700);
             folder.set_permissions(private).map_err(site.failed("make the folder private"))?;
         }
-        let (uid, gid) = site.owner;
-        let times = Attributes { atime: now, mtime: now, ctime: now, ..Attributes::default() };
+        let root = new_top_folder(site.owner, now);
         let store = Self::at(site, header, identity, true);
-        let root = Attributes { mode: 0o755, uid, gid, ..times };
         store.create(&names, root, options).map_err(store.failed("make the store"))?;
         Ok(store)
     }
@@ -236,50 +176,14 @@ impl Store {
     }
 }
 
-/// Up to the first block of a file.
-pub(crate) fn read_block(disk: &dyn Disk, path: &str) -> io::Result<Vec<u8>> {
-    let mut block = vec![0; BLOCK_BYTES];
-    let len = disk.open(path, Access::Read)?.read_at(&mut block, 0)?;
-    block.truncate(len);
-    Ok(block)
-}
-
-/// Writes `bytes`, padded to a block, and syncs the file but not its name.
-pub(crate) fn write_block(
-    disk: &dyn Disk,
-    path: &str,
-    access: Access,
-    bytes: &[u8],
-) -> io::Result<()> {
-    let mut block = AlignedBuf::default();
-    block.extend_from_slice(bytes);
-    block.pad_to_block();
-    let file = disk.open(path, access)?;
-    file.write_at(&block, 0)?;
-    file.sync()
-}
-
-/// Makes `bytes`, padded to a block, the file at `path`, atomically and durably.
-pub(crate) fn replace_file(disk: &dyn Disk, path: &str, bytes: &[u8]) -> io::Result<()> {
-    let new = format!("{path}.new");
-    remove_if_present(disk, &new)?;
-    write_block(disk, &new, Access::Create, bytes)?;
-    disk.rename(&new, path)?;
-    disk.sync_folder(path.rsplit_once('/').map_or("", |(folder, _)| folder))
-}
-
-/// Removes a file that may not be there.
-pub(crate) fn remove_if_present(disk: &dyn Disk, path: &str) -> io::Result<()> {
-    match disk.remove(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        other => other,
-    }
-}
-
-/// The names in a folder that may not be there.
-pub(crate) fn list_if_present(disk: &dyn Disk, folder: &str) -> io::Result<Vec<String>> {
-    match disk.list(folder) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
-        other => other,
+pub(crate) fn new_top_folder((uid, gid): (u32, u32), now: Time) -> Attributes {
+    Attributes {
+        mode: 0o755,
+        uid,
+        gid,
+        atime: now,
+        mtime: now,
+        ctime: now,
+        ..Attributes::default()
     }
 }
