@@ -14,6 +14,8 @@ const PURPOSE: &str = "log batch";
 const NONCE: [u8; 12] = [0; 12];
 /// The part of the header before the tag, which the tag covers.
 const BOUND_BYTES: usize = 84;
+/// Where the header gives the batch's own position.
+pub(crate) const POSITION_AT: u64 = 16;
 
 /// Well within one sector, so a crash leaves a header whole or absent.
 pub(crate) const HEADER_BYTES: usize = 108;

@@ -81,7 +81,7 @@ impl Cursor {
         }
         payload.clone_into(&mut self.records);
         header.open(&mut self.records, self.identity.key.as_deref()).map_err(damaged)?;
-        self.witnessed = at.next_lsn.previous();
+        self.witnessed = at.last_lsn();
         self.position = header.end();
         Ok(Found::Batch { first_lsn: at.next_lsn })
     }

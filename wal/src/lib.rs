@@ -6,7 +6,7 @@
 //! | byte layouts | `entries`, `batch`, `segment`, `framed`, `position`, over `fields` and `cipher` |
 //! | writing the log | `writer`, `segments` |
 //! | reading it | `reader` (groups) over `cursor` (batches), `retained` (where to start) |
-//! | recovery | `verdict` (how the log ends), `repair` (cutting it) |
+//! | recovery | `verdict` (how the log ends), `repair` (searching and cutting a damaged one) |
 
 mod aligned;
 mod batch;
@@ -41,8 +41,8 @@ pub use framed::{FramedReader, FramedWriter};
 pub use host::HostDisk;
 pub use position::{Lsn, Position};
 pub use reader::{Group, Reader};
-pub use repair::cut_log;
-pub use segment::{LogConfig, segment_path};
+pub use repair::{cut_log, find_batch};
+pub use segment::{LogConfig, list_segments, segment_path};
 pub use segments::Segments;
 pub use verdict::{LogEnd, settle_log};
 pub use writer::{Log, create_log};

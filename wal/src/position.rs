@@ -8,12 +8,6 @@ use crate::fields::{Fields, join};
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default, Hash, Debug)]
 pub struct Lsn(pub u64);
 
-impl Lsn {
-    pub(crate) fn previous(self) -> Lsn {
-        Lsn(self.0.saturating_sub(1))
-    }
-}
-
 impl fmt::Display for Lsn {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
@@ -36,6 +30,11 @@ pub struct Position {
 impl Position {
     /// The length of the encoding.
     pub const BYTES: usize = 28;
+
+    /// The last record before this place.
+    pub fn last_lsn(&self) -> Lsn {
+        Lsn(self.next_lsn.0.saturating_sub(1))
+    }
 
     /// The encoding, which has no checksum of its own.
     pub fn to_bytes(&self) -> [u8; Position::BYTES] {

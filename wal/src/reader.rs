@@ -55,7 +55,7 @@ impl Reader {
         let start = oldest_start(&*disk, &config.identity)?;
         let mut probe = Reader::new(disk.clone(), config, start);
         let oldest = probe.first_whole_lsn()?;
-        if start.next_lsn.previous() > after || probe.skipped > Some(after) {
+        if start.last_lsn() > after || probe.skipped > Some(after) {
             return Err(ScanError::Trimmed { oldest });
         }
         Ok(Reader { promised_after: Some(after), ..Reader::new(disk, config, start) })

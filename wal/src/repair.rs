@@ -1,12 +1,32 @@
-//! Cuts a damaged log, on the user's order.
+//! Searches a damaged log for batches, and cuts it on the user's order.
 
 use std::io;
 
 use crate::aligned::{AlignedBuf, BLOCK, BLOCK_BYTES, PIECE_BYTES};
+use crate::batch::POSITION_AT;
 use crate::disk::{Access, Disk, DiskFile};
 use crate::error::ScanError;
 use crate::position::Position;
 use crate::segment::{FOLDER, LogConfig, Segment, SegmentHeader, list_segments, segment_path};
+
+/// The position of the first block of `segment`, from `offset` on, that claims to start a batch. Nothing is checked
+/// but the claim's place: a [`Reader`](crate::Reader) that starts there does the rest. Bad sectors are passed over.
+pub fn find_batch(disk: &dyn Disk, segment: u64, offset: u64) -> io::Result<Option<Position>> {
+    let path = segment_path(segment);
+    let file = disk.open(&path, Access::Read)?;
+    for offset in (offset..disk.file_len(&path)?).step_by(BLOCK_BYTES) {
+        let mut bytes = [0; Position::BYTES];
+        match file.read_at(&mut bytes, offset + POSITION_AT) {
+            Err(error) if !is_bad_sector(&error) => return Err(error),
+            _ => {}
+        }
+        let position = Position::from_bytes(&bytes);
+        if (position.segment, position.offset) == (segment, offset) {
+            return Ok(Some(position));
+        }
+    }
+    Ok(None)
+}
 
 /// Leaves a log that ends cleanly at `at`. Every segment that this changes or removes is first kept, whole and
 /// durably, in the existing folder `keep_in`. After a crash in here, call it again.

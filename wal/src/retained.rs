@@ -85,9 +85,7 @@ pub(crate) fn start_before(
 ) -> Result<Option<Position>, ScanError> {
     for number in retained(disk)?.into_iter().rev() {
         match Start::find(disk, identity, number) {
-            Ok(Some(Start { position, in_group: false }))
-                if position.next_lsn.previous() <= after =>
-            {
+            Ok(Some(Start { position, in_group: false })) if position.last_lsn() <= after => {
                 return Ok(Some(position));
             }
             // A spare has no start yet. A reader that starts earlier will meet any real damage.

@@ -18,7 +18,7 @@ const MAGIC: &[u8; 4] = b"KLSG";
 const VERSION: u16 = 1;
 pub(crate) const HEADER_BYTES: usize = 80;
 /// The header stands twice, in different sectors, since all the segment's batches depend on it.
-pub(crate) const HEADER_OFFSETS: [usize; 2] = [0, BLOCK_BYTES / 2];
+const HEADER_OFFSETS: [usize; 2] = [0, BLOCK_BYTES / 2];
 /// A header, one batch and a roll.
 const MIN_SEGMENT_BYTES: u64 = 3 * BLOCK;
 
@@ -36,7 +36,7 @@ pub fn segment_path(number: u64) -> String {
 }
 
 /// The numbers of the segments that exist, in rising order.
-pub(crate) fn list_segments(disk: &dyn Disk) -> io::Result<Vec<u64>> {
+pub fn list_segments(disk: &dyn Disk) -> io::Result<Vec<u64>> {
     let number_of = |name: &String| {
         let number = u64::from_str_radix(name.strip_suffix(".log")?, 16).ok()?;
         (segment_path(number)[FOLDER.len() + 1..] == *name).then_some(number)

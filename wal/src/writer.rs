@@ -111,7 +111,7 @@ impl Log {
 
     /// The last durable record.
     pub fn durable(&self) -> Lsn {
-        self.position.next_lsn.previous()
+        self.position.last_lsn()
     }
 
     /// The last record that a later durable batch is known to vouch for.
@@ -178,7 +178,7 @@ impl Log {
         let header = label.encode(records, self.key.as_deref(), &*self.disk, &mut self.buffer);
         self.segment.file.write_at(&self.buffer, at.offset)?;
         self.segment.file.sync()?;
-        self.witnessed = at.next_lsn.previous();
+        self.witnessed = at.last_lsn();
         self.position = header.end();
         self.segments.advance(self.position);
         Ok(())

@@ -4,19 +4,15 @@
 use std::io::{self, ErrorKind};
 use std::time::SystemTime;
 
-use keelfs_catalog::{Attributes, Catalog, Policy, Time};
+use keelfs_catalog::{Catalog, Policy};
 use keelfs_wal::{LogEnd, Lsn, Position, Reader, ScanError, segment_path};
 
 use crate::error::{StoreError, is_bad_sector};
 use crate::progress::Progress;
 use crate::recovery::apply_group;
-use crate::store::{CHECKPOINTS, Checkpoint, Store};
+use crate::store::{CHECKPOINTS, Checkpoint, Store, new_top_folder};
 
 const NO_LIMIT: Lsn = Lsn(u64::MAX);
-
-pub(super) fn last_before(position: Position) -> Lsn {
-    Lsn(position.next_lsn.0.saturating_sub(1))
-}
 
 /// Whether an error speaks of the bytes, and not of this process's rights or resources.
 pub(super) fn is_damage(error: &io::Error) -> bool {
@@ -217,10 +213,8 @@ impl Scan<'_> {
     }
 
     /// A log that still starts at its first record can stand in for the checkpoints.
-    fn without_checkpoint(&self, (uid, gid): (u32, u32)) -> Result<Reached, StoreError> {
-        let now = Time::from(SystemTime::now());
-        let times = Attributes { atime: now, mtime: now, ctime: now, ..Attributes::default() };
-        let root = Attributes { mode: 0o755, uid, gid, ..times };
+    fn without_checkpoint(&self, owner: (u32, u32)) -> Result<Reached, StoreError> {
+        let root = new_top_folder(owner, SystemTime::now().into());
         let empty = |cache| {
             let policy = Policy { cache, ..Policy::default() };
             Catalog::new(self.store.identity.store_id, self.store.tag_bytes(), root, policy)

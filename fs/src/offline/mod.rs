@@ -41,7 +41,7 @@ pub fn status<'a>(at: impl Into<Location<'a>>, options: &Options) -> Result<Stat
         let data_bytes = Inventory::take(&store)?.files.iter().map(|(_, len)| len).sum();
         Ok(Status {
             encrypted: store.identity.key.is_some(),
-            durable_lsn: history::last_before(replayed.end.position),
+            durable_lsn: replayed.end.position.last_lsn(),
             checkpoint_lsn: replayed.checkpoint.lsn,
             ..Status::of(&replayed.catalog, data_bytes)
         })

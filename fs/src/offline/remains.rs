@@ -4,6 +4,7 @@
 //! changed, where those files' bytes are, and where the collector has moved older bytes.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use keelfs_catalog::wire::Wire;
@@ -11,40 +12,20 @@ use keelfs_catalog::{
     Attributes, BlobId, Catalog, Change, Content, InodeId, Kind, NewInode, Place, Policy, Record,
     Reservation, Time, VolumeId,
 };
-use keelfs_wal::{Access, BLOCK_BYTES, Lsn, Position, Reader, segment_path};
+use keelfs_wal::{BLOCK_BYTES, Lsn, Position, Reader, find_batch, list_segments};
 
-use super::history::{as_damage, is_damage, last_before};
+use super::history::{as_damage, is_damage};
 use crate::commit::{Entry, Note, NoteKind};
 use crate::error::StoreError;
 use crate::quarantine::Item;
-use crate::store::{Store, WAL, list_if_present};
+use crate::store::Store;
 
-/// Where a batch's header gives the batch's own position.
-const POSITION_AT: usize = 16;
-
-/// The numbers of the log's segments, in order.
+/// The numbers of the log's segments, in order. The folder itself may be lost.
 pub(super) fn segments(store: &Store) -> Result<Vec<u64>, StoreError> {
-    let names = list_if_present(&*store.disk, WAL).map_err(store.failed("read the log"))?;
-    let number = |name: &String| u64::from_str_radix(name.strip_suffix(".log")?, 16).ok();
-    Ok(names.iter().filter_map(number).collect())
-}
-
-/// The first block from `offset` on that claims to start a batch. A reader checks the claim.
-fn next_batch(store: &Store, segment: u64, offset: u64) -> std::io::Result<Option<Position>> {
-    let path = segment_path(segment);
-    let file = store.disk.open(&path, Access::Read)?;
-    for offset in (offset..store.disk.file_len(&path)?).step_by(BLOCK_BYTES) {
-        let mut bytes = [0; Position::BYTES];
-        match file.read_at(&mut bytes, offset + POSITION_AT as u64) {
-            Err(error) if !is_damage(&error) => return Err(error),
-            _ => {}
-        }
-        let position = Position::from_bytes(&bytes);
-        if (position.segment, position.offset) == (segment, offset) {
-            return Ok(Some(position));
-        }
+    match list_segments(&*store.disk) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+        listed => listed.map_err(store.failed("read the log")),
     }
-    Ok(None)
 }
 
 /// A file that a cut record published.
@@ -79,7 +60,7 @@ impl Remains {
         for segment in segments(store)? {
             while resume.0 <= segment {
                 let offset = if resume.0 == segment { resume.1 } else { 0 };
-                let start = match next_batch(store, segment, offset) {
+                let start = match find_batch(&*store.disk, segment, offset) {
                     Err(error) if is_damage(&error) => None,
                     found => found.map_err(store.failed("read the log"))?,
                 };
@@ -129,7 +110,7 @@ impl Remains {
             }
         }
         if reader.position() != start {
-            self.highest = self.highest.max(last_before(reader.position()));
+            self.highest = self.highest.max(reader.position().last_lsn());
         }
         Ok(reader.position())
     }

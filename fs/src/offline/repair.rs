@@ -11,7 +11,6 @@ use keelfs_catalog::{Catalog, FileId, Record};
 use keelfs_wal::{BLOCK_BYTES, Entries, Log, LogEnd, Lsn, Position, Reader, cut_log, settle_log};
 
 use super::check::{Findings, open_despite_header};
-use super::history::last_before;
 use super::remains::{Remains, segments};
 use super::report::Report;
 use crate::commit::{Entry, Note};
@@ -131,8 +130,8 @@ fn mend_history(
     keep_in: &str,
 ) -> io::Result<LogEnd> {
     let (history, reached) = (&found.history, &found.history.reached);
-    let write_checkpoint = |position| {
-        let mut checkpoint = Checkpoint { lsn: last_before(position), position, bytes: 0 };
+    let write_checkpoint = |position: Position| {
+        let mut checkpoint = Checkpoint { lsn: position.last_lsn(), position, bytes: 0 };
         checkpoint.write(store, &reached.catalog.freeze(), || Ok(()))?;
         checkpoint.install(store).map(|()| checkpoint.lsn)
     };
@@ -152,7 +151,7 @@ fn mend_history(
             }
             return Ok(end.clone());
         }
-        (Ok(end), _) => last_before(end.position).0,
+        (Ok(end), _) => end.position.last_lsn().0,
         (Err(_), remains) => {
             let seen = remains.as_ref().map_or(reached.lsn, |remains| remains.highest);
             seen.max(history.known_durable).0.saturating_add(SKIPPED_LSNS)

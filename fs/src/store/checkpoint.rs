@@ -57,7 +57,7 @@ impl Checkpoint {
         let (own_lsn, position) = <(u64, [u8; Position::BYTES])>::from_bytes(&head)?;
         let position = Position::from_bytes(&position);
         ensure(own_lsn == lsn.0, "it has another checkpoint's contents")?;
-        ensure(position.next_lsn.0.saturating_sub(1) <= lsn.0, "it skips a part of the log")?;
+        ensure(position.last_lsn() <= lsn, "it skips a part of the log")?;
         let catalog = Catalog::read_from(file, store.identity.store_id, store.tag_bytes())?;
         Ok((Self { lsn, position, bytes: store.disk.file_len(&path)? }, catalog))
     }

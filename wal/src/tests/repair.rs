@@ -64,3 +64,13 @@ fn damage_before_a_checkpoint_does_not_cost_the_batches_after_it() {
     cut(&store);
     assert_eq!(lsns(&store.scan().unwrap().0), [4, 5, 6]);
 }
+
+#[test]
+fn a_search_finds_the_batches_beyond_the_damage() {
+    let (store, log) = Store::with_batches(5);
+    store.edit(1, |bytes| bytes[2 * BLOCK_BYTES..3 * BLOCK_BYTES].fill(0xff));
+    let start = find_batch(&store.disk, 1, 2 * BLOCK_BYTES as u64).unwrap().unwrap();
+    let mut reader = Reader::new(store.shared(), &store.config, start);
+    assert_eq!(lsns(&drain(&mut reader).unwrap()), [3, 4, 5]);
+    assert_eq!(find_batch(&store.disk, 1, log.position().offset).unwrap(), None);
+}
