@@ -4,6 +4,7 @@ mod buckets;
 mod demo;
 mod manual;
 mod offline;
+mod remount;
 mod snapshots;
 mod status;
 mod top;
@@ -31,7 +32,7 @@ pub fn run(invocation: Invocation) -> Result<ExitCode> {
     };
     match command {
         Command::Mount(args) => return mount(MountRequest::from_command(args)?),
-        Command::Unmount(mounted) => unmount::unmount(&mounted.path),
+        Command::Unmount(mounted) => unmount::run(&mounted.path),
         Command::Status { json, key_file, path } => status::run(&path, key_file.as_deref(), json),
         Command::Sync(mounted) => Connection::to(&mounted.path)?.call(&Request::Sync),
         Command::Top { interval, count, mounted } => top::run(&mounted.path, interval, count),
@@ -63,7 +64,7 @@ pub fn run(invocation: Invocation) -> Result<ExitCode> {
 
 fn mount(request: MountRequest) -> Result<ExitCode> {
     if request.remount {
-        unmount::remount(&request).map(|()| ExitCode::SUCCESS)
+        remount::run(&request).map(|()| ExitCode::SUCCESS)
     } else {
         daemon::mount(request)
     }

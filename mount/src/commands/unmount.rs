@@ -1,4 +1,4 @@
-//! `keelfs unmount`, and `-o remount`.
+//! `keelfs unmount`.
 
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -8,19 +8,17 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
-use crate::cli::mount::MountFlags;
-use crate::cli::options::MountRequest;
 use crate::control::client::{Connection, Target};
 use crate::control::protocol::Request;
 use crate::failure::{Context, Result, fail};
+use crate::host::holders;
 use crate::host::kernel_mount::{self, Unmounted};
 use crate::host::mount_table::{Device, Mount, MountTable};
-use crate::host::{holders, paths};
 use crate::output::{note, show};
 
 const MOST_HOLDERS_NAMED: usize = 10;
 
-pub fn unmount(path: &Path) -> Result {
+pub fn run(path: &Path) -> Result {
     let target = Target::find(path)?;
     std::env::set_current_dir("/").context(|| "cannot leave the working folder")?;
     if let Target::DeadMount(mount) = &target {
@@ -93,21 +91,4 @@ fn refuse_if_held(device: Device, point: &Path) -> Result {
         fail!("{} is busy: it is used by {}; end that use first", show(point), holders.join(", "));
     }
     Ok(())
-}
-
-/// Changes the kernel's flags of a mount. The settings of keelfs's own flags stay as they are.
-pub fn remount(request: &MountRequest) -> Result {
-    let point = paths::resolve(&request.mount_point)?;
-    let table = MountTable::read()?;
-    let Some(mount) = table.at(&point) else { fail!("{} is not mounted", show(&point)) };
-    let mut daemon = Target::of_mount(mount)?.daemon()?;
-    let MountFlags { read_only, allow_other, .. } = request.flags;
-    if daemon.greeting.opened_read_only && !read_only {
-        fail!("{} was mounted read-only; unmount and mount it to write", show(&point));
-    }
-    if request.flags != (MountFlags { read_only, allow_other, ..MountFlags::default() }) {
-        note("keelfs's own options take effect at the next mount, not at a remount");
-    }
-    kernel_mount::remount(&point, request.kernel.flags)?;
-    daemon.call(&Request::Remounted { flags: request.kernel.flags.bits() as _ })
 }

@@ -111,7 +111,7 @@ impl Connection {
         Ok(daemons.into_iter().min_by_key(|daemon| daemon.greeting.phase == Phase::Recovering))
     }
 
-    pub fn to_mount(mount: &Mount) -> Result<Option<Self>> {
+    fn to_mount(mount: &Mount) -> Result<Option<Self>> {
         let Some(owner) = mount.fuse_owner() else { return Ok(None) };
         let daemons = Self::all(Address::Mount(mount.device), owner, &mount.point)?;
         // The kernel gives the device number away while an unmounted daemon is still closing.

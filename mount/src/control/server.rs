@@ -13,6 +13,7 @@ use serde::Serialize;
 use super::address::Address;
 use super::protocol::{self, Greeting, Reply, Request};
 use crate::failure::{Context, Failure, Result};
+use crate::host::start_thread;
 
 pub trait Service: Send + Sync + 'static {
     fn greeting(&self) -> Greeting;
@@ -51,9 +52,7 @@ impl Client {
 /// Serves `address` until the process ends, each client on a thread of its own.
 pub fn listen(address: Address, service: Arc<impl Service>) -> Result {
     let listener = address.listen().context(|| "cannot open the control socket")?;
-    let accepting = thread::Builder::new().name("control".into());
-    accepting.spawn(move || accept(&listener, &service)).context(|| "cannot start a thread")?;
-    Ok(())
+    start_thread("control", move || accept(&listener, &service))
 }
 
 fn accept(listener: &UnixListener, service: &Arc<impl Service>) {

@@ -7,6 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::failure::{Context, Result};
+use crate::host::start_thread;
 
 /// A scraper that stalls takes one of these, and no more, for `PATIENCE`.
 const THREADS: usize = 4;
@@ -33,10 +34,7 @@ pub fn serve(
                 }
             }
         };
-        thread::Builder::new()
-            .name("metrics".into())
-            .spawn(accept)
-            .context(|| "cannot start a thread")?;
+        start_thread("metrics", accept)?;
     }
     Ok(())
 }

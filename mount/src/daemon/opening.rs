@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use keelfs_fs::engine::{self, Atime, Engine, Options, Progress, StoreError};
@@ -14,7 +13,8 @@ use crate::cli::mount::{Durability, Verify};
 use crate::cli::options::MountRequest;
 use crate::control::report;
 use crate::control::vacancy::with_lock_patience;
-use crate::failure::{Context, Failure, Result};
+use crate::failure::{Failure, Result};
+use crate::host::start_thread;
 use crate::key_file::Key;
 use crate::meter::{Meter, Reading, TICK};
 use crate::output::{count, note, show};
@@ -37,10 +37,7 @@ pub fn open(
         let outcome = with_lock_patience(|| Engine::open(&store, options.clone()));
         drop(opened.send(Event::Opened(outcome.map_err(|error| explain(error, &options)))));
     };
-    thread::Builder::new()
-        .name("recovery".into())
-        .spawn(open)
-        .context(|| "cannot start a thread")?;
+    start_thread("recovery", open)?;
 
     let mut hint = (request.flags.verify != Some(Verify::Read)).then_some(HINT);
     let suffix = hint.map(|hint| format!(" ({hint})")).unwrap_or_default();

@@ -1,18 +1,17 @@
 //! Sets the process up as a daemon: signals, panics and limits.
 
-use std::thread;
-
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 
 use crate::failure::{Context, Result};
+use crate::host::{own_mask, start_thread};
 
 /// Calls `handler` for each signal that asks the daemon to end. Threads inherit the mask that
 /// keeps these signals from killing the process, so this must come before any other starts.
 pub fn on_signal(handler: impl Fn(Signal) + Send + 'static) -> Result {
     let mut signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
     // A blocked signal is delivered even if it is ignored, which would undo nohup.
-    let ignored = crate::host::own_mask("SigIgn").unwrap_or(0);
+    let ignored = own_mask("SigIgn").unwrap_or(0);
     if ignored & 1 << (libc::SIGHUP - 1) == 0 {
         signals.add(Signal::SIGHUP);
     }
@@ -22,11 +21,7 @@ pub fn on_signal(handler: impl Fn(Signal) + Send + 'static) -> Result {
             handler(signal);
         }
     };
-    thread::Builder::new()
-        .name("signals".into())
-        .spawn(wait)
-        .context(|| "cannot start a thread")?;
-    Ok(())
+    start_thread("signals", wait)
 }
 
 /// With one thread gone, callers would wait for its answers for ever. With the process gone, the
@@ -52,6 +47,7 @@ pub fn raise_descriptor_limit() {
 mod tests {
     use std::os::unix::process::ExitStatusExt;
     use std::process::Command;
+    use std::thread;
 
     use super::*;
 

@@ -83,7 +83,7 @@ impl Ending {
         self.begun.store(true, Ordering::Relaxed);
     }
 
-    pub fn has_begun(&self) -> bool {
+    fn has_begun(&self) -> bool {
         self.begun.load(Ordering::Relaxed)
     }
 

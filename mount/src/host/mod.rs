@@ -6,10 +6,20 @@ pub mod kernel_mount;
 pub mod mount_table;
 pub mod paths;
 
+use std::thread;
+
+use crate::failure::{Context, Result};
+
 /// A bit mask from /proc/self/status, such as `CapEff` or `SigIgn`.
 pub fn own_mask(field: &str) -> Option<u64> {
     let status = std::fs::read("/proc/self/status").ok()?;
     let status = String::from_utf8_lossy(&status);
     let mask = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
     u64::from_str_radix(mask.trim(), 16).ok()
+}
+
+/// Runs `job` on a thread that nothing waits for.
+pub fn start_thread(name: &str, job: impl FnOnce() + Send + 'static) -> Result {
+    let started = thread::Builder::new().name(name.into()).spawn(job);
+    started.map(drop).context(|| "cannot start a thread")
 }
