@@ -16,7 +16,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 pub use crate::bucket::{BucketInfo, BucketSettings};
 use crate::commit::Checkpoints;
 pub use crate::commit::{Note, NoteKind};
-use crate::data::{Codec, DataFiles, Memory};
+use crate::data::{Codec, DataFiles, Memory, Staging};
 pub use crate::error::{Errno, Reply, Result, StoreError};
 pub use crate::event::Event;
 use crate::event::Listener;
@@ -56,6 +56,7 @@ pub(crate) struct Context {
     pub(crate) codec: Codec,
     pub(crate) files: DataFiles,
     pub(crate) memory: Arc<Memory>,
+    pub(crate) staging: Staging,
     pub(crate) metrics: Metrics,
 }
 

@@ -1,7 +1,9 @@
 //! Blocks, and a buffer that direct I/O accepts.
 
 use std::fmt;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
+
+use memmap2::{Advice, MmapMut};
 
 /// The unit of direct I/O: buffers, offsets and lengths are multiples of it.
 pub const BLOCK_BYTES: usize = 4096;
@@ -15,65 +17,106 @@ pub(crate) fn is_zero(bytes: &[u8]) -> bool {
     bytes.chunks(BLOCK_BYTES).all(|chunk| chunk == &ZEROS[..chunk.len()])
 }
 
+/// The size of a huge page on x86-64, and on Arm with 4 KiB pages.
+const HUGE_BYTES: usize = 2 << 20;
+
+enum Storage {
+    Heap(Vec<u8>),
+    Mapped(MmapMut),
+}
+
+impl Storage {
+    /// Zeros, and an aligned range of at least `capacity` of them.
+    fn zeroed(capacity: usize) -> (Storage, Range<usize>) {
+        let place = |bytes: &[u8], unit: usize| {
+            let start = bytes.as_ptr().addr().wrapping_neg() % unit;
+            start..start + capacity.next_multiple_of(unit)
+        };
+        if capacity > HUGE_BYTES / 4
+            && let Ok(map) = MmapMut::map_anon(capacity.next_multiple_of(HUGE_BYTES) + HUGE_BYTES)
+        {
+            // Direct I/O pins and transfers one huge page up to twice as fast as 256 small ones. A
+            // kernel that has none refuses, and the buffer works all the same.
+            let room = place(&map, HUGE_BYTES);
+            let _refused = map.advise_range(Advice::HugePage, room.start, room.len());
+            return (Storage::Mapped(map), room);
+        }
+        let bytes = vec![0; capacity.next_multiple_of(BLOCK_BYTES) + BLOCK_BYTES];
+        let room = place(&bytes, BLOCK_BYTES);
+        (Storage::Heap(bytes), room)
+    }
+}
+
 /// Growable bytes that start on a block boundary in memory.
-#[derive(Default)]
 pub struct AlignedBuf {
-    /// Never left to grow by itself, which would move it off the boundary.
-    storage: Vec<u8>,
-    start: usize,
+    storage: Storage,
+    /// The aligned part of `storage`.
+    room: Range<usize>,
+    len: usize,
+}
+
+impl Default for AlignedBuf {
+    fn default() -> AlignedBuf {
+        AlignedBuf { storage: Storage::Heap(Vec::new()), room: 0..0, len: 0 }
+    }
 }
 
 impl AlignedBuf {
     /// An empty buffer that takes `capacity` bytes without moving.
     pub fn with_capacity(capacity: usize) -> AlignedBuf {
-        AlignedBuf::within(Vec::with_capacity(capacity + BLOCK_BYTES), 0)
+        let (storage, room) = Storage::zeroed(capacity);
+        AlignedBuf { storage, room, len: 0 }
     }
 
     /// A buffer of `len` zeros.
     pub fn zeroed(len: usize) -> AlignedBuf {
-        AlignedBuf::within(vec![0; len + BLOCK_BYTES], len)
-    }
-
-    fn within(mut storage: Vec<u8>, len: usize) -> AlignedBuf {
-        let start = storage.as_ptr().addr().wrapping_neg() % BLOCK_BYTES;
-        storage.resize(start + len, 0);
-        AlignedBuf { storage, start }
+        AlignedBuf { len, ..AlignedBuf::with_capacity(len) }
     }
 
     /// How long the buffer can grow without moving.
     pub fn capacity(&self) -> usize {
-        self.storage.capacity() - self.start
+        self.room.len()
     }
 
     /// Appends `bytes`.
     pub fn extend_from_slice(&mut self, bytes: &[u8]) {
-        self.make_room(self.len() + bytes.len());
-        self.storage.extend_from_slice(bytes);
+        self.grow(bytes.len()).copy_from_slice(bytes);
     }
 
     /// Sets the length. New bytes are zero.
     pub fn resize(&mut self, len: usize) {
-        self.make_room(len);
-        self.storage.resize(self.start + len, 0);
+        match len.checked_sub(self.len) {
+            Some(more) => self.grow(more).fill(0),
+            None => self.len = len,
+        }
+    }
+
+    /// Sets the length, for a read to fill the buffer. What it holds until then is left over.
+    pub fn resize_for_read(&mut self, len: usize) {
+        self.clear();
+        self.grow(len);
     }
 
     /// Empties the buffer and keeps its memory.
     pub fn clear(&mut self) {
-        self.storage.truncate(self.start);
+        self.len = 0;
     }
 
     /// Appends zeros up to the next multiple of [`BLOCK_BYTES`].
     pub fn pad_to_block(&mut self) {
-        self.resize(self.len().next_multiple_of(BLOCK_BYTES));
+        self.resize(self.len.next_multiple_of(BLOCK_BYTES));
     }
 
-    fn make_room(&mut self, len: usize) {
-        if len > self.capacity() {
-            let mut larger =
-                AlignedBuf::with_capacity(len.max(2 * self.len()).next_multiple_of(BLOCK_BYTES));
-            larger.storage.extend_from_slice(self);
+    /// Adds `more` bytes, for the caller to fill.
+    fn grow(&mut self, more: usize) -> &mut [u8] {
+        let old_len = self.len;
+        if old_len + more > self.capacity() {
+            let mut larger = AlignedBuf::with_capacity((old_len + more).max(2 * old_len));
+            larger.extend_from_slice(self);
             *self = larger;
         }
+        self.len += more;
+        &mut self[old_len..]
     }
 }
 
@@ -81,13 +124,21 @@ impl Deref for AlignedBuf {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.storage[self.start..]
+        let bytes = match &self.storage {
+            Storage::Heap(bytes) => &bytes[..],
+            Storage::Mapped(map) => &map[..],
+        };
+        &bytes[self.room.start..][..self.len]
     }
 }
 
 impl DerefMut for AlignedBuf {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.storage[self.start..]
+        let bytes = match &mut self.storage {
+            Storage::Heap(bytes) => &mut bytes[..],
+            Storage::Mapped(map) => &mut map[..],
+        };
+        &mut bytes[self.room.start..][..self.len]
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use keelfs_wal::{Log, Lsn};
 use parking_lot::MutexGuard;
 
+use crate::data::PackWrite;
 use crate::engine::Engine;
 use crate::error::{Errno, Result};
 use crate::event::Event;
@@ -23,6 +24,11 @@ impl Engine {
             (state.packs.take_queue(), std::mem::take(&mut state.journal.queue))
         };
 
+        // A seeded run must not depend on the time that anything takes.
+        let is_urgent = !packs.is_empty() && !self.options().manual;
+        let bytes = packs.iter().map(PackWrite::bytes).sum();
+        let round = is_urgent.then(|| self.context.store.traffic.begin_round(bytes));
+
         // Object first. Files that an object has to itself were synced before its record was made.
         for pack in packs {
             if let Err(error) = latch.check().and_then(|()| pack.write_and_sync(&mut blocks)) {
@@ -37,6 +43,7 @@ impl Engine {
             self.write_log(&mut log, |log| log.append(&entries));
             self.context.metrics.batch_records.observe(entries.count() as f64);
         }
+        drop(round);
         self.answer_waiters(log);
     }
 
@@ -112,6 +119,7 @@ impl Engine {
         if journal.ticking {
             self.schedule_tick();
         } else {
+            state.defer(|engine| engine.context.staging.free_spares());
             state.announce(Event::Idle);
             state.raise(Task::Collect);
         }

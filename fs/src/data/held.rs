@@ -1,11 +1,10 @@
 //! A blob in the hands of a draft or a read. It pins its data file, and it can be read at every
 //! stage from memory to disk.
 
-use std::cell::RefCell;
 use std::sync::Arc;
 
 use keelfs_catalog::{Blob, BlobId, Place};
-use keelfs_wal::{AlignedBuf, BLOCK_BYTES};
+use keelfs_wal::BLOCK_BYTES;
 use parking_lot::Mutex;
 
 use super::{DataFile, Fault, Slice};
@@ -34,10 +33,6 @@ pub(crate) struct Held {
     pub(crate) is_streamed: bool,
     body: Mutex<Body>,
     writing: Mutex<()>,
-}
-
-thread_local! {
-    static BLOCKS: RefCell<AlignedBuf> = RefCell::default();
 }
 
 impl Held {
@@ -79,8 +74,7 @@ impl Held {
             Body::Encoded { .. } => return Ok(()),
             Body::Lost(errno) => return Err(errno),
         };
-        let written = BLOCKS.with_borrow_mut(|blocks| {
-            blocks.clear();
+        let written = context.staging.lend(|blocks| {
             slices.iter().for_each(|slice| blocks.extend_from_slice(slice));
             blocks.resize(context.codec.stored_bytes(self.len) as usize);
             let crc = context.codec.encode(self.id, self.len, blocks);
@@ -140,16 +134,15 @@ impl Held {
             (context.files.direct_reader(self.file.id)?, self.place.offset() as usize);
         let end = start + context.codec.stored_bytes(self.len) as usize;
         let mut loaded = 0..0;
-        BLOCKS.with_borrow_mut(|blocks| {
+        context.staging.lend(|blocks| {
             context.codec.read(self.id, blob, skip, out, |buf, at| {
                 let (from, to) = (start + at, start + at + buf.len());
                 if from < loaded.start || to > loaded.end {
                     // The trailer comes with the same read if it is near.
                     let through = if end - to <= DIRECT_BYTES { end } else { to };
                     let first = from / BLOCK_BYTES * BLOCK_BYTES;
-                    let len = (through - first).next_multiple_of(BLOCK_BYTES);
-                    blocks.resize(len.max(blocks.len()));
-                    loaded = first..first + file.read_at(&mut blocks[..len], first as u64)?;
+                    blocks.resize_for_read((through - first).next_multiple_of(BLOCK_BYTES));
+                    loaded = first..first + file.read_at(blocks, first as u64)?;
                 }
                 let held = blocks[..loaded.len()].get(from - loaded.start..to - loaded.start);
                 buf.copy_from_slice(held.ok_or(Fault::Short)?);

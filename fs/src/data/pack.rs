@@ -36,6 +36,10 @@ pub(crate) struct PackWrite {
 }
 
 impl PackWrite {
+    pub(crate) fn bytes(&self) -> usize {
+        self.blobs.iter().map(|(_, stored)| stored.len()).sum()
+    }
+
     pub(crate) fn write_and_sync(&self, blocks: &mut AlignedBuf) -> io::Result<()> {
         blocks.clear();
         self.blobs.iter().for_each(|(_, stored)| blocks.extend_from_slice(stored));

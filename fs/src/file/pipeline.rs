@@ -135,9 +135,10 @@ impl State {
         self.relieve_memory();
     }
 
-    /// Leaves room for the writes that are on their way in.
+    /// Leaves room for the writes that are on their way in, for the buffers on their way to the
+    /// disk, and for the allocator's waste.
     fn soft_budget(&self) -> u64 {
-        self.context.options.memory_bytes / 4 * 3
+        self.context.options.memory_bytes / 8 * 5
     }
 
     /// Lets waiting writers go on as far as memory allows, and spills to free more.

@@ -162,9 +162,18 @@ impl Engine {
         let next_file = used.max().map_or(FileId(1), |last| FileId(last.0 + 1));
         let files =
             DataFiles::new(store.disk.clone(), next_file, if options.manual { 2 } else { 16 });
-        let (memory, metrics) = Default::default();
-        let context =
-            Arc::new(Context { store, options, geometry, clock, codec, files, memory, metrics });
+        let (memory, staging, metrics) = Default::default();
+        let context = Arc::new(Context {
+            store,
+            options,
+            geometry,
+            clock,
+            codec,
+            files,
+            memory,
+            staging,
+            metrics,
+        });
         let mark = CheckpointMark::of(&checkpoint, !recovery.passed_over.is_empty());
         let data = DataSet::of(&inventory.files, next_file);
         Ok(Self(Arc::new(Core {

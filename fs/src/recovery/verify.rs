@@ -144,12 +144,9 @@ pub(crate) fn check_span(
     let place = span[0].1.place;
     let (path, start) = (DataFile::path(place.file()), place.offset() / BLOCK * BLOCK);
     let end = span.iter().map(|(_, blob)| end_of(codec, blob)).max().unwrap_or(start);
-    let wanted = (end - start).next_multiple_of(BLOCK) as usize;
-    blocks.resize(wanted.max(blocks.len()));
-    let read = store
-        .disk
-        .open(&path, Access::ReadDirect)
-        .and_then(|file| file.read_at(&mut blocks[..wanted], start));
+    blocks.resize_for_read((end - start).next_multiple_of(BLOCK) as usize);
+    let read =
+        store.disk.open(&path, Access::ReadDirect).and_then(|file| file.read_at(blocks, start));
     let len = match read {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             return Ok(span.iter().map(|(id, _)| (*id, Fault::Missing)).collect());

@@ -1,5 +1,5 @@
-//! The two rules that hold for all of a store's I/O: a failed sync is final, and a full disk must
-//! not stop the work that frees it.
+//! The rules that hold for all of a store's I/O: a failed sync is final, a full disk must not stop
+//! the work that frees it, and long writes give way to small closes.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use keelfs_wal::{Access, Disk, DiskFile, Space};
 
 use super::reserve::Reserve;
+use super::traffic::Traffic;
 
 /// The first failure after which the store cannot know what is on its disk.
 #[derive(Default)]
@@ -40,6 +41,7 @@ impl Latch {
 #[derive(Clone)]
 struct Rules {
     latch: Arc<Latch>,
+    traffic: Arc<Traffic>,
     reserve: Option<Arc<Reserve>>,
 }
 
@@ -61,9 +63,10 @@ impl Guarded {
     pub(super) fn new(
         disk: Arc<dyn Disk>,
         latch: Arc<Latch>,
+        traffic: Arc<Traffic>,
         reserve: Option<Arc<Reserve>>,
     ) -> Self {
-        Self { disk, rules: Rules { latch, reserve } }
+        Self { disk, rules: Rules { latch, traffic, reserve } }
     }
 }
 
@@ -127,7 +130,7 @@ impl DiskFile for GuardedFile {
     }
 
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
-        self.file.write_at(buf, offset)
+        self.rules.traffic.write(buf, |piece, at| self.file.write_at(piece, offset + at as u64))
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -7,6 +7,7 @@ mod location;
 mod reserve;
 mod site;
 mod small_file;
+mod traffic;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -26,6 +27,7 @@ pub(crate) use self::reserve::Reserve;
 pub(crate) use self::site::Site;
 use self::small_file::write_block;
 pub(crate) use self::small_file::{list_if_present, read_block, remove_if_present, replace_file};
+use self::traffic::Traffic;
 use crate::error::StoreError;
 use crate::options::{Geometry, Options};
 
@@ -48,6 +50,7 @@ pub(crate) struct Store {
     /// collector, which must go on so that space can be freed.
     pub(crate) vital_disk: Arc<dyn Disk>,
     pub(crate) latch: Arc<Latch>,
+    pub(crate) traffic: Arc<Traffic>,
     pub(crate) reserve: Arc<Reserve>,
     pub(crate) header: Header,
     pub(crate) identity: Identity,
@@ -95,12 +98,15 @@ impl Store {
     }
 
     pub(crate) fn at(site: Site, header: Header, identity: Identity, created: bool) -> Self {
-        let latch = Arc::new(Latch::default());
-        let disk: Arc<dyn Disk> = Arc::new(Guarded::new(site.disk.clone(), latch.clone(), None));
+        let (latch, traffic) = (Arc::new(Latch::default()), Arc::new(Traffic::default()));
+        let guarded = |reserve| -> Arc<dyn Disk> {
+            Arc::new(Guarded::new(site.disk.clone(), latch.clone(), traffic.clone(), reserve))
+        };
+        let disk = guarded(None);
         let reserve = Arc::new(Reserve::new(disk.clone()));
-        let vital_disk = Arc::new(Guarded::new(site.disk, latch.clone(), Some(reserve.clone())));
+        let vital_disk = guarded(Some(reserve.clone()));
         let (label, lock) = (site.label, Mutex::new(site.lock));
-        Self { disk, vital_disk, latch, reserve, header, identity, label, created, lock }
+        Self { disk, vital_disk, latch, traffic, reserve, header, identity, label, created, lock }
     }
 
     /// `leftovers` are the names that an interrupted attempt left in the folder.

@@ -30,7 +30,7 @@ pub fn closes_during(store: &Instance, work: impl FnOnce() -> Result<()>) -> Res
     })
 }
 
-pub fn usual_closes(run: &Run, store: &Instance) -> Result<Vec<Duration>> {
+fn usual_closes(run: &Run, store: &Instance) -> Result<Vec<Duration>> {
     closes_during(store, || {
         std::thread::sleep(Duration::from_secs(run.size(5, 1)));
         Ok(())

@@ -1,5 +1,6 @@
 //! keelfs alone, with many files, little memory or much time. Each check prints its figures beside their goals.
 
+mod buckets;
 mod churn;
 mod daemon;
 mod interference;
@@ -65,6 +66,8 @@ enum Check {
     Eviction,
     /// Time to take a snapshot, and the cost of a hundred
     Snapshots,
+    /// Time to delete a bucket of many objects
+    Bucket,
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -168,6 +171,7 @@ fn run_check(run: &mut Run, options: &Options) -> Result<()> {
         Check::Fragmentation => churn::fragmentation(run),
         Check::Eviction => churn::eviction(run),
         Check::Snapshots => snapshots::measure(run),
+        Check::Bucket => buckets::delete(run),
     }
 }
 

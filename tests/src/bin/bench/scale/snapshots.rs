@@ -1,10 +1,8 @@
 //! What it costs to take snapshots of many files, and to keep a hundred.
 
-use std::time::Duration;
-
 use anyhow::Result;
 
-use super::interference::{closes_during, usual_closes};
+use super::interference::closes_during;
 use super::mounting::cold_mount_seconds;
 use super::population::Layout;
 use super::{Goal, Run, daemon, mebibytes};
@@ -44,20 +42,14 @@ pub fn measure(run: &mut Run) -> Result<()> {
         run.note(format!("{what} with {SNAPSHOTS} snapshots"), after, unit);
     }
 
-    let usual = percentile_ms(&mut usual_closes(run, &store)?, 100);
-    let mut closes = closes_during(&store, || {
-        (0..20).try_for_each(|number| {
-            std::thread::sleep(Duration::from_millis(50));
-            store.keelfs(&["snapshot", "create"], &[&format!("busy-{number}")]).map(drop)
-        })
-    })?;
-    run.note("slowest close with no snapshot being taken", usual, "ms");
-    run.judge(
-        "slowest close during 20 snapshots, less that",
-        percentile_ms(&mut closes, 100) - usual,
-        "ms",
-        Goal::AtMost(10.0),
-    );
+    let mut closes = Vec::new();
+    for number in 0..20 {
+        let name = format!("busy-{number}");
+        let create = || store.keelfs(&["snapshot", "create"], &[&name]).map(drop);
+        closes.extend(closes_during(&store, create)?);
+    }
+    let what = format!("slowest of {} closes during 20 snapshots", closes.len());
+    run.judge(what, percentile_ms(&mut closes, 100), "ms", Goal::AtMost(10.0));
     store.unmount()
 }
 
