@@ -2,6 +2,7 @@
 //! encrypted, and a CRC for each block if there is more than one.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use keelfs_catalog::{Blob, BlobId, CHECKED_BYTES, Reservation};
@@ -112,12 +113,17 @@ impl Codec {
         self.record_crc(id, len, trailer, data)
     }
 
-    /// Checks and decrypts `blocks`, which are whole blocks of the blob from `first_block` on.
+    /// The whole blocks that hold `wanted` of a blob.
+    pub(crate) fn blocks_around(blob: &Blob, wanted: Range<usize>) -> Range<usize> {
+        wanted.start / BLOCK * BLOCK..wanted.end.next_multiple_of(BLOCK).min(blob.len as usize)
+    }
+
+    /// Checks and decrypts `blocks`, which are whole blocks of the blob from the byte `start` on.
     pub(crate) fn decode(
         &self,
         id: BlobId,
         blob: &Blob,
-        first_block: usize,
+        start: usize,
         blocks: &mut [u8],
         trailer: &[u8],
     ) -> Result<(), Fault> {
@@ -127,7 +133,7 @@ impl Codec {
         let cipher = self.cipher(id)?;
         let (tags, crcs) = trailer.split_at((blob.len as usize).div_ceil(BLOCK) * self.tag_bytes());
         let (tags, crcs) = (tags.as_chunks::<TAG_BYTES>().0, crcs.as_chunks::<4>().0);
-        for (index, block) in (first_block..).zip(blocks.chunks_mut(BLOCK)) {
+        for (index, block) in (start / BLOCK..).zip(blocks.chunks_mut(BLOCK)) {
             let is_sound = crcs.get(index).is_none_or(|crc| *crc == crc32c(block).to_le_bytes())
                 && cipher
                     .as_ref()
@@ -188,15 +194,14 @@ impl Codec {
         mut fetch: impl FnMut(&mut [u8], usize) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
         let len = blob.len as usize;
-        let (start, end) =
-            (skip / BLOCK * BLOCK, (skip + out.len()).next_multiple_of(BLOCK).min(len));
+        let Range { start, end } = Self::blocks_around(blob, skip..skip + out.len());
         let mut trailer = vec![0; self.stored_bytes(blob.len) as usize - len];
         let mut fetch_checked = |blocks: &mut [u8]| {
             fetch(blocks, start)?;
             if !trailer.is_empty() {
                 fetch(&mut trailer, len)?;
             }
-            self.decode(id, blob, start / BLOCK, blocks, &trailer)
+            self.decode(id, blob, start, blocks, &trailer)
         };
         if end - start == out.len() {
             return fetch_checked(out);

@@ -1,13 +1,14 @@
 //! A blob in the hands of a draft or a read. It pins its data file, and it can be read at every
 //! stage from memory to disk.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use keelfs_catalog::{Blob, BlobId, Place};
-use keelfs_wal::BLOCK_BYTES;
+use keelfs_wal::{AlignedBuf, BLOCK_BYTES};
 use parking_lot::Mutex;
 
-use super::{DataFile, Fault, Slice};
+use super::{Codec, DataFile, Fault, Slice};
 use crate::engine::{Context, Engine};
 use crate::error::{Errno, Result};
 
@@ -93,6 +94,13 @@ impl Held {
 
     /// Fills `out` with the blob's bytes from `skip` on.
     pub(crate) fn read(&self, context: &Context, skip: usize, out: &mut [u8]) -> Result<(), Fault> {
+        if let Some(blob) = self.for_direct_read(out.len()) {
+            return context.staging.lend(|blocks| {
+                let read = self.read_direct(context, &blob, skip..skip + out.len(), blocks)?;
+                out.copy_from_slice(read);
+                Ok(())
+            });
+        }
         let body = self.body.lock().clone();
         let blob = match body {
             Body::Encoded { crc } => Blob { place: self.place, len: self.len, crc },
@@ -104,9 +112,6 @@ impl Held {
         };
         let offset = self.place.offset();
         let queued = self.file.unwritten.lock().get(&offset).cloned();
-        if queued.is_none() && out.len() >= DIRECT_BYTES {
-            return self.read_direct(context, &blob, skip, out);
-        }
         let fetch = |buf: &mut [u8], at: usize| match &queued {
             Some(stored) => {
                 buf.copy_from_slice(&stored[at..][..buf.len()]);
@@ -121,34 +126,43 @@ impl Held {
         })
     }
 
-    /// A long read is the kernel's read-ahead at work, and the kernel caches what it returns, so
-    /// the host need not as well.
-    fn read_direct(
+    /// The blob, if a read of `len` bytes of it is to bypass the host's page cache. A long read is
+    /// the kernel's read-ahead at work, and the kernel caches what it returns.
+    pub(crate) fn for_direct_read(&self, len: usize) -> Option<Blob> {
+        let is_written = || !self.file.unwritten.lock().contains_key(&self.place.offset());
+        (len >= DIRECT_BYTES).then(|| self.describe()).flatten().filter(|_| is_written())
+    }
+
+    /// Reads `wanted` of the blob into `blocks`, and returns it from there, checked.
+    pub(crate) fn read_direct<'a>(
         &self,
         context: &Context,
         blob: &Blob,
-        skip: usize,
-        out: &mut [u8],
-    ) -> Result<(), Fault> {
-        let (file, start) =
-            (context.files.direct_reader(self.file.id)?, self.place.offset() as usize);
-        let end = start + context.codec.stored_bytes(self.len) as usize;
-        let mut loaded = 0..0;
-        context.staging.lend(|blocks| {
-            context.codec.read(self.id, blob, skip, out, |buf, at| {
-                let (from, to) = (start + at, start + at + buf.len());
-                if from < loaded.start || to > loaded.end {
-                    // The trailer comes with the same read if it is near.
-                    let through = if end - to <= DIRECT_BYTES { end } else { to };
-                    let first = from / BLOCK_BYTES * BLOCK_BYTES;
-                    blocks.resize_for_read((through - first).next_multiple_of(BLOCK_BYTES));
-                    loaded = first..first + file.read_at(blocks, first as u64)?;
-                }
-                let held = blocks[..loaded.len()].get(from - loaded.start..to - loaded.start);
-                buf.copy_from_slice(held.ok_or(Fault::Short)?);
-                Ok(())
-            })
-        })
+        wanted: Range<usize>,
+        blocks: &'a mut AlignedBuf,
+    ) -> Result<&'a [u8], Fault> {
+        let file = context.files.direct_reader(self.file.id)?;
+        let load = |range: Range<usize>, blocks: &mut AlignedBuf| {
+            let start = self.place.offset() as usize + range.start;
+            let lead = start % BLOCK_BYTES;
+            blocks.resize_for_read((lead + range.len()).next_multiple_of(BLOCK_BYTES));
+            let len = file.read_at(blocks, (start - lead) as u64)?;
+            if len < lead + range.len() { Err(Fault::Short) } else { Ok(lead..lead + range.len()) }
+        };
+        let data = Codec::blocks_around(blob, wanted.clone());
+        let trailer = blob.len as usize..context.codec.stored_bytes(blob.len) as usize;
+        let mut apart = AlignedBuf::default();
+        // The trailer comes with the same read if it is near.
+        let (read, trailer) = if trailer.end - data.end <= DIRECT_BYTES {
+            let loaded = load(data.start..trailer.end, blocks)?;
+            let (read, trailer) = blocks[loaded].split_at_mut(trailer.start - data.start);
+            (&mut read[..data.len()], &*trailer)
+        } else {
+            let (read, trailer) = (load(data.clone(), blocks)?, load(trailer, &mut apart)?);
+            (&mut blocks[read], &apart[trailer])
+        };
+        context.codec.decode(self.id, blob, data.start, read, trailer)?;
+        Ok(&read[wanted.start - data.start..][..wanted.len()])
     }
 }
 

@@ -16,6 +16,10 @@ use crate::text::escape;
 
 /// In a cache that was not verified at mount, a file up to this size is checked at its first open.
 const FIRST_OPEN_BYTES: u64 = 64 << 20;
+/// A read up to this size is not worth a staging buffer.
+const SHORT_READ_BYTES: usize = 32 << 10;
+
+type Pieces = Vec<(Range<u64>, Piece)>;
 
 /// An inode, as seen from somewhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -55,16 +59,19 @@ impl State {
     }
 
     /// The pieces of `range` that are not holes, pinned so that they can outlive the lock.
-    pub(super) fn pinned(
-        &self,
-        stack: &Stack<'_>,
-        range: Range<u64>,
-    ) -> Result<Vec<(Range<u64>, Piece)>> {
+    pub(super) fn pinned(&self, stack: &Stack<'_>, range: Range<u64>) -> Result<Pieces> {
         let mut pieces = Vec::new();
         stack.each(range, |range, piece| {
             pieces.extend((!piece.is_hole()).then_some((range, piece)))
         });
         pieces.into_iter().map(|(range, piece)| Ok((range, self.pin(piece)?))).collect()
+    }
+
+    /// As much of `len` bytes from `offset` as the file has, and the pinned pieces of that.
+    fn pin_span(&self, at: At, offset: u64, len: usize) -> Result<(Range<u64>, Pieces)> {
+        let (_, stack) = self.stack(at)?;
+        let span = stack.span(offset, len);
+        Ok((span.clone(), self.pinned(&stack, span)?))
     }
 
     pub(super) fn note_published(&mut self, inode: InodeId) {
@@ -107,13 +114,52 @@ impl Engine {
     /// Fills `out` from `offset`, as far as the file goes, and returns how far that is. Every byte
     /// that comes from the disk is checked.
     pub fn read(&self, at: At, offset: u64, out: &mut [u8]) -> Result<usize> {
-        let (span, pieces) = {
-            let state = self.lock();
-            let (_, stack) = state.stack(at)?;
-            let span = stack.span(offset, out.len());
-            (span.clone(), state.pinned(&stack, span)?)
-        };
+        let (span, pieces) = self.lock().pin_span(at, offset, out.len())?;
         self.fill(span, &pieces, out).map_err(|fault| self.report_fault(at, &fault))
+    }
+
+    /// As [`Engine::read`], but lends the bytes to `take`, which saves a long read one copy. With
+    /// `sets_atime` it also does what [`Engine::note_read`] does.
+    pub fn read_with(
+        &self,
+        at: At,
+        (offset, len): (u64, usize),
+        sets_atime: bool,
+        take: impl FnOnce(Result<&[u8]>),
+    ) {
+        let mut state = self.lock();
+        if sets_atime {
+            state.note_read(at);
+        }
+        let pinned = state.pin_span(at, offset, len);
+        drop(state);
+        let (span, pieces) = match pinned {
+            Ok(pinned) => pinned,
+            Err(errno) => return take(Err(errno)),
+        };
+        let (context, len) = (&*self.context, (span.end - span.start) as usize);
+        let give = |read: Result<&[u8], Fault>| {
+            take(read.map_err(|fault| self.report_fault(at, &fault)));
+        };
+        let fill = |out: &mut [u8]| self.fill(span.clone(), &pieces, out).map(drop);
+        if let [(range, Piece::Blob(held, skip))] = &pieces[..]
+            && *range == span
+            && let Some(blob) = held.for_direct_read(len)
+        {
+            let wanted = *skip as usize..*skip as usize + len;
+            context.staging.lend(|blocks| {
+                let read = held.read_direct(context, &blob, wanted, blocks);
+                give(read.inspect(|_| _ = context.metrics.read_bytes.inc_by(len as u64)));
+            });
+        } else if len <= SHORT_READ_BYTES {
+            let mut out = vec![0; len];
+            give(fill(&mut out).map(|()| &out[..]));
+        } else {
+            context.staging.lend(|out| {
+                out.resize_for_read(len);
+                give(fill(out).map(|()| &out[..]));
+            });
+        }
     }
 
     /// As [`Engine::read`], from a view that the collector knows of.

@@ -49,6 +49,12 @@ impl AttributeChange {
 }
 
 impl State {
+    pub(crate) fn note_read(&mut self, at: At) {
+        if let Ok((_, id, Some(_))) = self.locate(at) {
+            self.touch(id, false);
+        }
+    }
+
     /// What a change to a file's bytes or owner takes from it: its capabilities, and if `all`
     /// setuid and setgid too.
     pub(crate) fn clear_privileges(&mut self, id: InodeId, all: bool) -> Result<()> {
@@ -182,9 +188,6 @@ impl Engine {
 
     /// Updates the access time for a read, if the mount's rule calls for it. Never waits.
     pub fn note_read(&self, at: At) {
-        let mut state = self.lock();
-        if let Ok((_, id, Some(_))) = state.locate(at) {
-            state.touch(id, false);
-        }
+        self.lock().note_read(at);
     }
 }

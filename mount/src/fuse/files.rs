@@ -1,6 +1,5 @@
 //! Open files: how the kernel is to cache each, and their reads and writes.
 
-use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -217,10 +216,6 @@ impl OpenHandle {
     }
 }
 
-thread_local! {
-    static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
-
 impl Mount {
     pub(super) fn open(&self, request: &Request, node: INodeNo, mode: OpenMode, reply: ReplyOpen) {
         if mode.clear_privileges {
@@ -263,22 +258,19 @@ impl Mount {
         reply: ReplyData,
     ) {
         let started = Instant::now();
-        READ_BUFFER.with_borrow_mut(|buffer| {
-            buffer.resize(buffer.len().max(len as usize), 0);
-            let read = source.and_then(|at| {
-                if sets_atime {
-                    self.engine.note_read(at);
-                }
-                self.engine.read(at, offset, &mut buffer[..len as usize])
-            });
+        let send = |read: Result<&[u8]>| {
             self.engine.counters().time(Operation::Read, read.is_ok(), started.elapsed());
             match read {
-                Ok(len) => reply.data(&buffer[..len]),
+                Ok(bytes) => reply.data(bytes),
                 // A cache drops a damaged file at once, and the kernel then tries the page again.
                 Err(Errno::STALE) => reply.fail(Errno::IO),
                 Err(errno) => reply.fail(errno),
             }
-        });
+        };
+        match source {
+            Ok(at) => self.engine.read_with(at, (offset, len as usize), sets_atime, send),
+            Err(errno) => send(Err(errno)),
+        }
     }
 
     pub(super) fn write(
