@@ -1,7 +1,8 @@
 //! The engine as the `keelfs` program and the tests drive it. Nothing here is a stable interface.
 //!
-//! A call that may have to wait for the disk takes a [`Reply`] and returns at once. The reply runs
-//! on whichever thread ends the wait, with no lock held.
+//! A call that may have to wait for the disk takes a [`Reply`] and returns at once, but for a lone
+//! close or sync on a quick disk, which does the commit itself. The reply runs on whichever thread
+//! ends the wait, with no lock held.
 
 use std::ops::Deref;
 use std::sync::{Arc, mpsc};

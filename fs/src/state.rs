@@ -99,6 +99,13 @@ impl State {
         self.raised |= 1 << task as u8;
     }
 
+    /// Takes back a [`State::raise`] of this hold of the lock. True if there was one.
+    pub(crate) fn lower(&mut self, task: Task) -> bool {
+        let raised = self.raised;
+        self.raised &= !(1 << task as u8);
+        self.raised != raised
+    }
+
     pub(crate) fn inode(&self, id: InodeId) -> Result<Inode> {
         self.catalog.live().inode(id).copied().ok_or(Errno::STALE)
     }

@@ -11,6 +11,7 @@ use crate::engine::Engine;
 use crate::error::{Errno, Result};
 use crate::event::Event;
 use crate::options::Durability;
+use crate::state::Locked;
 use crate::tasks::Task;
 
 impl Engine {
@@ -45,6 +46,17 @@ impl Engine {
         }
         drop(round);
         self.answer_waiters(log);
+    }
+
+    /// Releases the lock. On a quick disk, waking the committer is a good part of a lone writer's
+    /// wait, so its own thread runs the round. Whoever comes meanwhile is left to the committer.
+    pub(crate) fn commit_here_if_quicker(&self, mut state: Locked<'_>) {
+        let journal = &state.journal;
+        let is_alone = journal.waiters.len() == 1 && journal.taken == journal.durable;
+        if is_alone && self.context.store.traffic.is_quick() && state.lower(Task::Commit) {
+            drop(state);
+            self.commit_round();
+        }
     }
 
     fn write_log(&self, log: &mut Option<Log>, write: impl FnOnce(&mut Log) -> io::Result<()>) {

@@ -317,6 +317,7 @@ impl Engine {
                     handle.has_seen_close = true;
                 }
                 state.publish(handle.key, Publish::new(wait, reply));
+                self.commit_here_if_quicker(state);
             }
         }
     }

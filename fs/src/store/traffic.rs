@@ -77,6 +77,11 @@ impl Traffic {
         Round { traffic: self, started: Instant::now(), bytes }
     }
 
+    /// Whether the last round was over in less than a millisecond.
+    pub(crate) fn is_quick(&self) -> bool {
+        self.rounds.lock().last.is_some_and(|last| last.took < Duration::from_millis(1))
+    }
+
     /// The last round, if this thread has to give way to the next.
     fn busy_since(&self) -> Option<Ended> {
         let rounds = self.rounds.lock();

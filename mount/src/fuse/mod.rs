@@ -1,7 +1,7 @@
 //! The engine as a FUSE filesystem.
 //!
-//! No request thread waits for a sync: a reply that must is sent later, by the thread that ends the
-//! wait. The locks, in order: `whole`, the engine's own, then any other. Replies and events can run
+//! Request threads do not queue for a sync: a reply that must wait is sent later, by the thread that
+//! ends the wait. The locks, in order: `whole`, the engine's own, then any other. Replies and events can run
 //! inside any call to the engine, so they take no lock that is held across one.
 
 mod attr;
