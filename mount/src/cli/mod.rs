@@ -16,6 +16,8 @@ use mount::{HelperArgs, MountArgs};
 use values::{Limit, Owner};
 
 const DAMAGED: &str = ", 3 damage was found";
+const SKIPPED: &str = ", 3 part of the quarantine could not be copied";
+const BROKEN: &str = ", 3 a file was not as promised";
 const EXPIRED: &str = ", 4 the log no longer reaches back to that LSN";
 
 fn example(lines: &str) -> String {
@@ -135,7 +137,7 @@ pub enum Command {
         store: Store,
     },
     /// Copy out what is left of quarantined files, and list the damaged ranges
-    #[command(after_help = example_with_codes("keelfs salvage store rescued", DAMAGED))]
+    #[command(after_help = example_with_codes("keelfs salvage store rescued", SKIPPED))]
     Salvage {
         #[command(flatten)]
         store: Store,
@@ -161,7 +163,7 @@ pub enum Command {
         new_key_file: PathBuf,
     },
     /// Crash and damage a temporary store, and show what is found afterwards
-    #[command(after_help = example("keelfs demo"))]
+    #[command(after_help = example_with_codes("keelfs demo", BROKEN))]
     Demo,
     /// Print the completion script for a shell
     #[command(after_help = example("source <(keelfs completions bash)"))]

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, ValueEnum};
 
-use super::values;
+use super::{example, values};
 
 #[derive(Args, Debug)]
 pub struct MountArgs {
@@ -90,7 +90,7 @@ pub enum Verify {
 /// Mount a store as mount(8) asks for it. The store is created only with `-o create`
 #[derive(Parser, Debug)]
 #[command(name = "keelfs", version)]
-#[command(after_help = "Example:\n  mount -t fuse.keelfs /srv/store /mnt/data -o allow_other")]
+#[command(after_help = example("mount -t fuse.keelfs /srv/store /mnt/data -o allow_other"))]
 pub struct HelperArgs {
     /// The folder that holds the data
     pub store: PathBuf,

@@ -38,6 +38,14 @@ fn every_command_has_help_and_a_man_page_with_an_example_and_exit_codes() {
 }
 
 #[test]
+fn help_states_the_codes_of_the_mount_helper_and_each_code_beyond_the_usual() {
+    keelfs(["/srv/store", "/mnt/data", "--help"]).succeeds().says("Example:").says("2 bad usage");
+    for (command, code) in [("check", 3), ("scrub", 3), ("salvage", 3), ("demo", 3), ("watch", 4)] {
+        keelfs([command, "--help"]).succeeds().says(&format!("2 bad usage, {code} "));
+    }
+}
+
+#[test]
 fn a_mistyped_command_gets_a_suggestion() {
     let outcome = keelfs(["stauts", "files"]).fails();
     assert_eq!(outcome.says("'status'").status.code(), Some(2));
