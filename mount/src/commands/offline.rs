@@ -9,7 +9,9 @@ use crate::cli::Store;
 use crate::control::client::Target;
 use crate::control::protocol::Request;
 use crate::control::vacancy::{wait_for_closing_daemon, with_lock_patience};
-use crate::failure::{Exit, Failure, Result};
+use crate::failure::{Exit, Failure, Result, fail};
+use crate::host::mount_table::{Mount, MountTable};
+use crate::host::paths;
 use crate::key_file;
 use crate::meter::{self, Meter};
 use crate::output::{count, note, print, show, size, stream};
@@ -119,6 +121,7 @@ pub fn log(store: &Store) -> Result {
 }
 
 pub fn rekey(store: &Path, key_file: &Path, new_key_file: &Path) -> Result {
+    refuse_mount_point(store)?;
     let options = Options { key: Some(key_file::read(key_file)?), ..Options::default() };
     let new_key = key_file::read(new_key_file)?;
     alone(store, || engine::rekey(store, &options, &new_key))?;
@@ -126,7 +129,20 @@ pub fn rekey(store: &Path, key_file: &Path, new_key_file: &Path) -> Result {
 }
 
 fn options(store: &Store) -> Result<Options> {
+    refuse_mount_point(&store.path)?;
     Ok(Options { key: key_file::read_if_given(store.key_file.as_deref())?, ..Options::default() })
+}
+
+/// Most commands take the mount point, so it is easily given to these too.
+fn refuse_mount_point(path: &Path) -> Result {
+    // Without /proc there is no telling, and a store can still be read.
+    let Ok(table) = MountTable::read() else { return Ok(()) };
+    let resolved = paths::resolve(path)?;
+    if table.at(&resolved).is_some_and(Mount::is_keelfs) && !paths::looks_like_store(&resolved) {
+        let shown = show(path);
+        fail!("{shown} is a mount point, not a store; `keelfs status {shown}` names its store");
+    }
+    Ok(())
 }
 
 /// Runs a job that needs the store to itself.

@@ -21,12 +21,15 @@ const MOST_HOLDERS_NAMED: usize = 10;
 pub fn run(path: &Path) -> Result {
     let target = Target::find(path)?;
     std::env::set_current_dir("/").context(|| "cannot leave the working folder")?;
-    if let Target::DeadMount(mount) = &target {
-        kernel_mount::detach(&mount.point)?;
-        note(format_args!("cleared {}, whose daemon was gone", show(&mount.point)));
-        return Ok(());
-    }
-    let mut daemon = target.daemon()?;
+    let mut daemon = match target {
+        Target::Daemon(daemon) => daemon,
+        Target::Store(store) => fail!("{} is not mounted", show(store)),
+        Target::DeadMount(mount) => {
+            kernel_mount::detach(&mount.point)?;
+            note(format_args!("cleared {}, whose daemon was gone", show(&mount.point)));
+            return Ok(());
+        }
+    };
     // Absent for a daemon in another pid namespace, and before Linux 5.3.
     let process = Pid::from_raw(daemon.peer.pid()).map(|pid| pidfd_open(pid, PidfdFlags::empty()));
     daemon.call::<()>(&Request::AwaitExit)?;

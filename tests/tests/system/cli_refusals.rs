@@ -61,6 +61,27 @@ fn a_folder_that_is_no_store_is_refused_by_every_command() {
 }
 
 #[test]
+fn a_mount_point_given_for_a_store_is_called_one() {
+    need(&[]).run(|| {
+        let store = Store::mounted(&[]);
+        let rekey = "rekey --key-file old --new-key-file new";
+        for command in ["check", "check --repair", "log", rekey] {
+            let mut command = keelfs(command.split(' '));
+            refused(command.arg(&store.mountpoint), &store.mountpoint, "is a mount point");
+        }
+        refused(store.on_mount(&["salvage"]).arg("out"), &store.mountpoint, "is a mount point");
+    });
+}
+
+#[test]
+fn unmounting_a_store_that_is_not_mounted_does_not_advise_a_mount() {
+    need(&[]).run(|| {
+        let store = unmounted();
+        refused(&mut store.on_store(&["unmount"]), &store.path, "is not mounted\n");
+    });
+}
+
+#[test]
 fn a_mount_point_that_is_a_file_or_holds_files_is_refused() {
     need(&[]).run(|| {
         sh("mkdir full; touch file full/file; ln -s loop loop").succeeds();
