@@ -40,6 +40,25 @@ fn objects_of_any_size_are_there_after_a_drop_and_a_reopen() {
 }
 
 #[test]
+fn rot_fails_a_read_if_opening_verifies_nothing_and_drops_the_object_if_it_does() {
+    let folder = tempfile::tempdir().unwrap();
+    Store::open(&folder).unwrap().put("rotten", bytes(1, 1 << 20)).unwrap();
+    let data = std::fs::read_dir(folder.path().join("data")).unwrap().map(Result::unwrap);
+    let path = data.max_by_key(|file| file.metadata().unwrap().len()).unwrap().path();
+    let mut stored = std::fs::read(&path).unwrap();
+    stored[0] ^= 1;
+    std::fs::write(&path, stored).unwrap();
+
+    let store = OpenOptions::new().verify_at_open(false).open(&folder).unwrap();
+    assert!(store.dropped_at_open().is_empty());
+    assert_eq!(store.get("rotten").unwrap_err().kind(), ErrorKind::Io);
+    drop(store);
+    let store = Store::open(&folder).unwrap();
+    assert_eq!(store.dropped_at_open(), [b"rotten"]);
+    assert_eq!(store.get("rotten").unwrap(), None);
+}
+
+#[test]
 fn a_listing_is_by_prefix_in_the_order_of_the_bytes() {
     let rig = Rig::new(&tiny());
     for key in ["b", "a/z", "a0", "a-", "a/b/c", "a/bc"] {
