@@ -2,7 +2,9 @@
 
 use std::ffi::OsStr;
 use std::fmt;
-use std::process::{Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus};
+
+use nix::unistd::Pid;
 
 use crate::binary::binary;
 
@@ -18,6 +20,10 @@ pub fn sh(script: &str) -> Command {
     let mut command = Command::new("sh");
     command.args(["-euc", script, "sh"]);
     command
+}
+
+pub fn pid_of(child: &Child) -> Pid {
+    Pid::from_raw(child.id().try_into().unwrap())
 }
 
 /// How a program ended and what it printed.

@@ -31,7 +31,7 @@ pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 
 pub use binary::binary;
-pub use command::{Outcome, Run, keelfs, sh};
+pub use command::{Outcome, Run, keelfs, pid_of, sh};
 pub use content::{errno, files_under, fingerprint, flip, locate, names, noise};
 pub use files::{close, put};
 pub use image::{Format, Image};

@@ -5,7 +5,8 @@ use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::OnceLock;
 
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+
+use crate::command::pid_of;
 
 use crate::command::Run;
 
@@ -66,7 +67,7 @@ impl Peer {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.child.id().try_into().unwrap()), signal).unwrap();
+        kill(pid_of(&self.child), signal).unwrap();
     }
 
     /// Signals the process and waits until it has ended, and so has closed its files.

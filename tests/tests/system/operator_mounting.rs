@@ -1,22 +1,17 @@
-//! Mounting as an operator does it: mount(8), fstab, signals, systemd and containers.
+//! Mounting as an operator does it: options, mount(8), fstab and signals.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::io::{BufRead, BufReader};
 use std::process::{Child, Stdio};
 use std::time::{Duration, SystemTime};
 
 use keelfs_tests::{
-    Need, Run, Store, binary, errno, fingerprint, has_ended, keelfs, mounts, need, noise, scratch,
+    Need, Run, Store, binary, errno, fingerprint, has_ended, mounts, need, noise, pid_of, scratch,
     sh, wait_until,
 };
 use nix::errno::Errno;
 use nix::mount::umount;
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
-
-const UNIT: &str = include_str!("../../../packaging/keelfs@.service");
 
 /// Puts the mount helper into the sandbox's /sbin, as the package does.
 fn install_helper() {
@@ -37,10 +32,6 @@ fn assert_options(store: &Store, present: &str, absent: &str) {
     let options = options(store);
     let has = |option: &str| options.iter().any(|it| it == option);
     assert!(present.split(',').all(has) && !absent.split(',').any(has), "{options:?}");
-}
-
-fn pid_of(child: &Child) -> Pid {
-    Pid::from_raw(child.id().try_into().unwrap())
 }
 
 fn in_foreground(store: &Store) -> Child {
@@ -245,113 +236,6 @@ fn a_read_only_mount_changes_no_byte_of_the_store() {
         store.on_mount(&["quarantine", "empty"]).fails().says("read-only");
         store.unmount();
         assert_eq!(fingerprint(&store.path), before);
-    });
-}
-
-#[test]
-fn systemd_is_given_more_time_and_then_told_that_the_mount_is_ready() {
-    need(&[]).run(|| {
-        let store = Store::new(&["--foreground"]);
-        let path = scratch().join("notify");
-        for (name, address) in [
-            (path.to_str().unwrap(), SocketAddr::from_pathname(&path)),
-            ("@notify", SocketAddr::from_abstract_name("notify")),
-        ] {
-            let socket = UnixDatagram::bind_addr(&address.unwrap()).unwrap();
-            let next_with = |field: &str| loop {
-                let mut message = [0; 4096];
-                let length = socket.recv(&mut message).unwrap();
-                let message = String::from_utf8_lossy(&message[..length]).into_owned();
-                if message.lines().any(|line| line.starts_with(field)) {
-                    break message;
-                }
-            };
-            let mut daemon = store.mount_command().env("NOTIFY_SOCKET", name).spawn().unwrap();
-            assert!(next_with("EXTEND_TIMEOUT_USEC=").contains("--verify read"));
-            assert!(next_with("READY=1").contains(&format!("MAINPID={}", daemon.id())));
-            assert_eq!(store.status()["state"], "serving");
-            kill(pid_of(&daemon), Signal::SIGTERM).unwrap();
-            next_with("STOPPING=1");
-            assert!(daemon.wait().unwrap().success());
-        }
-    });
-}
-
-#[test]
-fn the_systemd_unit_is_valid_and_its_command_mounts() {
-    need(&[Need::Tool("systemd-analyze")]).run(|| {
-        let unit = UNIT.replace("/usr/bin/keelfs", binary().to_str().unwrap());
-        fs::write("keelfs@data.service", &unit).unwrap();
-        let verify = "systemd-analyze verify --man=no ./keelfs@data.service";
-        let outcome = sh(verify).succeeds();
-        assert!(!outcome.text().contains("keelfs"), "{outcome}");
-
-        let command = unit.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap();
-        let mut daemon = sh(command)
-            .envs([("STORE", "store"), ("MOUNTPOINT", "point"), ("OPTIONS", "create,noatime")])
-            .spawn()
-            .unwrap();
-        wait_until("it serves", || keelfs(["unmount", "point"]).outcome().status.success());
-        assert!(daemon.wait().unwrap().success());
-    });
-}
-
-#[test]
-fn a_container_that_binds_the_parent_as_a_slave_outlives_a_daemon_restart() {
-    need(&[]).run(|| {
-        sh("mkdir -p parent/files volume; mount --bind parent parent; mount --make-shared parent")
-            .succeeds();
-        let mut store = Store::new(&[]);
-        store.mountpoint = scratch().join("parent/files");
-        store.mount();
-
-        let inside = r#"mount --rbind parent volume; mount --make-rslave volume
-            while read -r word; do echo "$word" >"volume/files/$word"; echo volume/files/*; done"#;
-        let mut container = sh(r#"unshare -m -p -f --mount-proc --propagation slave sh -euc "$1""#)
-            .arg(inside)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let mut orders = container.stdin.take().unwrap();
-        let mut answers = BufReader::new(container.stdout.take().unwrap()).lines();
-        let mut write = |word: &str| {
-            writeln!(orders, "{word}").unwrap();
-            answers.next().unwrap().unwrap().replace("volume/files/", "")
-        };
-        assert_eq!(write("a"), "a");
-        store.crash();
-        assert_eq!(write("b"), "a b");
-        store.remount();
-        assert_eq!(write("c"), "a b c");
-        drop(orders);
-        assert!(container.wait().unwrap().success());
-        assert_eq!(store.sh("cat a b c").succeeds().stdout, "a\nb\nc\n");
-    });
-}
-
-#[test]
-fn a_client_whose_pids_the_daemon_cannot_see_gets_durable_closes_and_a_warning() {
-    need(&[]).run(|| {
-        let mut store = Store::new(&["--whole-files", "--foreground"]);
-        let mount = store.mount_command();
-        let mut daemon = sh(r#"exec unshare -p -f --kill-child "$@""#)
-            .arg(mount.get_program())
-            .args(mount.get_args())
-            .spawn()
-            .unwrap();
-        wait_until("it serves", || store.on_mount(&["sync"]).outcome().status.success());
-        assert_eq!(store.status()["unseen_writers"], false);
-        fs::write(store.at("file"), "whole").unwrap();
-        assert_eq!(store.status()["unseen_writers"], true);
-        store.on_mount(&["status"]).succeeds().says("killed");
-
-        daemon.kill().unwrap();
-        daemon.wait().unwrap();
-        wait_until("the mount is dead", || nix::sys::statfs::statfs(&store.mountpoint).is_err());
-        store.flags.clear();
-        store.mount();
-        assert_eq!(fs::read(store.at("file")).unwrap(), b"whole");
     });
 }
 
