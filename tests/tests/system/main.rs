@@ -1,5 +1,6 @@
 //! Black-box tests through real mounts: one module for each topic, one program to link.
 
+mod backup;
 mod buckets;
 mod cache;
 mod cache_clients;
