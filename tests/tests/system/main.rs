@@ -1,5 +1,6 @@
 //! Black-box tests through real mounts: one module for each topic, one program to link.
 
+mod backup;
 mod buckets;
 mod cache;
 mod cache_clients;
@@ -16,7 +17,9 @@ mod full_disk;
 mod harness;
 mod large_file;
 mod lock_files;
+mod operator_containers;
 mod operator_mounting;
+mod operator_systemd;
 mod operator_watching;
 mod ordinary_user;
 mod posix;
