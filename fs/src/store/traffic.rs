@@ -11,11 +11,12 @@ use std::time::{Duration, Instant};
 use keelfs_wal::BLOCK_BYTES;
 use parking_lot::{Condvar, Mutex};
 
-const LEAST_PIECE_BYTES: usize = 128 << 10;
+const LEAST_PIECE_BYTES: usize = 64 << 10;
 /// What even a spinning disk writes, in bytes a microsecond.
 const SLOW_DISK_RATE: usize = 100;
 /// For this long after a round, another is expected.
-const BUSY_FOR: Duration = Duration::from_millis(20);
+const BUSY_FOR: Duration = Duration::from_millis(3);
+const LONGEST_WAIT: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy)]
 struct Ended {
@@ -29,7 +30,7 @@ struct Ended {
 impl Ended {
     /// Long writes get as many bytes as the rounds, and on a slow disk about as much time.
     fn piece_bytes(&self) -> usize {
-        let in_a_round = self.quickest.min(BUSY_FOR).as_micros() as usize * SLOW_DISK_RATE;
+        let in_a_round = self.quickest.min(LONGEST_WAIT).as_micros() as usize * SLOW_DISK_RATE;
         in_a_round.max(self.bytes).max(LEAST_PIECE_BYTES).next_multiple_of(BLOCK_BYTES)
     }
 }
@@ -96,7 +97,7 @@ impl Traffic {
         let mut rounds = self.rounds.lock();
         if !rounds.is_piece_due {
             let patience = if rounds.running.is_empty() { last.quickest } else { 4 * last.took };
-            self.round_ended.wait_for(&mut rounds, patience.min(BUSY_FOR));
+            self.round_ended.wait_for(&mut rounds, patience.min(LONGEST_WAIT));
         }
         rounds.is_piece_due = false;
     }
@@ -178,7 +179,7 @@ mod tests {
             let took = Duration::from_micros(micros);
             Ended { at: Instant::now(), took, bytes, quickest: took }.piece_bytes()
         };
-        assert_eq!(piece_bytes(100, 4096), 128 << 10);
+        assert_eq!(piece_bytes(100, 4096), 64 << 10);
         assert_eq!(piece_bytes(100, 3 << 20), 3 << 20);
         assert_eq!(piece_bytes(16_384, 4096), 1600 << 10);
     }
