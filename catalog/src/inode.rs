@@ -36,6 +36,11 @@ impl Flags {
     pub fn has(self, flags: Self) -> bool {
         self.0 & flags.0 != 0
     }
+
+    /// Whether the inode may be neither removed nor replaced.
+    pub fn is_fixed(self) -> bool {
+        self.has(Self::IMMUTABLE | Self::APPEND_ONLY)
+    }
 }
 
 impl std::ops::BitOr for Flags {

@@ -42,14 +42,14 @@ pub use view::{Policy, View, Volume};
 /// The longest name of a file or of an extended attribute.
 pub const MAX_NAME_BYTES: usize = 255;
 /// The longest target of a symbolic link.
-pub const MAX_TARGET_BYTES: usize = 4095;
+const MAX_TARGET_BYTES: usize = 4095;
 /// The longest value of an extended attribute.
 pub const MAX_VALUE_BYTES: usize = 64 * 1024;
 /// The most names that one file can have.
-pub const MAX_LINKS: u32 = 65_000;
+const MAX_LINKS: u32 = 65_000;
 /// The largest size of a file.
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most buckets at one time.
-pub const MAX_BUCKETS: usize = 1024;
+const MAX_BUCKETS: usize = 1024;
 /// The most snapshots at one time.
 pub const MAX_SNAPSHOTS: usize = 4096;

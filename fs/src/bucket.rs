@@ -2,11 +2,12 @@
 
 use keelfs_catalog::{Attributes, Cookie, InodeId, Name, Policy, Record, VolumeId};
 
+use crate::command::Why;
 use crate::engine::Engine;
 use crate::error::StoreError;
 use crate::event::Event;
-use crate::snapshot::Why;
 use crate::state::State;
+use crate::store::new_top_folder;
 use crate::tasks::Task;
 use crate::text::escape;
 
@@ -89,8 +90,7 @@ impl Engine {
                 (state.new_name(InodeId::ROOT, name)?, settings.policy(Policy::default())?);
             let (Attributes { uid, gid, .. }, now) =
                 (state.inode(InodeId::ROOT)?.attributes(), self.context.clock.now());
-            let times = Attributes { atime: now, mtime: now, ctime: now, ..Attributes::default() };
-            let attributes = settings.attributes(Attributes { mode: 0o755, uid, gid, ..times });
+            let attributes = settings.attributes(new_top_folder((uid, gid), now));
             let volume = state.catalog.next_volume();
             state.log(Record::CreateBucket { volume, name: name.clone(), policy, attributes })?;
             state.announce(Event::Replaced { folder: InodeId::ROOT, name });

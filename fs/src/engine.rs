@@ -18,7 +18,7 @@ pub use crate::bucket::{BucketInfo, BucketSettings};
 use crate::commit::Checkpoints;
 pub use crate::commit::{Note, NoteKind};
 use crate::data::{Codec, DataFiles, Memory, Staging};
-pub use crate::error::{Errno, Reply, Result, StoreError};
+pub use crate::error::{Errno, Reply, Result, StoreError, cause};
 pub use crate::event::Event;
 use crate::event::Listener;
 pub use crate::feed::{Fed, Feed, FeedError};

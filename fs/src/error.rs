@@ -34,9 +34,9 @@ impl Errno {
     }
 }
 
-/// Unlike a lack of permission or of descriptors, this error does say that the bytes are lost.
-pub(crate) fn is_bad_sector(error: &io::Error) -> bool {
-    error.raw_os_error() == Some(libc::EIO)
+/// An error's description without the "(os error 2)" that means nothing to its reader.
+pub fn cause(error: &io::Error) -> String {
+    error.raw_os_error().map_or_else(|| error.to_string(), |code| Errno(code).to_string())
 }
 
 pub(crate) fn require(holds: bool, otherwise: i32) -> Result<()> {
@@ -69,7 +69,7 @@ impl From<Errno> for io::Error {
 
 impl std::fmt::Display for Errno {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        io::Error::from(*self).fmt(f)
+        f.write_str(nix::errno::Errno::from_raw(self.0).desc())
     }
 }
 
@@ -111,7 +111,7 @@ pub enum StoreError {
         "{store}: the log ends in a torn write, which --strict refuses; mount without it to cut that"
     )]
     TornTail { store: String },
-    #[error("{store}: cannot {doing}: {source}")]
+    #[error("{store}: cannot {doing}: {}", cause(source))]
     Io { store: String, doing: String, source: io::Error },
     #[error("cannot {doing}: {why}")]
     Refused { doing: String, why: String },

@@ -41,6 +41,7 @@
 #[warn(missing_docs)]
 mod api;
 mod bucket;
+mod command;
 mod commit;
 mod data;
 #[doc(hidden)]

@@ -9,14 +9,14 @@ use std::sync::Arc;
 
 use keelfs_catalog::wire::Wire;
 use keelfs_catalog::{Change, Content, FileId, Reservation, wire_struct};
-use keelfs_wal::{Disk, FramedReader, FramedWriter};
+use keelfs_wal::{Disk, FramedReader, FramedWriter, remove_if_present};
 
 use crate::data::DataFile;
 use crate::engine::Engine;
 use crate::error::StoreError;
-use crate::store::{QUARANTINE, Store, list_if_present, remove_if_present};
+use crate::store::{QUARANTINE, Store, list_if_present};
 
-pub(crate) const MANIFEST: &str = "manifest";
+const MANIFEST: &str = "manifest";
 
 /// One file's version.
 #[derive(Clone, Debug, PartialEq, Eq)]

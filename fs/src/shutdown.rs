@@ -3,6 +3,7 @@
 use std::io;
 
 use keelfs_catalog::FileId;
+use keelfs_wal::remove_if_present;
 
 use crate::commit::Wait;
 use crate::data::DataFile;
@@ -11,7 +12,6 @@ use crate::error::{Result, StoreError};
 use crate::file::DraftKey;
 use crate::quarantine::{Item, Manifest};
 use crate::space::Pacer;
-use crate::store::remove_if_present;
 use crate::text::escape;
 
 impl Engine {

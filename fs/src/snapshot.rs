@@ -6,9 +6,9 @@ use std::time::Duration;
 use keelfs_catalog::{Cookie, InodeId, Name, Record, Refusal, Time, View, VolumeId};
 use keelfs_wal::Lsn;
 
-use crate::commit::Wait;
+use crate::command::Why;
 use crate::engine::Engine;
-use crate::error::{Errno, StoreError};
+use crate::error::StoreError;
 use crate::event::Event;
 use crate::state::State;
 use crate::text::escape;
@@ -24,15 +24,6 @@ pub struct SnapshotInfo {
     pub objects: u64,
     /// The size of its files, whether or not it shares them.
     pub bytes: u64,
-}
-
-/// Why a command was refused, in words.
-pub(crate) struct Why(pub(crate) String);
-
-impl<T: ToString> From<T> for Why {
-    fn from(why: T) -> Self {
-        Self(why.to_string())
-    }
 }
 
 impl State {
@@ -67,23 +58,6 @@ impl State {
 }
 
 impl Engine {
-    /// Runs a command under the lock, and returns once what it logged is durable.
-    pub(crate) fn command<T>(
-        &self,
-        doing: String,
-        run: impl FnOnce(&mut State) -> Result<T, Why>,
-    ) -> Result<T, StoreError> {
-        let mut outcome = Err(Why::from(Errno::READ_ONLY));
-        let durable = self.wait_for(|reply| {
-            self.change(reply, |state| {
-                outcome = run(state);
-                Ok(((), if outcome.is_ok() { Wait::Durable } else { Wait::Ordered }))
-            });
-        });
-        let value = outcome.and_then(|value| durable.map(|()| value).map_err(Why::from));
-        value.map_err(|Why(why)| StoreError::Refused { doing, why })
-    }
-
     pub fn snapshots(&self) -> Vec<SnapshotInfo> {
         let snapshots = self.lock().catalog.snapshots().to_vec();
         let describe = |snapshot: &Arc<keelfs_catalog::Snapshot>| {

@@ -3,7 +3,7 @@
 use std::{fmt, io};
 
 use keelfs_fs::engine::StoreError;
-use nix::errno::Errno;
+pub use keelfs_fs::engine::cause;
 use serde::{Deserialize, Serialize};
 
 pub type Result<T = ()> = std::result::Result<T, Failure>;
@@ -62,13 +62,5 @@ pub trait Context<T> {
 impl<T, E: Into<io::Error>> Context<T> for std::result::Result<T, E> {
     fn context<D: fmt::Display>(self, doing: impl FnOnce() -> D) -> Result<T> {
         self.map_err(|error| Failure::new(format_args!("{}: {}", doing(), cause(&error.into()))))
-    }
-}
-
-/// An error's description without the "(os error 2)" that means nothing to its reader.
-pub fn cause(error: &io::Error) -> String {
-    match error.raw_os_error() {
-        Some(code) => Errno::from_raw(code).desc().to_owned(),
-        None => error.to_string(),
     }
 }

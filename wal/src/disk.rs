@@ -81,7 +81,12 @@ pub(crate) fn write_zeros(file: &dyn DiskFile, from: u64, to: u64) -> io::Result
     Ok(())
 }
 
-pub(crate) fn remove_if_present(disk: &dyn Disk, path: &str) -> io::Result<()> {
+/// Unlike a lack of permission or of descriptors, this error does say that the bytes are lost.
+pub fn is_bad_sector(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::EIO)
+}
+
+pub fn remove_if_present(disk: &dyn Disk, path: &str) -> io::Result<()> {
     match disk.remove(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         result => result,

@@ -33,7 +33,7 @@ mod writer;
 
 pub use aligned::{AlignedBuf, BLOCK_BYTES};
 pub use cipher::{Cipher, Identity, Key, TAG_BYTES};
-pub use disk::{Access, Disk, DiskFile, Space, fill_with_zeros};
+pub use disk::{Access, Disk, DiskFile, Space, fill_with_zeros, is_bad_sector, remove_if_present};
 pub use entries::{Entries, MAX_RECORD_BYTES};
 pub use error::ScanError;
 pub use fields::crc32c;

@@ -4,7 +4,7 @@ use std::io;
 
 use crate::aligned::{AlignedBuf, BLOCK, BLOCK_BYTES, PIECE_BYTES};
 use crate::batch::POSITION_AT;
-use crate::disk::{Access, Disk, DiskFile};
+use crate::disk::{Access, Disk, DiskFile, is_bad_sector};
 use crate::error::ScanError;
 use crate::position::Position;
 use crate::segment::{FOLDER, LogConfig, Segment, SegmentHeader, list_segments, segment_path};
@@ -102,8 +102,4 @@ fn copy_batches(old: &Segment, new: &dyn DiskFile, end: u64) -> io::Result<()> {
         new.write_at(&piece, start)?;
     }
     Ok(())
-}
-
-fn is_bad_sector(error: &io::Error) -> bool {
-    error.raw_os_error() == Some(libc::EIO)
 }

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use keelfs_catalog::{Cookie, Flags, InodeId, Kind, Name, Record, View};
+use keelfs_catalog::{Cookie, InodeId, Kind, Name, Record, View};
 
 use super::error::{Error, ErrorKind, Result};
 use super::key;
@@ -25,7 +25,7 @@ pub(super) struct WriteSet<'a>(pub(super) BTreeMap<Vec<u8>, Option<Staged<'a>>>)
 
 fn is_fixed(view: &View, id: InodeId) -> bool {
     let flags = view.inode(id).map(|inode| inode.attributes().flags);
-    flags.is_some_and(|flags| flags.has(Flags::IMMUTABLE | Flags::APPEND_ONLY))
+    flags.is_some_and(|flags| flags.is_fixed())
 }
 
 fn kind(view: &View, id: InodeId) -> Option<Kind> {

@@ -4,12 +4,12 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use keelfs_catalog::Time;
-use keelfs_wal::{Lsn, Position};
+use keelfs_wal::{Lsn, Position, remove_if_present};
 
 use crate::engine::Engine;
 use crate::space::Pacer;
 use crate::state::State;
-use crate::store::{Checkpoint, remove_if_present};
+use crate::store::Checkpoint;
 
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 

@@ -58,7 +58,7 @@ pub(crate) struct Journal {
 
 impl Journal {
     pub(crate) fn new(position: Position) -> Self {
-        let last = Lsn(position.next_lsn.0 - 1);
+        let last = position.last_lsn();
         Self {
             queue: Entries::default(),
             newest: Vec::new(),

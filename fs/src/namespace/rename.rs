@@ -1,7 +1,7 @@
 //! Giving a file another name. It is published first where that matters, so that a crash never
 //! finds a good file replaced by nothing.
 
-use keelfs_catalog::{Flags, InodeId, Kind, Name, Record};
+use keelfs_catalog::{InodeId, Kind, Name, Record};
 
 use super::{Creator, NewKind, Stat};
 use crate::commit::Wait;
@@ -72,7 +72,7 @@ impl State {
 
     pub(crate) fn link(&mut self, id: InodeId, folder: InodeId, name: &[u8]) -> Result<()> {
         let (name, inode) = (self.new_name(folder, name)?, self.inode(id)?);
-        let is_fixed = inode.attributes().flags.has(Flags::IMMUTABLE | Flags::APPEND_ONLY);
+        let is_fixed = inode.attributes().flags.is_fixed();
         require(!is_fixed && inode.kind != Kind::Folder, libc::EPERM)?;
         require(inode.is_published(), libc::EIO)?;
         Ok(self.log(Record::Link { inode: id, folder, name, time: self.context.clock.now() })?)

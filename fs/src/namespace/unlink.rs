@@ -34,7 +34,7 @@ impl State {
         let id = self.find(folder, name)?;
         for fixed in [folder, id] {
             let flags = self.inode(fixed)?.attributes().flags;
-            require(!flags.has(Flags::IMMUTABLE | Flags::APPEND_ONLY), libc::EPERM)?;
+            require(!flags.is_fixed(), libc::EPERM)?;
         }
         Ok(id)
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keelfs_catalog::{Attributes, Flags, InodeId, Kind, MAX_VALUE_BYTES, Name, Record};
+use keelfs_catalog::{Attributes, InodeId, Kind, MAX_VALUE_BYTES, Name, Record};
 
 use super::acl::{self, Acl};
 use super::create::SETGID;
@@ -56,7 +56,7 @@ impl State {
     ) -> Result<()> {
         let (inode, name, time) = (self.inode(id)?, checked_name(name)?, self.context.clock.now());
         let old = inode.attributes();
-        require(!old.flags.has(Flags::IMMUTABLE | Flags::APPEND_ONLY), libc::EPERM)?;
+        require(!old.flags.is_fixed(), libc::EPERM)?;
         let (exists, is_acl) = (self.xattr(id, &name).is_some(), name.starts_with(b"system."));
         require(!(how.must_be_new && exists), libc::EEXIST)?;
         require(exists || is_acl || value.is_some() && !how.must_exist, libc::ENODATA)?;

@@ -5,9 +5,9 @@ use std::io::{self, ErrorKind};
 use std::time::SystemTime;
 
 use keelfs_catalog::{Catalog, Policy};
-use keelfs_wal::{LogEnd, Lsn, Position, Reader, ScanError, segment_path};
+use keelfs_wal::{LogEnd, Lsn, Position, Reader, ScanError, is_bad_sector, segment_path};
 
-use crate::error::{StoreError, is_bad_sector};
+use crate::error::StoreError;
 use crate::progress::Progress;
 use crate::recovery::apply_group;
 use crate::store::{CHECKPOINTS, Checkpoint, Store, new_top_folder};

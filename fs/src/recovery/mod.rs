@@ -236,7 +236,7 @@ impl Engine {
 
 fn check_options(options: &Options) -> Result<(), StoreError> {
     if options.memory_bytes < Options::MIN_MEMORY_BYTES {
-        return Err(StoreError::refused("use that much memory", "the least is 1 MiB"));
+        return Err(StoreError::refused("use so little memory", "the least is 1 MiB"));
     }
     if options.cache_bytes.is_some_and(|bytes| bytes < Options::MIN_CACHE_BYTES) {
         return Err(StoreError::refused("make a cache of that size", "the least is 1 MiB"));

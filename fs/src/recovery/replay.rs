@@ -46,7 +46,7 @@ impl Store {
 }
 
 /// Loads the newest checkpoint that is sound, and says what is wrong with each newer one.
-pub(crate) fn load_checkpoint(
+fn load_checkpoint(
     store: &Store,
     lsns: &[Lsn],
 ) -> Result<(Checkpoint, Catalog, Vec<String>), StoreError> {

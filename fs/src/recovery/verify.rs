@@ -6,11 +6,11 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use keelfs_catalog::{Blob, BlobId, Change, Content, FileId, Frozen, InodeId, Name, Record, View};
-use keelfs_wal::{Access, AlignedBuf, BLOCK_BYTES};
+use keelfs_wal::{Access, AlignedBuf, BLOCK_BYTES, is_bad_sector};
 
 use super::Dropped;
 use crate::data::{Codec, DataFile, Fault};
-use crate::error::{StoreError, is_bad_sector};
+use crate::error::StoreError;
 use crate::options::{Options, Verify};
 use crate::progress::Progress;
 use crate::quarantine::Item;
@@ -131,7 +131,7 @@ pub(crate) fn spans<'a>(
 }
 
 /// Reads a span from the disk itself, past the host's cache, and returns its damaged blobs.
-pub(crate) fn check_span(
+fn check_span(
     store: &Store,
     codec: &Codec,
     span: &[(BlobId, Blob)],

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use keelfs_catalog::{FileId, VolumeId};
-use keelfs_wal::BLOCK_BYTES;
+use keelfs_wal::{BLOCK_BYTES, remove_if_present};
 
 use super::Pacer;
 use super::admission::Waiter;
@@ -15,7 +15,7 @@ use crate::engine::Engine;
 use crate::error::{Errno, StoreError};
 use crate::progress::Progress;
 use crate::state::State;
-use crate::store::{DATA, remove_if_present};
+use crate::store::DATA;
 use crate::tasks::Task;
 
 /// The most that one pass copies.

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use keelfs_catalog::{Flags, Inode, InodeId, Kind, Record, Time, Tree, VolumeId};
+use keelfs_catalog::{Inode, InodeId, Kind, Record, Time, Tree, VolumeId};
 
 use crate::engine::Engine;
 use crate::state::{Map, State};
@@ -32,7 +32,7 @@ fn last_use(inode: &Inode, now: Time) -> Time {
 }
 
 fn is_evictable(inode: &Inode) -> bool {
-    let is_fixed = inode.attributes().flags.has(Flags::IMMUTABLE | Flags::APPEND_ONLY);
+    let is_fixed = inode.attributes().flags.is_fixed();
     inode.kind == Kind::File && !inode.is_loose() && !is_fixed
 }
 

@@ -4,9 +4,9 @@ use std::io::{self, Read, Write};
 
 use keelfs_catalog::wire::{Wire, ensure};
 use keelfs_catalog::{Catalog, Frozen};
-use keelfs_wal::{FramedReader, FramedWriter, Lsn, Position};
+use keelfs_wal::{FramedReader, FramedWriter, Lsn, Position, remove_if_present};
 
-use super::{CHECKPOINTS, Store, remove_if_present};
+use super::{CHECKPOINTS, Store};
 
 const PURPOSE: &str = "checkpoint";
 const UNFINISHED: &str = "checkpoints/unfinished";

@@ -26,7 +26,7 @@ pub use self::location::Location;
 pub(crate) use self::reserve::Reserve;
 pub(crate) use self::site::Site;
 use self::small_file::write_block;
-pub(crate) use self::small_file::{list_if_present, read_block, remove_if_present, replace_file};
+pub(crate) use self::small_file::{list_if_present, read_block, replace_file};
 use self::traffic::Traffic;
 use crate::error::StoreError;
 use crate::options::{Geometry, Options};

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use keelfs_wal::{Access, AlignedBuf, BLOCK_BYTES, Disk};
+use keelfs_wal::{Access, AlignedBuf, BLOCK_BYTES, Disk, remove_if_present};
 
 /// Up to the first block of a file.
 pub(crate) fn read_block(disk: &dyn Disk, path: &str) -> io::Result<Vec<u8>> {
@@ -38,14 +38,6 @@ pub(crate) fn replace_file(disk: &dyn Disk, path: &str, bytes: &[u8]) -> io::Res
     write_block(disk, &new, Access::Create, bytes)?;
     disk.rename(&new, path)?;
     disk.sync_folder(path.rsplit_once('/').map_or("", |(folder, _)| folder))
-}
-
-/// Removes a file that may not be there.
-pub(crate) fn remove_if_present(disk: &dyn Disk, path: &str) -> io::Result<()> {
-    match disk.remove(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        other => other,
-    }
 }
 
 /// The names in a folder that may not be there.

@@ -18,7 +18,6 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, OnceLock};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use fuser::{Config, MountOption, Session, SessionACL};
@@ -31,7 +30,7 @@ use crate::control::server;
 use crate::failure::{Context, Result};
 use crate::fuse::{self, Adapter};
 use crate::host::kernel_mount::KernelMount;
-use crate::host::paths;
+use crate::host::{paths, start_thread};
 use crate::key_file::{self, Key};
 use crate::output::show;
 use preflight::NewFolders;
@@ -173,7 +172,7 @@ fn start_session(
     kernel.connect(session.notifier());
     let events = daemon.events.clone();
     let run = move || drop(events.send(Event::Disconnected(session.run())));
-    thread::Builder::new().name("session".into()).spawn(run).context(|| "cannot start a thread")?;
+    start_thread("session", run)?;
     mount.raise_read_ahead();
 
     let (engine, device, connection) = (engine.clone(), mount.device, mount.connection()?);
