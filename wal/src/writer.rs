@@ -119,6 +119,11 @@ impl Log {
         self.witnessed
     }
 
+    /// Whether a write has failed. The log may then end inside a group, which recovery discards.
+    pub fn has_failed(&self) -> bool {
+        self.failed
+    }
+
     /// After a failed write or sync nobody knows what the disk holds, so a retry could report a false success.
     fn unless_failed(&mut self, write: impl FnOnce(&mut Log) -> io::Result<()>) -> io::Result<()> {
         if self.failed {

@@ -70,7 +70,7 @@ impl Engine {
 
     fn answer_waiters(&self, log: MutexGuard<'_, Option<Log>>) {
         let mut state = self.lock();
-        if let Some(log) = &*log {
+        if let Some(log) = log.as_ref().filter(|log| !log.has_failed()) {
             let journal = &mut state.journal;
             (journal.durable, journal.witnessed) = (log.durable(), log.witnessed());
             journal.position = log.position();

@@ -121,13 +121,12 @@ impl State {
                 pieces.push((range.clone(), Piece::Hole));
             }
             Edit::Copy { from, offset } => {
-                // A cache frees its blobs with no thought for snapshots, so it shares none.
-                let (source, stack) = self.stack(from)?;
+                // A cache frees its blobs with no thought for snapshots, so it shares none. A
+                // bucket that was deleted may have been one.
+                let ((view, ..), (source, stack)) = (self.locate(from)?, self.stack(from)?);
                 let (ours, theirs) = (key.inode.volume(), source.volume());
-                require(
-                    ours == theirs || !self.is_cache(ours) && !self.is_cache(theirs),
-                    libc::EXDEV,
-                )?;
+                let keeps = |volume| view.volume(volume).is_some_and(|it| !it.policy.cache);
+                require(ours == theirs || !self.is_cache(ours) && keeps(theirs), libc::EXDEV)?;
                 let len = (range.end - range.start).min(stack.size.saturating_sub(offset));
                 range.end = range.start + len;
                 pieces.push((range.clone(), Piece::Hole));

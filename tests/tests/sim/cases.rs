@@ -1,9 +1,10 @@
 //! Small cases that a random workload needs many seeds to meet.
 
-use keelfs_fs::engine::{At, BucketSettings, Creator, InodeId, Options};
+use keelfs_fs::engine::{At, BucketSettings, Creator, Errno, InodeId, Options};
 use keelfs_tests::noise;
 use keelfs_tests::sim::{read_tree, tiny_options};
 use keelfs_wal::Disk;
+use keelfs_wal::sim::{Fault, Op};
 
 use crate::desk::{Desk, EDIT, READ, REPLACE};
 
@@ -62,4 +63,44 @@ fn sync_succeeds_while_a_file_is_open_in_a_deleted_bucket() {
     engine.wait_for(|reply| engine.create_file(at, Creator::default(), EDIT, true, reply)).unwrap();
     engine.delete_bucket(b"b", true).unwrap();
     assert_eq!(engine.sync(), Ok(()));
+}
+
+#[test]
+fn half_of_a_group_is_not_called_durable() {
+    let desk = Desk::new(tiny_options());
+    desk.put("a", b"old").unwrap();
+    // So many pieces that their records do not fit in one segment.
+    let editor = desk.open("a", EDIT).unwrap();
+    (0..1500).for_each(|piece| desk.write(editor, 2 * piece, b"x").unwrap());
+    let durable = desk.engine.status().durable_lsn;
+
+    let mut batches = 0;
+    desk.disk.fail_when(move |call| {
+        batches += u32::from(call.op == Op::Write && call.path.ends_with(".log"));
+        (batches > 1).then_some(Fault::Io)
+    });
+    assert_eq!(desk.close(editor), Err(Errno::IO));
+    assert_eq!(desk.engine.status().durable_lsn, durable);
+    assert_eq!(desk.crashed().get("a").unwrap(), b"old");
+}
+
+#[test]
+fn a_deleted_cache_shares_no_blob_with_a_file_that_is_kept() {
+    let desk = Desk::new(tiny_options());
+    let (engine, limit_bytes) = (&desk.engine, Some(Some(1 << 20)));
+    let cache = BucketSettings { cache: Some(true), limit_bytes, ..BucketSettings::default() };
+    engine.create_bucket(b"b", cache).unwrap();
+    let at = (engine.lookup(At::Live(InodeId::ROOT), b"b").unwrap().inode, Some(&b"a"[..]));
+    let (entry, writer) = engine
+        .wait_for(|reply| engine.create_file(at, Creator::default(), REPLACE, true, reply))
+        .unwrap();
+    desk.write(writer.handle, 0, b"cached").unwrap();
+    desk.close(writer.handle).unwrap();
+    let reader = engine.open_version(At::Live(entry.inode)).unwrap().handle;
+    engine.delete_bucket(b"b", false).unwrap();
+    assert_eq!(engine.read(At::Handle(reader), 0, &mut [0; 10]), Ok(6));
+
+    let (from, to) = ((At::Handle(reader), 0), (desk.open("kept", EDIT).unwrap(), 0));
+    let copied = engine.wait_for(|reply| engine.copy_range(from, to, 6, reply));
+    assert_eq!(copied, Err(Errno(libc::EXDEV)));
 }
