@@ -199,7 +199,8 @@ impl DataFiles {
 
     /// Closes the file, and forgets the pages that the host has cached of it.
     pub(crate) fn forget(&self, id: FileId) {
-        if let Some(file) = self.close(id) {
+        // Another reader may have closed it already, and not yet have dropped the pages.
+        if let Some(file) = self.close(id).or_else(|| self.reader(id).ok()) {
             file.evict(0, 0);
         }
     }
