@@ -41,6 +41,17 @@ struct Rounds {
     last: Option<Ended>,
     /// Whether a round has ended since the last piece began.
     is_piece_due: bool,
+    /// Whether a round has outlasted a wait for it. It may itself be waiting for the long write, as
+    /// it does for the log's next segment, so it is not waited for again.
+    is_overdue: bool,
+}
+
+impl Rounds {
+    /// How long the next piece waits for a round to end.
+    fn patience(&self, last: Ended) -> Option<Duration> {
+        let patience = if self.running.is_empty() { last.quickest } else { 4 * last.took };
+        (!self.is_piece_due && !self.is_overdue).then(|| patience.min(LONGEST_WAIT))
+    }
 }
 
 #[derive(Default)]
@@ -65,7 +76,7 @@ impl Drop for Round<'_> {
         rounds.running.retain(|thread| *thread != this);
         let quickest = rounds.last.map_or(took, |last| last.quickest.min(took));
         rounds.last = Some(Ended { at: Instant::now(), took, bytes: self.bytes, quickest });
-        rounds.is_piece_due = true;
+        (rounds.is_piece_due, rounds.is_overdue) = (true, false);
         drop(rounds);
         self.traffic.round_ended.notify_one();
     }
@@ -92,12 +103,12 @@ impl Traffic {
             .filter(|last| is_busy(last) && !rounds.running.contains(&thread::current().id()))
     }
 
-    /// The wait is bounded: no round may come, or it may itself be waiting for the caller's work.
     fn await_piece(&self, last: Ended) {
         let mut rounds = self.rounds.lock();
-        if !rounds.is_piece_due {
-            let patience = if rounds.running.is_empty() { last.quickest } else { 4 * last.took };
-            self.round_ended.wait_for(&mut rounds, patience.min(LONGEST_WAIT));
+        if let Some(patience) = rounds.patience(last) {
+            let was_running = !rounds.running.is_empty();
+            self.round_ended.wait_for(&mut rounds, patience);
+            rounds.is_overdue = was_running && !rounds.is_piece_due;
         }
         rounds.is_piece_due = false;
     }
@@ -157,6 +168,22 @@ mod tests {
                 assert_eq!(pieces(&traffic, BLOCK_BYTES), [BLOCK_BYTES]);
             });
         });
+    }
+
+    #[test]
+    fn a_round_that_is_stuck_is_waited_for_once() {
+        let traffic = Traffic::default();
+        drop(traffic.begin_round(0));
+        let last = traffic.rounds.lock().last.unwrap();
+        let waits = || {
+            let will_wait = traffic.rounds.lock().patience(last).is_some();
+            traffic.await_piece(last);
+            will_wait
+        };
+        for _ in 0..2 {
+            let _stuck = traffic.begin_round(0);
+            assert_eq!([waits(), waits(), waits(), waits()], [false, true, false, false]);
+        }
     }
 
     #[test]
