@@ -1,4 +1,4 @@
-//! Closing a store.
+//! Closing a store, or stopping it as a crash would.
 
 use std::io;
 
@@ -44,6 +44,18 @@ impl Engine {
         self.listeners.write().clear();
         let closed = store.latch.check().and(published.map_err(Into::into)).and(kept).and(finished);
         closed.map_err(store.failed("close the store cleanly"))
+    }
+
+    /// Makes what has been logged durable, and then turns the store read-only as a failed sync does.
+    /// Drafts are lost.
+    pub fn halt(&self, why: String, then: impl FnOnce() + Send + 'static) {
+        let (engine, mut state) = (self.clone(), self.lock());
+        state.journal.last_change = state.journal.last;
+        // If the wait fails, the store has stopped already.
+        state.finish(Wait::Durable, (), move |_: Result<()>| {
+            engine.fail(why);
+            then();
+        });
     }
 
     fn quarantine_drafts(&self, keys: &[DraftKey]) -> io::Result<()> {

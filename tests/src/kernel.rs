@@ -11,7 +11,7 @@ use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
 /// `EXT4_IOC_SHUTDOWN`, which is also `XFS_IOC_GOINGDOWN`, flushing neither data nor journal.
-pub(crate) fn shut_down(filesystem: &File) -> nix::Result<()> {
+pub fn shut_down(filesystem: &File) -> nix::Result<()> {
     const NOLOGFLUSH: u32 = 2;
     let request = nix::request_code_read!(b'X', 125, size_of::<u32>());
     // SAFETY: the request reads one u32, which outlives the call.

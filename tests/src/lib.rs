@@ -35,7 +35,7 @@ pub use command::{Outcome, Run, keelfs, pid_of, sh};
 pub use content::{errno, files_under, fingerprint, flip, locate, names, noise};
 pub use files::{close, put};
 pub use image::{Format, Image};
-pub use kernel::Mapping;
+pub use kernel::{Mapping, shut_down};
 pub use need::{Need, need};
 pub use peer::{HALF_WRITE, Peer, python};
 pub use project::{Project, c_project};

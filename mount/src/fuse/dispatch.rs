@@ -16,6 +16,7 @@ use keelfs_fs::engine::{AttributeChange, Errno, HandleId, Kind, NewKind, Operati
 
 use super::attr::{kind_of_mode, new_time};
 use super::files::open_mode;
+use super::halt::SHUT_DOWN;
 use super::names::creator;
 use super::{Adapter, Fallible};
 
@@ -392,7 +393,7 @@ impl Filesystem for Adapter {
 
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
@@ -401,7 +402,10 @@ impl Filesystem for Adapter {
         room: u32,
         reply: ReplyIoctl,
     ) {
-        self.0.ioctl(node, command, input, room, reply);
+        match command {
+            SHUT_DOWN => self.0.halt(request, reply),
+            _ => self.0.flags_ioctl(node, command, input, room, reply),
+        }
     }
 
     fn fallocate(

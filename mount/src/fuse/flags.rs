@@ -47,7 +47,7 @@ impl Mount {
         if is_known { Ok((inode, flags)) } else { Err(Errno(libc::EOPNOTSUPP)) }
     }
 
-    pub(super) fn ioctl(
+    pub(super) fn flags_ioctl(
         self: &Arc<Self>,
         node: INodeNo,
         command: u32,

@@ -10,6 +10,7 @@ mod dispatch;
 mod files;
 mod flags;
 mod folders;
+mod halt;
 mod holes;
 mod kernel;
 mod names;

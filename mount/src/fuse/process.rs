@@ -17,6 +17,7 @@ const MAX_PROBERS: usize = 64;
 const PF_EXITING: u64 = 0x4;
 const CAP_FSETID: u32 = 4;
 const CAP_SYS_PTRACE: u32 = 19;
+const CAP_SYS_ADMIN: u32 = 21;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fate {
@@ -152,6 +153,14 @@ impl Processes {
         let is_member =
             field(&status, "Groups")?.split_whitespace().any(|group| group.parse() == Ok(gid));
         Some(is_member || has_capability(&status, CAP_FSETID))
+    }
+
+    /// Whether a thread is seen to have `CAP_SYS_ADMIN` in the daemon's user namespace. Anyone can
+    /// have it in a namespace of their own.
+    pub(super) fn is_administrator(&self, thread: u32) -> bool {
+        let namespace = |pid: &str| std::fs::read_link(format!("/proc/{pid}/ns/user")).ok();
+        self.status(thread).is_some_and(|status| has_capability(&status, CAP_SYS_ADMIN))
+            && namespace(&thread.to_string()) == namespace("self")
     }
 
     /// Finds out, on another thread, whether a thread of the user `uid` is dying of a signal.

@@ -12,4 +12,5 @@ mod listing;
 mod names;
 mod permissions;
 mod races;
+mod shutdown;
 mod times;
