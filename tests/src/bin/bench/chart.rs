@@ -71,8 +71,9 @@ pub fn draw(report: &Report) -> String {
 }
 
 fn bar(top: f64, length: f64, colour: &str, label: &str) -> String {
-    let label =
-        text(LABELS_WIDTH + length + 5.0, top + BAR_HEIGHT - 2.0, r#"font-size="11""#, label);
+    // The white edge keeps the host's line out of the letters.
+    let style = r#"font-size="11" stroke="white" stroke-width="4" paint-order="stroke""#;
+    let label = text(LABELS_WIDTH + length + 5.0, top + BAR_HEIGHT - 2.0, style, label);
     format!(
         r#"<rect x="{LABELS_WIDTH}" y="{top}" width="{length:.1}" height="{BAR_HEIGHT}" fill="{colour}"/>{label}"#
     )
