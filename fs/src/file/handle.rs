@@ -217,7 +217,7 @@ impl State {
             let key = self.handles.get(opened.handle)?.key;
             self.resize(key, 0, mode.append, mode.clear_privileges)?;
         }
-        self.note_open(id, mode.read && !mode.no_atime && !opened.was_empty);
+        self.note_open(id, mode.read && !mode.no_atime && !opened.was_empty, mode.write);
         Ok(opened)
     }
 }
@@ -242,7 +242,7 @@ impl Engine {
         let stat = state.stat(at)?;
         require(!stat.is_hidden, libc::ENOENT)?;
         let opened = state.add_handle(stat.inode, Sharing::Fixed(at), false)?;
-        state.note_open(stat.inode, true);
+        state.note_open(stat.inode, true, false);
         Ok(opened)
     }
 

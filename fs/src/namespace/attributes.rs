@@ -48,6 +48,10 @@ impl AttributeChange {
     }
 }
 
+fn is_a_day_old(time: Time, now: Time) -> bool {
+    time.plus_seconds(DAY_SECONDS) <= now
+}
+
 impl State {
     pub(crate) fn note_read(&mut self, at: At) {
         if let Ok((_, id, Some(_))) = self.locate(at) {
@@ -124,8 +128,12 @@ impl State {
     }
 
     /// Notes an open. In a cache every open counts as use, which the access time records.
-    pub(crate) fn note_open(&mut self, id: InodeId, reads: bool) {
-        let is_use = self.is_cache(id.volume()) && self.inode(id).is_ok_and(|i| i.is_published());
+    pub(crate) fn note_open(&mut self, id: InodeId, may_read: bool, may_write: bool) {
+        let Ok(inode) = self.inode(id) else { return };
+        let is_use = self.is_cache(id.volume()) && inode.is_published();
+        // A writer may never read. It counts once a day, for cleaners that delete unread files.
+        let is_stale = || is_a_day_old(inode.attributes().atime, self.context.clock.now());
+        let reads = may_read && (!may_write || is_stale());
         if is_use || reads {
             self.touch(id, is_use);
         }
@@ -144,7 +152,7 @@ impl State {
             _ if flags.has(Flags::NO_ATIME) => false,
             Atime::Never => false,
             Atime::Strict => true,
-            Atime::Relative => atime <= mtime.max(ctime) || atime.plus_seconds(DAY_SECONDS) <= now,
+            Atime::Relative => atime <= mtime.max(ctime) || is_a_day_old(atime, now),
         };
         if (always || is_due) && self.require_writable().is_ok() {
             let attributes = Attributes { atime: now, ..inode.attributes() };

@@ -190,6 +190,26 @@ fn relatime_notes_the_first_read_after_a_change_and_no_later_one() {
 }
 
 #[test]
+fn an_open_for_reading_and_writing_refreshes_only_an_atime_that_is_a_day_old() {
+    need(&[]).run(|| {
+        let mut store = Store::mounted(&[]);
+        let path = store.at("a");
+        fs::write(&path, "x").unwrap();
+        let mut moves_the_atime = || {
+            let atime = || fs::metadata(&path).unwrap().accessed().unwrap();
+            let before = atime();
+            let_the_clock_move();
+            File::options().read(true).write(true).open(&path).unwrap();
+            store.remount();
+            atime() != before
+        };
+        assert!(!moves_the_atime());
+        set_times(&path, LONG_AGO, 0).unwrap();
+        assert!(moves_the_atime());
+    });
+}
+
+#[test]
 fn strictatime_notes_a_read_that_the_kernel_answers_from_its_cache() {
     need(&[Need::Root]).run(|| {
         let store = Store::mounted(&["-o", "strictatime"]);
