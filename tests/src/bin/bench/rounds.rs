@@ -118,9 +118,9 @@ fn measure(
 fn run_once(lab: &Lab, workload: &Workload, target: Target, settings: &Settings) -> Result<Sample> {
     let flags = if target.is_keelfs() { workload.keelfs_flags } else { &[] };
     let mut instance = Instance::mounted(lab, target, flags)?;
-    // The deletion of the last run's files must not be paid for by this one.
+    // The freeing of the last run's space must not be paid for by this one.
     disk::settle(&lab.folder)?;
     let sample = (workload.run)(&mut instance, settings)?;
-    instance.unmount()?;
+    instance.retire()?;
     Ok(sample)
 }

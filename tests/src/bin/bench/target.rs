@@ -12,6 +12,7 @@ use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
+use crate::files::MIB;
 use crate::{disk, program};
 
 const DAEMON_TIMEOUT: Duration = Duration::from_secs(900);
@@ -54,7 +55,7 @@ pub struct Lab {
     pub mount_flags: Vec<String>,
 }
 
-/// One new, empty filesystem. Dropping it removes all its files.
+/// One new, empty filesystem. Dropping it removes all its files, unless it was retired.
 pub struct Instance<'a> {
     pub target: Target,
     /// Where programs see its files.
@@ -196,6 +197,19 @@ impl<'a> Instance<'a> {
         let status = daemon.wait()?;
         self.daemon = None;
         ensure!(status.success(), "{} ended with {status}: {}", self.target.name(), self.log());
+        Ok(())
+    }
+
+    /// Unmounts, and frees the space of large files but no inode. ext4 without a journal steps over
+    /// each inode that was freed in the last minute, which would halve its rate in the next round.
+    pub fn retire(mut self) -> Result<()> {
+        self.unmount()?;
+        for path in disk::files_below(&self.backing)? {
+            if fs::metadata(&path)?.len() >= MIB as u64 {
+                File::create(path)?;
+            }
+        }
+        self.folder.disable_cleanup(true);
         Ok(())
     }
 

@@ -37,6 +37,7 @@ pub fn put(on: &mut Instance, settings: &Settings, length: usize, style: Style) 
             folder,
         ),
     };
+    settings.warm_memory(on)?;
     let (closes, elapsed) = threads::timed(THREADS, |thread| {
         (thread..blocks).step_by(THREADS).map(put).collect::<Result<Vec<_>>>()
     })?;

@@ -16,6 +16,7 @@ const RANDOM_MEBIBYTES: usize = 128;
 
 pub fn write(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     let mebibytes = STREAM_MEBIBYTES / settings.divisor;
+    settings.warm_memory(on)?;
     Ok((mebibytes as f64 / files::write_large(&on.root.join("large"), mebibytes)?.as_secs_f64())
         .into())
 }

@@ -5,6 +5,7 @@ mod large_file;
 mod real_work;
 mod small_files;
 
+use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
@@ -54,6 +55,13 @@ impl Settings {
             if quick { (Duration::from_millis(500), 4) } else { (Duration::from_secs(2), 1) };
         Self { time, divisor, source_tree: SourceTree::new(source_tree, folder, 5000 / divisor) }
     }
+
+    /// Fills and frees as much of the page cache as a bulk write will. On a virtual machine that hands
+    /// free memory back to its hypervisor, the host would otherwise pay for fetching it again.
+    fn warm_memory(&self, on: &Instance) -> Result<()> {
+        let (mut scratch, piece) = (tempfile::tempfile_in(&on.backing)?, vec![1; MIB]);
+        Ok((0..1536 / self.divisor).try_for_each(|_| scratch.write_all(&piece))?)
+    }
 }
 
 impl Workload {
@@ -85,6 +93,7 @@ pub static ALL: &[Workload] = &[
     })
     .goal(2.5),
     Workload::new("durable-2m-8", "durable 2 MiB files, 8 writers", "files/s", |on, settings| {
+        settings.warm_memory(on)?;
         small_files::durable(on, settings, 2 * MIB, 8)
     })
     .goal(1.2),
