@@ -8,7 +8,7 @@ use keelfs_wal::remove_if_present;
 use crate::commit::Wait;
 use crate::data::DataFile;
 use crate::engine::Engine;
-use crate::error::{Result, StoreError};
+use crate::error::{Reply, Result, StoreError};
 use crate::file::DraftKey;
 use crate::quarantine::{Item, Manifest};
 use crate::space::Pacer;
@@ -48,13 +48,15 @@ impl Engine {
 
     /// Makes what has been logged durable, and then turns the store read-only as a failed sync does.
     /// Drafts are lost.
-    pub fn halt(&self, why: String, then: impl FnOnce() + Send + 'static) {
+    pub fn halt(&self, why: String, reply: impl Reply<()>) {
         let (engine, mut state) = (self.clone(), self.lock());
+        if state.has_failed() {
+            return state.answer(reply, Ok(()));
+        }
         state.journal.last_change = state.journal.last;
-        // If the wait fails, the store has stopped already.
-        state.finish(Wait::Durable, (), move |_: Result<()>| {
+        state.finish(Wait::Durable, (), move |flushed: Result<()>| {
             engine.fail(why);
-            then();
+            reply(flushed);
         });
     }
 

@@ -15,6 +15,9 @@ impl Mount {
             return reply.fail(Errno(libc::EPERM));
         }
         let why = format!("process {} sent the shutdown ioctl", request.pid());
-        self.engine.halt(why, move || reply.ioctl(0, &[]));
+        self.engine.halt(why, move |flushed| match flushed {
+            Ok(()) => reply.ioctl(0, &[]),
+            Err(errno) => reply.fail(errno),
+        });
     }
 }
