@@ -301,13 +301,12 @@ impl Mount {
                 None => reply.written(len),
             }
         };
-        self.engine.write(
-            HandleId(handle.0),
-            offset,
-            bytes,
-            mode,
-            self.later(Operation::Write, reply, send),
-        );
+        let done = self.later(Operation::Write, reply, send);
+        self.engine.write(HandleId(handle.0), offset, bytes, mode, move |written| match written {
+            // The program made this change long ago, so it is lost and not refused.
+            Err(Errno::READ_ONLY) if mode.from_mapping => done(Err(Errno::IO)),
+            written => done(written),
+        });
     }
 
     pub(super) fn allocate(

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::process::Command;
 
-use keelfs_tests::{Need, Run, Store, close, errno, need, shut_down};
+use keelfs_tests::{Mapping, Need, Run, Store, close, errno, need, shut_down};
 use nix::errno::Errno;
 
 #[test]
@@ -24,6 +24,19 @@ fn a_shutdown_keeps_every_finished_change_and_no_draft() {
         store.holds("file", "the old version");
         assert!(store.at("folder").is_dir());
         store.put("later", "works");
+    });
+}
+
+#[test]
+fn mapped_pages_that_a_shutdown_strands_give_eio() {
+    need(&[Need::Root]).run(|| {
+        let store = Store::mounted(&[]);
+        store.put("file", "the old version");
+        let file = File::options().read(true).write(true).open(store.at("file")).unwrap();
+        let mut mapping = Mapping::new(&file);
+        shut_down(&file).unwrap();
+        mapping.write(4, b"new");
+        assert_eq!(errno(file.sync_all()), Errno::EIO);
     });
 }
 
