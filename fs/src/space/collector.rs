@@ -161,10 +161,12 @@ impl Engine {
     fn goal(&self, share: u64, gain_bytes: u64) -> Goal {
         // A cache holds the copy beside the original until the pass ends, so its passes are small.
         let cache_bytes = self.lock().policy(VolumeId::MAIN).limit_bytes;
-        let copy_bytes = cache_bytes.map_or(PASS_BYTES, |limit| {
-            (limit / 32).clamp(self.context.geometry.pack_bytes, PASS_BYTES)
-        });
+        let copy_bytes = cache_bytes.map_or(PASS_BYTES, |limit| self.small_pass_bytes(limit));
         Goal { share, gain_bytes, copy_bytes, room_bytes: 0, merge_fragments: false }
+    }
+
+    fn small_pass_bytes(&self, store_bytes: u64) -> u64 {
+        (store_bytes / 32).clamp(self.context.geometry.pack_bytes, PASS_BYTES)
     }
 
     pub(crate) fn collect(&self) {
@@ -186,13 +188,14 @@ impl Engine {
     }
 
     fn collect_routinely(&self, collector: &mut Collector) -> io::Result<()> {
-        let (overflow_bytes, extents, is_idle, is_behind) = {
+        let (overflow_bytes, extents, is_idle, is_behind, needed_bytes) = {
             let state = self.lock();
             let usage = state.catalog.blobs().total();
             let overflow_bytes =
                 if state.overflow_bytes(96) > 0 { state.overflow_bytes(93) } else { 0 };
-            let is_behind = state.data.bytes > 2 * (usage.live_bytes + usage.retired_bytes);
-            (overflow_bytes, state.extent_count(), state.journal.is_idle(), is_behind)
+            let needed_bytes = usage.live_bytes + usage.retired_bytes;
+            let is_behind = state.data.bytes > 2 * needed_bytes;
+            (overflow_bytes, state.extent_count(), state.journal.is_idle(), is_behind, needed_bytes)
         };
         if overflow_bytes > 0 {
             let goal = self.goal(SQUEEZE_SHARE, overflow_bytes);
@@ -209,7 +212,11 @@ impl Engine {
             }
             return Ok(());
         }
-        let goal = Goal { merge_fragments, ..self.goal(ROUTINE_SHARE, u64::MAX) };
+        let mut goal = Goal { merge_fragments, ..self.goal(ROUTINE_SHARE, u64::MAX) };
+        if !is_idle {
+            // The copy gives way to writers, and the files that they leave dead stay until it ends.
+            goal.copy_bytes = goal.copy_bytes.min(self.small_pass_bytes(needed_bytes));
+        }
         let stoppable = Progress::default();
         let mut pacer =
             if is_behind { Pacer::urgent(self, Some(&stoppable)) } else { Pacer::gentle(self) };

@@ -3,6 +3,7 @@
 mod bite;
 mod campaigns;
 mod cases;
+mod collector;
 mod desk;
 mod drafts;
 mod rot;
