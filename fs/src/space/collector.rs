@@ -166,7 +166,7 @@ impl Engine {
     }
 
     fn small_pass_bytes(&self, store_bytes: u64) -> u64 {
-        (store_bytes / 32).clamp(self.context.geometry.pack_bytes, PASS_BYTES)
+        (store_bytes / 32).max(self.context.geometry.pack_bytes).min(PASS_BYTES)
     }
 
     pub(crate) fn collect(&self) {

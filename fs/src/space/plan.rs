@@ -138,8 +138,12 @@ impl Plan {
             plan.unheld.extend((bytes == 0).then_some(id));
         }
         victims.iter_mut().for_each(|victim| victim.needed_bytes = needed[&victim.file]);
-        plan.settled
-            .extend(victims.extract_if(.., |victim| !victim.is_worth(goal.share)).map(|v| v.file));
+        // What snapshots hold counts only now. A victim that they make too large would otherwise
+        // take the others' place in every pass.
+        let is_vain = |victim: &mut Victim| {
+            !victim.is_worth(goal.share) || victim.needed_bytes > goal.room_bytes
+        };
+        plan.settled.extend(victims.extract_if(.., is_vain).map(|victim| victim.file));
         plan.is_partial |= cut_to(&mut victims, goal);
         plan.settled.extend(victims.iter().map(|victim| victim.file));
 
@@ -174,7 +178,7 @@ impl Plan {
     ) {
         // Copying what a clone shares would make two of it.
         let is_unshared = |id| catalog.blob(id).is_some_and(|(blob, used)| used <= blob.len.into());
-        let (mut windows, mut spare_bytes) = (Vec::new(), goal.copy_bytes);
+        let (mut windows, mut spare_bytes, mut has_more) = (Vec::new(), goal.copy_bytes, false);
         let mut consider = |window: &mut Window| {
             let (all_bytes, due_bytes) =
                 (window.bytes(|_| true), window.bytes(|id| partial.contains(&id)));
@@ -183,7 +187,7 @@ impl Plan {
             let merges = (is_fragmented || is_cheap)
                 && window.extents.iter().all(|(_, x)| is_unshared(x.blob));
             let fits = all_bytes - due_bytes <= spare_bytes;
-            self.is_partial |= merges && !fits;
+            has_more |= merges && !fits;
             if merges && fits {
                 spare_bytes -= all_bytes - due_bytes;
             } else {
@@ -222,6 +226,6 @@ impl Plan {
             self.repacks.extend((!repack.extents.is_empty()).then_some(repack));
         }
         // Another pass would only find the same windows, which snapshots hold.
-        self.is_partial &= count == 0 || !self.repacks.is_empty();
+        self.is_partial |= has_more && (count == 0 || !self.repacks.is_empty());
     }
 }

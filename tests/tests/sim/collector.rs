@@ -1,10 +1,10 @@
 //! How the collector shares out its work.
 
-use keelfs_fs::engine::Task;
+use keelfs_fs::engine::{At, AttributeChange, Task};
 use keelfs_tests::noise;
 use keelfs_tests::sim::tiny_options;
 
-use crate::desk::Desk;
+use crate::desk::{Desk, EDIT};
 
 #[test]
 fn a_busy_store_is_rewritten_in_short_passes() {
@@ -22,4 +22,29 @@ fn a_busy_store_is_rewritten_in_short_passes() {
     }
     assert!(moved_bytes() >= 45 * 4000, "only {} bytes were moved", moved_bytes());
     (0..200).step_by(4).for_each(|n| assert_eq!(desk.get(&n.to_string()), Ok(noise(n, 4000))));
+}
+
+#[test]
+fn a_file_too_large_for_the_room_does_not_keep_others_from_being_rewritten() {
+    let mut options = tiny_options();
+    options.geometry.as_mut().unwrap().file_bytes = 1 << 20;
+    let desk = Desk::new(options);
+    let truncate = |name, size| {
+        let (engine, handle) = (&desk.engine, desk.open(name, EDIT).unwrap());
+        let change = AttributeChange { size: Some(size), ..AttributeChange::default() };
+        engine.wait_for(|reply| engine.set_attributes(At::Handle(handle), change, reply)).unwrap();
+        desk.close(handle).unwrap();
+    };
+    desk.put("held", &noise(1, 700_000)).unwrap();
+    desk.disk.set_capacity(desk.disk.used_bytes() + 320_000);
+    truncate("held", 300_000);
+    desk.engine.create_snapshot(b"snapshot").unwrap();
+    desk.put("free", &noise(2, 120_000)).unwrap();
+    truncate("held", 10_000);
+    truncate("free", 40_000);
+
+    (0..5).for_each(|_| desk.engine.step(Task::Collect));
+    let moved_bytes = desk.engine.counters().collector_moved_bytes.get();
+    assert!((40_000..200_000).contains(&moved_bytes), "{moved_bytes} bytes were moved");
+    assert_eq!(desk.get("free").unwrap(), noise(2, 120_000)[..40_000]);
 }
