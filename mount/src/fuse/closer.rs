@@ -6,10 +6,11 @@
 
 use std::sync::Arc;
 
-use fuser::{FileHandle, LockOwner, ReplyEmpty, Request};
+use fuser::{FileHandle, LockOwner, Request};
 use keelfs_fs::engine::{HandleId, Operation};
 
 use super::Mount;
+use super::locks::CloseReply;
 use super::process::Fate;
 
 /// Someone who changed a file, or is closing it.
@@ -103,8 +104,12 @@ impl Mount {
         request: &Request,
         handle: FileHandle,
         owner: LockOwner,
-        reply: ReplyEmpty,
+        reply: CloseReply,
     ) {
+        // A reader's close comes only to drop its locks.
+        if self.files.with_handle(handle, |open| open.is_writable) != Some(true) {
+            return reply.ok();
+        }
         let mut closer = Party { thread: request.pid(), owner: Some(owner), process: None };
         if self.files.with_handle(handle, |open| open.writers.needs_process_of(closer))
             == Some(true)
@@ -140,7 +145,7 @@ impl Mount {
         });
     }
 
-    fn close(self: &Arc<Self>, handle: FileHandle, publishes: bool, reply: ReplyEmpty) {
+    fn close(self: &Arc<Self>, handle: FileHandle, publishes: bool, reply: CloseReply) {
         if !publishes {
             self.engine.note_close(HandleId(handle.0));
             // While a writer has yet to close, this close is not the last.
@@ -149,7 +154,8 @@ impl Mount {
             }
             return reply.ok();
         }
-        let (mount, done) = (self.clone(), self.later_ok(Operation::Close, reply));
+        let (mount, done) =
+            (self.clone(), self.later(Operation::Close, reply, |_, reply, ()| reply.ok()));
         self.engine.close_file(HandleId(handle.0), move |result| {
             mount.files.note_closed(handle);
             done(result);

@@ -1,4 +1,4 @@
-//! fuser's callbacks, each turned into one call on the mount.
+//! fuser's callbacks, each turned into one call on the mount. Each first notes its arrival.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -17,12 +17,13 @@ use keelfs_fs::engine::{AttributeChange, Errno, HandleId, Kind, NewKind, Operati
 use super::attr::{kind_of_mode, new_time};
 use super::files::open_mode;
 use super::halt::SHUT_DOWN;
+use super::locks::{CloseReply, LockRequest, lock_callbacks};
 use super::names::creator;
 use super::{Adapter, Fallible};
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        super::negotiate(config)
+        super::negotiate(config, self.0.keeps_fcntl_locks)
     }
 
     fn destroy(&self) {
@@ -30,14 +31,17 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.0.arrivals.note(request);
         self.0.lookup(request, folder, name.as_bytes(), reply);
     }
 
-    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+    fn forget(&self, request: &Request, node: INodeNo, lookups: u64) {
+        self.0.arrivals.note(request);
         self.0.forget([(node, lookups)].into_iter());
     }
 
-    fn batch_forget(&self, _: &Request, nodes: &[Forget]) {
+    fn batch_forget(&self, request: &Request, nodes: &[Forget]) {
+        self.0.arrivals.note(request);
         self.0.forget(nodes.iter().map(|node| (node.ino(), node.nlookup())));
     }
 
@@ -48,6 +52,7 @@ impl Filesystem for Adapter {
         handle: Option<FileHandle>,
         reply: ReplyAttr,
     ) {
+        self.0.arrivals.note(request);
         let attr = self.0.attr(request, node, handle);
         self.0.answer(Operation::Stat, reply, attr, |reply, (attr, ttl)| reply.attr(&ttl, &attr));
     }
@@ -61,14 +66,11 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.0.answer(
-            Operation::Stat,
-            reply,
-            self.0.attr(request, node, handle),
-            |reply, (attr, ttl)| {
-                reply.statx(&ttl, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
-            },
-        );
+        self.0.arrivals.note(request);
+        let attr = self.0.attr(request, node, handle);
+        self.0.answer(Operation::Stat, reply, attr, |reply, (attr, ttl)| {
+            reply.statx(&ttl, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
+        });
     }
 
     fn setattr(
@@ -90,6 +92,7 @@ impl Filesystem for Adapter {
         clear_privileges: bool,
         reply: ReplyAttr,
     ) {
+        self.0.arrivals.note(request);
         let is_bare = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
         let may_clear = |inode| self.0.may_clear_privileges(request, inode);
         if is_bare && !self.0.nodes.live(node).map_or(true, may_clear) {
@@ -108,7 +111,8 @@ impl Filesystem for Adapter {
         self.0.set_attributes(request, node, handle, change, reply);
     }
 
-    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        self.0.arrivals.note(request);
         let at = self.0.nodes.at(node, libc::EINVAL).inspect(|at| self.0.engine.note_read(*at));
         let target = at.and_then(|at| self.0.engine.read_link(at));
         self.0.answer(Operation::Stat, reply, target, |reply, target| reply.data(&target));
@@ -125,6 +129,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        self.0.arrivals.note(request);
         match kind_of_mode(mode) {
             Ok(kind) => {
                 let (kind, creator) = (NewKind::Node(kind, device), creator(owner, mode, umask));
@@ -144,6 +149,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        self.0.arrivals.note(request);
         let (kind, creator) = (NewKind::Node(Kind::Folder, 0), creator(owner, mode, umask));
         self.0.make(request, (folder, name.as_bytes()), kind, creator, reply);
     }
@@ -157,21 +163,24 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        self.0.arrivals.note(request);
         let kind = NewKind::Symlink(target.as_os_str().as_bytes());
         self.0.make(request, (folder, name.as_bytes()), kind, creator(owner, 0o777, 0), reply);
     }
 
-    fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.0.arrivals.note(request);
         self.0.unlink(folder, name.as_bytes(), false, reply);
     }
 
-    fn rmdir(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.0.arrivals.note(request);
         self.0.unlink(folder, name.as_bytes(), true, reply);
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         old: &OsStr,
         to: INodeNo,
@@ -180,6 +189,7 @@ impl Filesystem for Adapter {
         owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        self.0.arrivals.note(request);
         self.0.rename((from, old.as_bytes()), (to, new.as_bytes()), (flags, owner), reply);
     }
 
@@ -191,6 +201,7 @@ impl Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
+        self.0.arrivals.note(request);
         self.0.link(request, node, (folder, name.as_bytes()), reply);
     }
 
@@ -202,6 +213,7 @@ impl Filesystem for Adapter {
         clear: bool,
         reply: ReplyOpen,
     ) {
+        self.0.arrivals.note(request);
         self.0.open(request, node, open_mode(flags.0, clear), reply);
     }
 
@@ -217,6 +229,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        self.0.arrivals.note(request);
         let (at, how) =
             ((folder, Some(name.as_bytes())), (open_mode(flags, clear), flags & libc::O_EXCL != 0));
         self.0.create(request, at, creator(owner, mode, umask), how, reply);
@@ -233,18 +246,14 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.0.create(
-            request,
-            (folder, None),
-            creator(owner, mode, umask),
-            (open_mode(flags, clear), true),
-            reply,
-        );
+        self.0.arrivals.note(request);
+        let how = (open_mode(flags, clear), true);
+        self.0.create(request, (folder, None), creator(owner, mode, umask), how, reply);
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -253,13 +262,9 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.0.read(
-            self.0.source(node, handle),
-            offset,
-            len,
-            flags.0 & libc::O_NOATIME == 0,
-            reply,
-        );
+        self.0.arrivals.note_background(request);
+        let sets_atime = flags.0 & libc::O_NOATIME == 0;
+        self.0.read(self.0.source(node, handle), offset, len, sets_atime, reply);
     }
 
     fn write(
@@ -274,6 +279,7 @@ impl Filesystem for Adapter {
         owner: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        self.0.arrivals.note_background(request);
         let mode = WriteMode {
             append: flags.0 & libc::O_APPEND != 0,
             sync: flags.0 & libc::O_DSYNC != 0,
@@ -289,71 +295,89 @@ impl Filesystem for Adapter {
     fn flush(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.0.flush(request, handle, owner, reply);
+        self.0.arrivals.note(request);
+        self.0.flush(request, handle, owner, CloseReply::new(&self.0, node, owner, reply));
     }
 
     fn release(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _releasing = self.0.arrivals.note_release(request);
         self.0.release(handle);
+        self.0.release_locks(node, handle);
         reply.ok();
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+    lock_callbacks!();
+
+    fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.0.arrivals.note(request);
         self.0.sync(handle, reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.0.arrivals.note(request);
         reply.opened(self.0.listings.open(), fuser::FopenFlags::empty());
     }
 
     fn releasedir(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
+        self.0.arrivals.note_background(request);
         self.0.listings.release(handle);
         reply.ok();
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         handle: FileHandle,
         offset: u64,
         reply: ReplyDirectory,
     ) {
+        self.0.arrivals.note(request);
         self.0.read_folder((node, handle), offset, reply);
     }
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         handle: FileHandle,
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
+        self.0.arrivals.note(request);
         self.0.read_folder_plus((node, handle), offset, reply);
     }
 
-    fn fsyncdir(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.0.arrivals.note(request);
         match self.0.nodes.live(node) {
             Ok(folder) => {
                 self.0.engine.sync_folder(folder, self.0.later_ok(Operation::Sync, reply))
@@ -362,7 +386,8 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn statfs(&self, _: &Request, node: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
+        self.0.arrivals.note(request);
         self.0.statfs(node, reply);
     }
 
@@ -376,18 +401,29 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        self.0.arrivals.note(request);
         self.0.set_xattr(request, (node, name.as_bytes()), Some(value), flags, reply);
     }
 
-    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        self.0.arrivals.note(request);
         self.0.get_xattr(node, name.as_bytes(), room, reply);
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+        self.0.arrivals.note(request);
         self.0.list_xattrs(request, node, room, reply);
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.0.arrivals.note(request);
         self.0.set_xattr(request, (node, name.as_bytes()), None, 0, reply);
     }
 
@@ -402,6 +438,7 @@ impl Filesystem for Adapter {
         room: u32,
         reply: ReplyIoctl,
     ) {
+        self.0.arrivals.note(request);
         match command {
             SHUT_DOWN => self.0.halt(request, reply),
             _ => self.0.flags_ioctl(node, command, input, room, reply),
@@ -418,25 +455,21 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        self.0.arrivals.note(request);
         self.0.allocate(request, handle, (offset, len), mode, reply);
     }
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         handle: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let found = self.0.source(node, handle).and_then(|at| {
-            let offset = u64::try_from(offset).map_err(|_| Errno(libc::ENXIO))?;
-            match whence {
-                libc::SEEK_DATA => self.0.seek_data(at, offset),
-                _ => self.0.seek_hole(at, offset),
-            }
-        });
+        self.0.arrivals.note(request);
+        let found = self.0.source(node, handle).and_then(|at| self.0.seek(at, offset, whence));
         self.0.answer(Operation::Stat, reply, found, |reply, offset| reply.offset(offset as i64));
     }
 
@@ -453,6 +486,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        self.0.arrivals.note(request);
         let source = match self.0.source(from, from_handle) {
             Ok(source) => source,
             Err(errno) => return reply.fail(errno),

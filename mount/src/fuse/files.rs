@@ -16,8 +16,8 @@ use parking_lot::{Condvar, Mutex};
 use super::closer::Writers;
 use super::{Fallible, Mount};
 
-/// A file in a snapshot needs no handle in the engine.
-const NO_HANDLE: FileHandle = FileHandle(0);
+/// A file in a snapshot needs no handle in the engine, but its locks need one. Those start here.
+const FIRST_SNAPSHOT_HANDLE: u64 = 1 << 63;
 /// How long after a close its release may be expected.
 const RELEASE_WITHIN: Duration = Duration::from_millis(100);
 
@@ -54,12 +54,15 @@ struct Table {
     stale: HashSet<INodeNo>,
     /// Writable handles of whole files that have a `closed_at`, or had one.
     closed: Vec<FileHandle>,
+    snapshot_opens: u64,
 }
 
 #[derive(Default)]
 pub(super) struct OpenFiles {
     table: Mutex<Table>,
     released: Condvar,
+    /// Whether a reader's close must be seen too, as it drops its process's `fcntl` locks.
+    flushes_readers: bool,
 }
 
 pub(super) fn through(handle: FileHandle) -> At {
@@ -78,7 +81,23 @@ pub(super) fn open_mode(flags: i32, clear_privileges: bool) -> OpenMode {
     }
 }
 
+fn is_in_snapshot(handle: FileHandle) -> bool {
+    handle.0 >= FIRST_SNAPSHOT_HANDLE
+}
+
 impl OpenFiles {
+    pub(super) fn new(flushes_readers: bool) -> Self {
+        Self { flushes_readers, ..Self::default() }
+    }
+
+    fn add_in_snapshot(&self) -> (FileHandle, FopenFlags) {
+        let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !self.flushes_readers);
+        let mut table = self.table.lock();
+        table.snapshot_opens += 1;
+        (FileHandle(FIRST_SNAPSHOT_HANDLE + table.snapshot_opens), flags)
+    }
+
     pub(super) fn with_handle<T>(
         &self,
         handle: FileHandle,
@@ -169,7 +188,7 @@ impl OpenFiles {
 
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_DIRECT_IO, open.is_direct);
-        flags.set(FopenFlags::FOPEN_NOFLUSH, !open.is_writable);
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !open.is_writable && !self.flushes_readers);
         // The kernel drops no pages for a direct handle, so the mark is left for the next one.
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, open.is_direct || !stale.remove(&open.node));
         handles.insert(handle, open);
@@ -234,10 +253,7 @@ impl Mount {
                 ))
             }
             _ if mode.write || mode.truncate => Err(Errno::READ_ONLY),
-            _ => self
-                .engine
-                .stat(at)
-                .map(|_| (NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH)),
+            _ => self.engine.stat(at).map(|_| self.files.add_in_snapshot()),
         });
         self.answer(Operation::Open, reply, opened, |reply, (handle, flags)| {
             reply.opened(handle, flags)
@@ -246,7 +262,7 @@ impl Mount {
 
     /// What a request on an open file reads.
     pub(super) fn source(&self, node: INodeNo, handle: FileHandle) -> Result<At> {
-        if handle == NO_HANDLE { self.nodes.at(node, libc::EISDIR) } else { Ok(through(handle)) }
+        if is_in_snapshot(handle) { self.nodes.at(node, libc::EISDIR) } else { Ok(through(handle)) }
     }
 
     pub(super) fn read(
@@ -330,9 +346,11 @@ impl Mount {
     }
 
     pub(super) fn sync(self: &Arc<Self>, handle: FileHandle, reply: ReplyEmpty) {
-        match handle {
-            NO_HANDLE => reply.ok(),
-            _ => self.engine.sync_file(HandleId(handle.0), self.later_ok(Operation::Sync, reply)),
+        match is_in_snapshot(handle) {
+            true => reply.ok(),
+            false => {
+                self.engine.sync_file(HandleId(handle.0), self.later_ok(Operation::Sync, reply))
+            }
         }
     }
 

@@ -13,16 +13,24 @@ fn block_start(offset: u64) -> u64 {
 }
 
 impl Mount {
+    pub(super) fn seek(&self, at: At, offset: i64, whence: i32) -> Result<u64> {
+        let offset = u64::try_from(offset).map_err(|_| BEYOND)?;
+        match whence {
+            libc::SEEK_DATA => self.seek_data(at, offset),
+            _ => self.seek_hole(at, offset),
+        }
+    }
+
     fn size_beyond(&self, at: At, offset: u64) -> Result<u64> {
         Some(self.engine.stat(at)?.size).filter(|&size| offset < size).ok_or(BEYOND)
     }
 
-    pub(super) fn seek_data(&self, at: At, offset: u64) -> Result<u64> {
+    fn seek_data(&self, at: At, offset: u64) -> Result<u64> {
         self.size_beyond(at, offset)?;
         Ok(block_start(self.engine.seek(at, block_start(offset), Seek::Data)?).max(offset))
     }
 
-    pub(super) fn seek_hole(&self, at: At, offset: u64) -> Result<u64> {
+    fn seek_hole(&self, at: At, offset: u64) -> Result<u64> {
         let size = self.size_beyond(at, offset)?;
         let mut block = block_start(offset);
         while block < size {

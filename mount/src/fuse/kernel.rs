@@ -27,10 +27,11 @@ struct Connection {
 struct Shared {
     connection: OnceLock<Connection>,
     unseen_writers: AtomicBool,
+    keeps_fcntl_locks: bool,
 }
 
 /// The kernel's side of a mount.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Kernel(Arc<Shared>);
 
 fn start(name: &str, notifier: Notifier) -> mpsc::Sender<Job> {
@@ -53,6 +54,16 @@ fn drop_name(notifier: &Notifier, folder: InodeId, name: &[u8]) {
 }
 
 impl Kernel {
+    pub(super) fn new(keeps_fcntl_locks: bool) -> Self {
+        Self(Arc::new(Shared { keeps_fcntl_locks, ..Shared::default() }))
+    }
+
+    /// Whether the daemon keeps `fcntl` locks, so that they hold across the versions of a whole
+    /// file. It is settled when the mount starts.
+    pub fn keeps_fcntl_locks(&self) -> bool {
+        self.0.keeps_fcntl_locks
+    }
+
     /// To be called before the session runs.
     pub fn connect(&self, notifier: Notifier) {
         self.0.connection.get_or_init(|| Connection {

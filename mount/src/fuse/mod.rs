@@ -4,6 +4,7 @@
 //! ends the wait. The locks, in order: `whole`, the engine's own, then any other. Replies and events can run
 //! inside any call to the engine, so they take no lock that is held across one.
 
+mod arrivals;
 mod attr;
 mod closer;
 mod dispatch;
@@ -13,6 +14,7 @@ mod folders;
 mod halt;
 mod holes;
 mod kernel;
+mod locks;
 mod names;
 mod nodes;
 mod privileges;
@@ -26,14 +28,18 @@ use std::time::Instant;
 use fuser::{InitFlags, KernelConfig};
 use keelfs_fs::engine::{Engine, Errno, Operation, Reply, Result};
 
+use self::arrivals::Arrivals;
 use self::files::OpenFiles;
 use self::folders::Listings;
 pub use self::kernel::Kernel;
+use self::locks::Locks;
 use self::nodes::Nodes;
 use self::process::Processes;
 use self::whole::WholeFiles;
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// The kernel holds further read-ahead, write-back and RELEASEs back until one is answered.
+const MAX_BACKGROUND_REQUESTS: u16 = 64;
 
 /// Reads hold a thread while the disk works, so there are more of them than cores.
 pub fn request_threads() -> usize {
@@ -51,18 +57,27 @@ struct Mount {
     listings: Listings,
     whole: WholeFiles,
     processes: Processes,
+    arrivals: Arrivals,
+    locks: Locks,
+    /// If not, the kernel keeps them, by node. `flock` locks are always the daemon's.
+    keeps_fcntl_locks: bool,
 }
 
 impl Adapter {
     pub fn new(engine: Engine) -> Self {
+        let keeps_fcntl_locks = locks::should_keep_fcntl_locks(&engine);
+        let kernel = Kernel::new(keeps_fcntl_locks);
         let mount = Arc::new(Mount {
             engine,
-            kernel: Kernel::default(),
             nodes: Nodes::default(),
-            files: OpenFiles::default(),
+            files: OpenFiles::new(keeps_fcntl_locks),
             listings: Listings::default(),
             whole: WholeFiles::default(),
             processes: Processes::new(),
+            arrivals: Arrivals::default(),
+            locks: Locks::default(),
+            keeps_fcntl_locks: kernel.keeps_fcntl_locks(),
+            kernel,
         });
         let listener = Arc::downgrade(&mount);
         mount.engine.subscribe(move |event| {
@@ -78,9 +93,12 @@ impl Adapter {
     }
 }
 
-fn negotiate(config: &mut KernelConfig) -> std::io::Result<()> {
+fn negotiate(config: &mut KernelConfig, keeps_fcntl_locks: bool) -> std::io::Result<()> {
     // Without this the kernel truncates by a request of its own, which would publish an empty file.
-    if config.add_capabilities(InitFlags::FUSE_ATOMIC_O_TRUNC).is_err() {
+    let mut needed = InitFlags::FUSE_ATOMIC_O_TRUNC;
+    needed.insert(InitFlags::FUSE_FLOCK_LOCKS);
+    needed.set(InitFlags::FUSE_POSIX_LOCKS, keeps_fcntl_locks);
+    if config.add_capabilities(needed).is_err() {
         return Err(std::io::Error::from_raw_os_error(libc::EPROTONOSUPPORT));
     }
     let wanted = InitFlags::FUSE_POSIX_ACL
@@ -96,7 +114,7 @@ fn negotiate(config: &mut KernelConfig) -> std::io::Result<()> {
         | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
     let is_set = config.add_capabilities(wanted & config.capabilities()).is_ok()
         && config.set_max_write(MAX_REQUEST_BYTES).is_ok()
-        && config.set_max_background(64).is_ok();
+        && config.set_max_background(MAX_BACKGROUND_REQUESTS).is_ok();
     if is_set { Ok(()) } else { Err(std::io::Error::from_raw_os_error(libc::EINVAL)) }
 }
 
@@ -117,7 +135,7 @@ macro_rules! fallible {
 
 fallible!(ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek);
 fallible!(ReplyDirectory, ReplyDirectoryPlus, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite);
-fallible!(ReplyXattr);
+fallible!(ReplyLock, ReplyXattr);
 
 impl Mount {
     /// Counts an operation and answers it.
