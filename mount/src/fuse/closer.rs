@@ -125,7 +125,7 @@ impl Mount {
             return self.close(handle, is_writer, reply);
         }
         let mount = self.clone();
-        self.processes.probe(closer.thread, request.uid(), move |fate| match fate {
+        self.processes.probe(closer.thread, move |fate| match fate {
             Fate::Killed if is_writer => {
                 mount.engine.abandon(HandleId(handle.0));
                 // What was being changed in place is still there, and is published as usual.
@@ -137,9 +137,6 @@ impl Mount {
                 reply.ok();
             }
             Fate::Unseen | Fate::Unharmed => {
-                if fate == Fate::Unseen {
-                    mount.kernel.note_unseen_writer();
-                }
                 mount.close(handle, is_writer, reply);
             }
         });

@@ -73,8 +73,8 @@ impl Kernel {
         });
     }
 
-    /// Whether a whole file has been closed by a process that the daemon cannot see, and so cannot
-    /// tell from a killed one.
+    /// Whether a whole file has been closed by a process that the daemon cannot fully see, and so
+    /// cannot always tell from a killed one.
     pub fn unseen_writers(&self) -> bool {
         self.0.unseen_writers.load(Relaxed)
     }
@@ -82,8 +82,8 @@ impl Kernel {
     pub(super) fn note_unseen_writer(&self) {
         if !self.0.unseen_writers.swap(true, Relaxed) {
             log::warn!(
-                "a writer is in another pid namespace, or is another user's and the daemon lacks \
-                 CAP_SYS_PTRACE: if such a writer is killed, what it wrote is published"
+                "a writer is in another pid namespace, or the daemon needs CAP_SYS_PTRACE to \
+                 inspect it: if such a writer is killed, what it wrote may be published"
             );
         }
     }

@@ -73,7 +73,7 @@ impl Adapter {
             files: OpenFiles::new(keeps_fcntl_locks),
             listings: Listings::default(),
             whole: WholeFiles::default(),
-            processes: Processes::new(),
+            processes: Processes::new(kernel.clone()),
             arrivals: Arrivals::default(),
             locks: Locks::default(),
             keeps_fcntl_locks: kernel.keeps_fcntl_locks(),

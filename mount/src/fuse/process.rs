@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use parking_lot::{Condvar, Mutex};
 
+use super::Kernel;
+
 /// A thread's id is not given to another for far longer than this.
 const REMEMBER_FOR: Duration = Duration::from_secs(1);
 const MAX_REMEMBERED: usize = 4096;
@@ -15,8 +17,17 @@ const MAX_REMEMBERED: usize = 4096;
 const PROBE_TIME_OUT: Duration = Duration::from_millis(500);
 const MAX_PROBERS: usize = 64;
 const PF_EXITING: u64 = 0x4;
+const PF_DUMPCORE: u64 = 0x200;
+const PF_SIGNALED: u64 = 0x400;
+/// By default these are ignored, stop a process, or dump core once a thread has taken them.
+const NOT_FATAL_WHEN_SENT: [i32; 18] = {
+    use libc::*;
+    [
+        SIGCHLD, SIGCONT, SIGURG, SIGWINCH, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGQUIT, SIGILL,
+        SIGTRAP, SIGABRT, SIGBUS, SIGFPE, SIGSEGV, SIGXCPU, SIGXFSZ, SIGSYS,
+    ]
+};
 const CAP_FSETID: u32 = 4;
-const CAP_SYS_PTRACE: u32 = 19;
 const CAP_SYS_ADMIN: u32 = 21;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +35,7 @@ pub(super) enum Fate {
     /// Running, or exiting of its own will.
     Unharmed,
     Killed,
+    /// It may not be traced, or is in another pid namespace, and is not known to be killed.
     Unseen,
 }
 
@@ -38,8 +50,8 @@ struct Probes {
     probers: usize,
 }
 
-#[derive(Default)]
 struct Prober {
+    kernel: Kernel,
     probes: Mutex<Probes>,
     has_probe: Condvar,
     has_deadline: Condvar,
@@ -48,8 +60,6 @@ struct Prober {
 pub(super) struct Processes {
     /// False if /proc belongs to another pid namespace than the daemon's.
     is_visible: bool,
-    may_trace: bool,
-    uid: u32,
     groups: Mutex<HashMap<u32, (u32, Instant)>>,
     prober: Arc<Prober>,
 }
@@ -68,12 +78,44 @@ fn has_capability(status: &str, capability: u32) -> bool {
     effective.is_some_and(|bits| bits & 1 << capability != 0)
 }
 
-/// The signalled flag alone would also mark the other threads of a process that calls `exit`.
-fn fate_in(stat: &str) -> Option<Fate> {
+/// The kernel's flags for a thread, and its exit code, which is 0 to those who may not trace it.
+fn flags_and_exit_code(stat: &str) -> Option<(u64, u64)> {
     let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split_whitespace().collect();
     let number = |field: usize| fields.get(field - 3)?.parse::<u64>().ok();
-    let is_killed = number(9)? & PF_EXITING != 0 && number(52)? & 0x7f != 0;
+    Some((number(9)?, number(52)?))
+}
+
+/// The signalled flag alone would also mark the other threads of a process that calls `exit`.
+fn fate_in(stat: &str) -> Option<Fate> {
+    let (flags, exit_code) = flags_and_exit_code(stat)?;
+    let is_killed = flags & PF_EXITING != 0 && exit_code & 0x7f != 0;
     Some(if is_killed { Fate::Killed } else { Fate::Unharmed })
+}
+
+/// Whether what anyone may read of a thread proves that it was killed.
+///
+/// A signal that ends a process as it is sent is never taken off its queue, and one that dumps
+/// core leaves a flag. `exit` leaves neither: it ends the other threads with a SIGKILL in their
+/// own queues, and signals that come later are dropped.
+fn is_plainly_killed(stat: &str, status: &str) -> Option<bool> {
+    let (flags, _) = flags_and_exit_code(stat)?;
+    let signals = |name| u64::from_str_radix(field(status, name)?, 16).ok();
+    let pending = signals("ShdPnd")? | signals("SigPnd")? & !signal_set(&[libc::SIGKILL]);
+    let harmless = signals("SigBlk")? | signals("SigIgn")? | signals("SigCgt")?;
+    let has_fatal_signal = pending & !harmless & !signal_set(&NOT_FATAL_WHEN_SENT) != 0;
+    let is_dying = flags & PF_EXITING != 0 && flags & PF_SIGNALED != 0;
+    Some(is_dying && (has_fatal_signal || flags & PF_DUMPCORE != 0))
+}
+
+fn signal_set(signals: &[i32]) -> u64 {
+    signals.iter().map(|signal| 1 << (signal - 1)).sum()
+}
+
+/// The same uid is not enough: the thread may have another gid or more capabilities, or not be
+/// dumpable. The kernel guards this link by the same check as the exit code.
+fn may_trace(thread: u32) -> bool {
+    let link = std::fs::read_link(format!("/proc/{thread}/cwd"));
+    !link.is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
 }
 
 fn deliver(verdict: &Verdict, fate: Fate) {
@@ -92,8 +134,19 @@ impl Prober {
             probes.deadlines.push_back((Instant::now() + PROBE_TIME_OUT, pid, verdict.clone()));
             drop(probes);
             self.has_deadline.notify_one();
-            let fate = read_proc(pid, "stat").and_then(|stat| fate_in(&stat));
-            deliver(&verdict, fate.unwrap_or(Fate::Unseen));
+            deliver(&verdict, self.fate_of(pid));
+        }
+    }
+
+    fn fate_of(&self, thread: u32) -> Fate {
+        let stat = read_proc(thread, "stat").unwrap_or_default();
+        if let Some(fate) = fate_in(&stat).filter(|_| may_trace(thread)) {
+            return fate;
+        }
+        self.kernel.note_unseen_writer();
+        match read_proc(thread, "status").and_then(|status| is_plainly_killed(&stat, &status)) {
+            Some(true) => Fate::Killed,
+            _ => Fate::Unseen,
         }
     }
 
@@ -115,16 +168,19 @@ impl Prober {
 }
 
 impl Processes {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(kernel: Kernel) -> Self {
         let status = read_proc("self", "status").unwrap_or_default();
         Self {
             // A /proc from further out lists the daemon's pid in each namespace down to its own.
             is_visible: field(&status, "NSpid").or(field(&status, "Pid"))
                 == Some(&std::process::id().to_string()),
-            may_trace: has_capability(&status, CAP_SYS_PTRACE),
-            uid: nix::unistd::geteuid().as_raw(),
             groups: Mutex::default(),
-            prober: Arc::default(),
+            prober: Arc::new(Prober {
+                kernel,
+                probes: Mutex::default(),
+                has_probe: Condvar::new(),
+                has_deadline: Condvar::new(),
+            }),
         }
     }
 
@@ -163,14 +219,11 @@ impl Processes {
             && namespace(&thread.to_string()) == namespace("self")
     }
 
-    /// Finds out, on another thread, whether a thread of the user `uid` is dying of a signal.
-    pub(super) fn probe(
-        &self,
-        thread: u32,
-        uid: Option<u32>,
-        then: impl FnOnce(Fate) + Send + 'static,
-    ) {
-        if !self.is_visible || thread == 0 || !(self.may_trace || uid == Some(self.uid)) {
+    /// Finds out, on another thread, whether a closer is dying of a signal. One that cannot be
+    /// fully seen is noted as an unseen writer.
+    pub(super) fn probe(&self, thread: u32, then: impl FnOnce(Fate) + Send + 'static) {
+        if !self.is_visible || thread == 0 {
+            self.prober.kernel.note_unseen_writer();
             return then(Fate::Unseen);
         }
         let mut probes = self.prober.probes.lock();
@@ -207,5 +260,46 @@ mod tests {
             assert_eq!(fate_in(&stat(name, 0, 19)), Some(Fate::Unharmed));
         }
         assert_eq!(fate_in(&read_proc("self", "stat").unwrap()), Some(Fate::Unharmed));
+    }
+
+    /// An exiting thread that has these signals in each set, and no others.
+    fn is_killed_with(flags: u64, sets: &[(&str, i32)]) -> bool {
+        let line = |name: &str| {
+            let signals: Vec<i32> =
+                sets.iter().filter(|set| set.0 == name).map(|set| set.1).collect();
+            format!("{name}:\t{:016x}\n", signal_set(&signals))
+        };
+        let status = ["SigPnd", "ShdPnd", "SigBlk", "SigIgn", "SigCgt"].map(line).concat();
+        is_plainly_killed(&stat("cp", flags, 0), &status).unwrap()
+    }
+
+    const DYING: u64 = PF_EXITING | PF_SIGNALED;
+
+    #[test]
+    fn a_fatal_signal_left_in_a_queue_or_a_core_dump_proves_a_kill() {
+        for signal in [libc::SIGKILL, libc::SIGTERM, libc::SIGHUP, 64] {
+            assert!(is_killed_with(DYING, &[("ShdPnd", signal)]));
+        }
+        assert!(is_killed_with(DYING, &[("SigPnd", libc::SIGPIPE)]));
+        assert!(is_killed_with(DYING | PF_DUMPCORE, &[]));
+    }
+
+    #[test]
+    fn a_thread_that_anothers_exit_ends_is_not_taken_for_killed_whatever_is_pending() {
+        assert!(!is_killed_with(DYING, &[]));
+        assert!(!is_killed_with(DYING, &[("SigPnd", libc::SIGKILL)]));
+        for signal in [libc::SIGCHLD, libc::SIGTSTP, libc::SIGQUIT] {
+            assert!(!is_killed_with(DYING, &[("ShdPnd", signal)]));
+        }
+        for set in ["SigBlk", "SigIgn", "SigCgt"] {
+            assert!(!is_killed_with(DYING, &[("ShdPnd", libc::SIGTERM), (set, libc::SIGTERM)]));
+        }
+    }
+
+    #[test]
+    fn a_close_that_began_before_the_signal_is_not_a_killed_ones() {
+        for flags in [0, PF_EXITING] {
+            assert!(!is_killed_with(flags, &[("ShdPnd", libc::SIGKILL)]));
+        }
     }
 }
