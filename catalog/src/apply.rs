@@ -149,18 +149,24 @@ impl Catalog {
                 self.create_bucket(*volume, name, *policy, *attributes)?;
             }
             Record::SetPolicy { volume, policy } => {
+                require(*volume != VolumeId::HIDDEN, Refusal::NotFound)?;
                 let current = &mut self.live.volume_mut(*volume)?.policy;
                 let is_safe = current.cache || !policy.cache;
                 require(is_safe, Refusal::Invalid("what keeps its files never becomes a cache"))?;
                 *current = *policy;
             }
             Record::DeleteBucket { volume: id, time } => {
-                require(*id != VolumeId::MAIN, Refusal::NotFound)?;
+                require(id.is_bucket(), Refusal::NotFound)?;
                 let volume = self.live.volumes.remove(id).ok_or(Refusal::NotFound)?;
                 self.dying.push(Dying { volume, resume_at: InodeId(0) });
                 self.touch_top_folder(*time)?;
             }
             Record::SetFeedBytes { bytes } => self.feed_bytes = *bytes,
+            Record::CreateHiddenVolume { time } => {
+                require(self.live.volume(VolumeId::HIDDEN).is_none(), Refusal::Exists)?;
+                let top = Attributes { ctime: *time, ..Attributes::default() };
+                self.add_volume(VolumeId::HIDDEN, Name::EMPTY, Policy::default(), top);
+            }
         }
         Ok(())
     }
@@ -346,13 +352,15 @@ impl Catalog {
         Ok(())
     }
 
-    /// What a rollback would make live: the snapshot, with today's cache buckets beside it.
+    /// What a rollback would make live: the snapshot, with today's cache buckets and hidden volume.
     pub fn rolled_back(&self, name: &Name) -> Result<View, Refusal> {
         let mut view = self.snapshots[self.snapshot_index(name)?].view.clone();
         for (id, bucket) in self.live.buckets().filter(|(_, bucket)| bucket.policy.cache) {
             view.require_vacant(InodeId::ROOT, &bucket.name)?;
             view.volumes.insert(id, bucket.clone());
         }
+        let hidden = self.live.volume(VolumeId::HIDDEN);
+        view.volumes.extend(hidden.map(|hidden| (VolumeId::HIDDEN, hidden.clone())));
         Ok(view)
     }
 

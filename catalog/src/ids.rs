@@ -19,7 +19,7 @@ macro_rules! id {
 }
 
 id!(
-    /// An inode: its volume in bits 44 to 61, and a serial number below them.
+    /// An inode: its volume from bit 44 up, and a serial number below them.
     InodeId(u64)
 );
 id!(
@@ -31,7 +31,7 @@ id!(
     FileId(u64)
 );
 id!(
-    /// The store's main tree (0), or a bucket.
+    /// The store's main tree (0), a bucket, or the hidden volume.
     VolumeId(u32)
 );
 id!(
@@ -65,7 +65,15 @@ impl InodeId {
 
 impl VolumeId {
     pub const MAIN: Self = Self(0);
+    /// No bucket has this number or a greater one.
     pub(crate) const END: u32 = 1 << 18;
+    /// Holds what the store keeps for itself. No name leads into it, and its inodes are numbered
+    /// from 2^62, above all that a mount takes for an inode's number.
+    pub const HIDDEN: Self = Self(Self::END);
+
+    pub fn is_bucket(self) -> bool {
+        self != Self::MAIN && self != Self::HIDDEN
+    }
 
     pub fn root(self) -> InodeId {
         InodeId::new(self, 1)

@@ -129,6 +129,10 @@ pub enum Record {
     SetFeedBytes {
         bytes: u64,
     },
+    /// Makes [`VolumeId::HIDDEN`], with an empty top folder. Format 1 lacks this record.
+    CreateHiddenVolume {
+        time: Time,
+    },
 }
 
 wire_enum!(Record {
@@ -153,4 +157,5 @@ wire_enum!(Record {
     19 => SetPolicy { volume, policy },
     20 => DeleteBucket { volume, time },
     21 => SetFeedBytes { bytes },
+    22 => CreateHiddenVolume { time },
 });

@@ -128,8 +128,9 @@ impl Auditor<'_> {
     fn view(&self, view: &View, seen: &mut Sums) {
         self.expect(view.volume(VolumeId::MAIN).is_some(), "the top folder is missing");
         for (id, volume) in view.volumes() {
-            let is_named = id == VolumeId::MAIN || volume.name.is_component();
-            self.expect(id < self.catalog.next.volume && is_named, "a bucket is not valid");
+            let is_named = !id.is_bucket() || volume.name.is_component();
+            let is_counted = id < self.catalog.next.volume || id == VolumeId::HIDDEN;
+            self.expect(is_counted && is_named, "a bucket is not valid");
             let inodes = &volume.tree.inodes;
             let ends = [inodes.iter().next(), inodes.floor(&InodeId(u64::MAX))];
             let is_own = ends.iter().all(|end| end.is_some_and(|(inode, _)| inode.volume() == id));

@@ -1,8 +1,9 @@
-//! The whole namespace at one moment: the main tree and the buckets.
+//! The whole namespace at one moment: the main tree, the buckets and the hidden volume.
 
 use std::collections::BTreeMap;
 
-use crate::{Cookie, Inode, InodeId, Kind, Name, Tree, VolumeId, wire_struct};
+use crate::wire::{Malformed, Wire, ensure};
+use crate::{Cookie, Inode, InodeId, Kind, Name, Tree, VolumeId};
 
 /// How much a volume may hold, and what happens when it is full.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -12,14 +13,35 @@ pub struct Policy {
     pub limit_bytes: Option<u64>,
     /// A cache also drops files that have not changed for this long.
     pub ttl_seconds: Option<u64>,
+    /// A bucket that keeps its files can do without whole files. Format 1 lacks this.
+    pub whole_files_off: bool,
 }
 
-wire_struct!(Policy { cache, limit_bytes, ttl_seconds });
+impl Policy {
+    pub fn bucket_has_whole_files(&self) -> bool {
+        self.cache || !self.whole_files_off
+    }
+}
+
+/// The two flags share the byte that in format 1 only says whether it is a cache.
+impl Wire for Policy {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.push(u8::from(self.cache) | u8::from(self.whole_files_off) << 1);
+        (self.limit_bytes, self.ttl_seconds).put(out);
+    }
+
+    fn take(input: &mut &[u8]) -> Result<Self, Malformed> {
+        let (flags, (limit_bytes, ttl_seconds)): (u8, _) = Wire::take(input)?;
+        ensure(flags < 4, "a policy has an unknown flag")?;
+        let (cache, whole_files_off) = (flags & 1 != 0, flags & 2 != 0);
+        Ok(Self { cache, limit_bytes, ttl_seconds, whole_files_off })
+    }
+}
 
 /// A tree with a policy of its own. Names and links never cross from one to another.
 #[derive(Clone)]
 pub struct Volume {
-    /// The bucket's name in the top folder. Empty for the main volume.
+    /// The bucket's name in the top folder. Empty for a volume that is no bucket.
     pub name: Name,
     pub policy: Policy,
     pub evictions: u64,
@@ -36,12 +58,19 @@ impl View {
         self.volumes.get(&id)
     }
 
+    /// All of them, the hidden one too.
     pub fn volumes(&self) -> impl Iterator<Item = (VolumeId, &Volume)> {
         self.volumes.iter().map(|(id, volume)| (*id, volume))
     }
 
+    /// Regular files that are published and have a name that users can reach.
+    pub fn objects(&self) -> u64 {
+        let visible = self.volumes().filter(|(id, _)| *id != VolumeId::HIDDEN);
+        visible.map(|(_, volume)| volume.tree.objects()).sum()
+    }
+
     pub fn buckets(&self) -> impl Iterator<Item = (VolumeId, &Volume)> {
-        self.volumes().filter(|(id, _)| *id != VolumeId::MAIN)
+        self.volumes().filter(|(id, _)| id.is_bucket())
     }
 
     pub fn bucket(&self, name: &[u8]) -> Option<VolumeId> {
@@ -87,10 +116,12 @@ impl View {
             .chain(entries.map(|(cookie, entry)| (cookie, &entry.name, entry.inode)))
     }
 
-    /// An inode's first name, with its folder. The top folder and nameless inodes have none.
+    /// An inode's first name, with its folder. The top folder and nameless inodes have none, and
+    /// nothing in the hidden volume has one that users could reach.
     pub fn name(&self, id: InodeId) -> Option<(InodeId, &Name)> {
         match id {
             InodeId::ROOT => None,
+            _ if id.volume() == VolumeId::HIDDEN => None,
             _ if id.is_root() => Some((InodeId::ROOT, &self.volume(id.volume())?.name)),
             _ => self.tree(id)?.name(id),
         }
@@ -129,8 +160,9 @@ impl View {
         }
     }
 
-    /// This view less the inodes that a crash would take away.
+    /// This view less the hidden volume, and less the inodes that a crash would take away.
     pub(crate) fn published(mut self) -> Self {
+        self.volumes.remove(&VolumeId::HIDDEN);
         for Volume { tree, .. } in self.volumes.values_mut() {
             for id in tree.loose().collect::<Vec<_>>() {
                 tree.purge(id);

@@ -40,12 +40,13 @@ impl BucketSettings {
             cache,
             limit_bytes: self.limit_bytes.unwrap_or(old.limit_bytes),
             ttl_seconds: self.ttl_seconds.unwrap_or(old.ttl_seconds.filter(|_| cache)),
+            whole_files_off: old.whole_files_off,
         };
         match policy {
             Policy { cache: false, ttl_seconds: Some(_), .. } => {
                 Err("only a cache has a time to live".into())
             }
-            Policy { cache: true, limit_bytes: None, ttl_seconds: None } => {
+            Policy { cache: true, limit_bytes: None, ttl_seconds: None, .. } => {
                 Err("a cache needs a size or a time to live".into())
             }
             Policy { limit_bytes: Some(0), .. } | Policy { ttl_seconds: Some(0), .. } => {

@@ -31,7 +31,8 @@ pub use crate::offline::{
 };
 pub use crate::options::{Atime, Durability, Geometry, Options, Verify};
 pub use crate::progress::Progress;
-pub use crate::recovery::{Dropped, Recovery};
+use crate::quarantine::Quarantine;
+pub use crate::recovery::{Dropped, Recovery, Unfinished};
 pub use crate::scrub::Scrubbed;
 pub use crate::snapshot::{SNAPSHOTS_FOLDER, SnapshotInfo};
 pub use crate::space::Capacity;
@@ -51,6 +52,7 @@ pub struct Engine(pub(crate) Arc<Core>);
 /// What needs no lock, and is wanted both inside the state's lock and outside it.
 pub(crate) struct Context {
     pub(crate) store: Store,
+    pub(crate) quarantine: Quarantine,
     pub(crate) options: Options,
     pub(crate) geometry: Geometry,
     pub(crate) clock: Clock,

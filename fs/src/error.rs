@@ -92,6 +92,11 @@ pub enum StoreError {
     InUse { store: String },
     #[error("{store}: the store has format {found}, which needs a newer keelfs than this one")]
     NewerFormat { store: String, found: u32 },
+    #[error(
+        "{store}: the store uses {}, which needs a newer keelfs than this one",
+        names.join(" and ")
+    )]
+    NewerFeatures { store: String, names: Vec<String> },
     #[error("{store}: the store is encrypted; give its key with --key-file")]
     MissingKey { store: String },
     #[error("{store}: this is not the store's key; nothing was changed")]

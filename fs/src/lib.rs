@@ -35,6 +35,9 @@
 // | `namespace` | names, attributes and ACLs |
 // | `commit` | the queue of records, the committer and checkpoints |
 // | `recovery` | replay and verification |
+// | `settings` | what a store remembers from one mount to the next |
+// | `unfinished` | durable copies of drafts that stay open |
+// | `quarantine` | damaged and unfinished files that are set aside |
 // | `offline` | check, repair, salvage and rekey, which need no running engine |
 // | `space` | admission, the collector and the evictor |
 
@@ -58,6 +61,7 @@ mod progress;
 mod quarantine;
 mod recovery;
 mod scrub;
+mod settings;
 mod shutdown;
 mod snapshot;
 mod space;
@@ -68,6 +72,7 @@ mod tasks;
 #[cfg(test)]
 mod tests;
 mod text;
+mod unfinished;
 
 pub use api::{
     Entry, Error, ErrorKind, Event, Listing, OpenOptions, ReadView, Reader, Result, Store,

@@ -54,7 +54,11 @@ pub struct Options {
     pub feed_bytes: Option<u64>,
     pub key: Option<[u8; 32]>,
     pub direct_io: bool,
+    /// Whole files outside buckets, while the store is open. An engine's options also have this set
+    /// if the store remembers it.
     pub whole_files: bool,
+    /// Has the store remember whole files from now on, or forget them.
+    pub whole_files_always: Option<bool>,
     /// Follows, and can cancel, the verification.
     pub progress: Arc<Progress>,
     /// Start no thread and read no clock: the caller runs `Engine::step`, so that a run replays.
@@ -83,6 +87,7 @@ impl Default for Options {
             key: None,
             direct_io: true,
             whole_files: false,
+            whole_files_always: None,
             progress: Arc::default(),
             manual: false,
             geometry: None,

@@ -39,6 +39,10 @@ pub struct Status {
     pub snapshots: u64,
     pub buckets: u64,
     pub feed_bytes: u64,
+    /// Whether the store remembers `--whole-files=always`.
+    pub whole_files_always: bool,
+    /// The names of its format features.
+    pub features: Vec<String>,
 }
 
 impl Status {
@@ -48,12 +52,13 @@ impl Status {
         let live_bytes = usage.live_bytes + usage.retired_bytes;
         Self {
             cache_bytes: live.volume(VolumeId::MAIN).and_then(|main| main.policy.limit_bytes),
-            objects: live.volumes().map(|(_, volume)| volume.tree.objects()).sum(),
+            objects: live.objects(),
             live_bytes,
             dead_bytes: data_bytes.saturating_sub(live_bytes),
             snapshots: catalog.snapshots().len() as u64,
             buckets: live.buckets().count() as u64,
             feed_bytes: catalog.feed_bytes(),
+            whole_files_always: crate::settings::WHOLE_FILES_ALWAYS.get(catalog).is_some(),
             ..Self::default()
         }
     }
@@ -71,6 +76,7 @@ impl Engine {
         Status {
             phase,
             encrypted: self.context.store.identity.key.is_some(),
+            features: self.context.store.marks.features().names(),
             drafts: state.drafts.values().filter(|draft| draft.is_unpublished()).count() as u64,
             buffered_bytes: self.context.memory.used_bytes(),
             durable_lsn: state.journal.durable,

@@ -14,7 +14,7 @@ use proptest::test_runner::RngSeed;
 use crate::commit::{Note, NoteKind};
 use crate::error::StoreError;
 use crate::quarantine::{Item, Manifest};
-use crate::store::{Header, Site};
+use crate::store::{DataId, Header, Site};
 
 fn bytes() -> impl Strategy<Value = Arc<[u8]>> {
     vec(any::<u8>(), 0..40).prop_map(Arc::from)
@@ -62,7 +62,10 @@ fn assert_exact<T: Wire + PartialEq + std::fmt::Debug>(value: &T, at: Index, byt
 
 /// A disk with only a header on it, and that file's bytes.
 fn header_file(id: [u8; 16], shift: u32, keys: Option<([u8; 32], [u8; 32])>) -> (SimDisk, Vec<u8>) {
-    let (disk, mut header) = (SimDisk::new(1), Header::plain(id, 1 << shift).unwrap());
+    let (disk, mut header) = (
+        SimDisk::new(1),
+        Header::plain(DataId { store_id: id, features: Default::default() }, 1 << shift).unwrap(),
+    );
     keys.inspect(|(store_key, user_key)| header.wrap(&disk, *store_key, user_key));
     header.replace_on(&disk).unwrap();
     let file = disk.read_file("header").unwrap();

@@ -53,7 +53,7 @@ fn changes(input: &mut Input) -> Vec<Change> {
 
 fn policy(input: &mut Input) -> Policy {
     let limit_bytes = input.flag().then(|| input.number());
-    Policy { cache: input.flag(), limit_bytes, ttl_seconds: None }
+    Policy { cache: input.flag(), limit_bytes, ..Policy::default() }
 }
 
 pub fn draw_record(input: &mut Input, catalog: &Catalog) -> Record {

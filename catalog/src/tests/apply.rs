@@ -83,7 +83,7 @@ fn random_record(catalog: &Catalog, rng: &mut Rng, lsn: u64) -> Record {
     let (first, second) = (name(names[rng.usize(..5)]), name(names[rng.usize(..5)]));
     let time = Time::new(rng.i64(..), rng.u32(..));
     let attributes = Attributes { mode: rng.u16(..0o7777), mtime: time, ..Attributes::default() };
-    let policy = Policy { cache: rng.bool(), limit_bytes: Some(rng.u64(..)), ttl_seconds: None };
+    let policy = Policy { cache: rng.bool(), limit_bytes: Some(rng.u64(..)), ..Policy::default() };
     let snapshot = rng.bool().then(|| second.clone());
     let changes: Vec<Change> =
         (0..rng.u8(..4)).map(|_| random_change(rng, file.volume())).collect();

@@ -77,6 +77,7 @@ impl Error {
             StoreError::WrongKey { .. } => WrongKey,
             StoreError::Absent { .. }
             | StoreError::NotAStore { .. }
+            | StoreError::NewerFeatures { .. }
             | StoreError::NewerFormat { .. } => NoStore,
             StoreError::InUse { .. } => InUse,
             StoreError::Damaged { .. }

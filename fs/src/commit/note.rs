@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use keelfs_catalog::{InodeId, Kind, Name, Record, View, wire_enum, wire_struct};
+use keelfs_catalog::{InodeId, Kind, Name, Record, View, VolumeId, wire_enum, wire_struct};
 
 /// A longer path loses its start, and `//` stands in its place.
 const MAX_PATH_BYTES: usize = 8192;
@@ -89,7 +89,7 @@ impl Note {
     }
 
     /// The note for a record that is about to be applied to `view`. Files that were never
-    /// published get none, nor does the store's own upkeep.
+    /// published get none, nor does the store's own upkeep or its hidden volume.
     pub(crate) fn of(record: &Record, view: &View) -> Option<Self> {
         let at = |folder: &InodeId, name: &Name| view.path_in(*folder, name, MAX_PATH_BYTES);
         let path = |id: &InodeId| view.path(*id, MAX_PATH_BYTES);
@@ -99,6 +99,15 @@ impl Note {
             Self::new(kind, [crate::snapshot::SNAPSHOTS_FOLDER, b"/", name].concat())
         };
         Some(match record {
+            Record::Create { at: Some((folder, _)), .. }
+            | Record::Link { folder, .. }
+            | Record::Unlink { folder, .. }
+            | Record::Rename { to: (folder, _), .. }
+            | Record::Clone { folder, .. }
+                if folder.volume() == VolumeId::HIDDEN =>
+            {
+                return None;
+            }
             Record::Create { at: Some((folder, name)), new, .. } => match new.kind {
                 Kind::File => return None,
                 Kind::Folder => Self::new(NoteKind::Mkdir, at(folder, name)),

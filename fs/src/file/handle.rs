@@ -120,13 +120,6 @@ enum Sharing {
 }
 
 impl State {
-    /// Whether the files of this inode's volume appear whole or not at all.
-    pub(crate) fn keeps_whole_files(&self, inode: InodeId) -> bool {
-        let volume = self.catalog.live().volume(inode.volume());
-        self.context.options.whole_files
-            || volume.is_some_and(|volume| volume.policy.cache || !volume.name.is_empty())
-    }
-
     /// Whether someone is writing a version of their own, or it is on its way to being published.
     /// A shared draft must not start meanwhile: the version below it would change.
     pub(crate) fn is_being_replaced(&self, inode: InodeId) -> bool {

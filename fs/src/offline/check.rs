@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_catalog::{Content, Frozen, Record, Reservation};
+use keelfs_catalog::{Content, Frozen, Record, Reservation, Time};
 use keelfs_wal::{AlignedBuf, Lsn, is_bad_sector};
 
 use super::history::{History, is_damage};
@@ -14,8 +14,9 @@ use crate::options::{Options, Verify};
 use crate::quarantine;
 use crate::recovery::{Casualty, Faults, Inventory, check_span_despite_bad_sectors, spans};
 use crate::store::{
-    Checkpoint, DATA, DATA_ID, Header, Location, Site, Store, list_if_present, read_block,
+    Checkpoint, DATA, DATA_ID, DataId, Header, Location, Site, Store, list_if_present,
 };
+use crate::unfinished::Leftovers;
 
 /// Reads everything in a store that is not mounted, and changes nothing. Damage is in the report;
 /// an error means that the store could not be judged.
@@ -39,15 +40,19 @@ pub(super) fn open_despite_header(
     let remedy = "repair cannot make the header again, as an encrypted store's key is nowhere \
                   else; restore the file `header` from a backup";
     let lost = || Problem { what, remedy: remedy.into(), files: Vec::new() };
-    Ok(open_with_inferred_header(site).filter(|_| options.key.is_none()).ok_or_else(lost))
+    let id = DataId::read(&*site.disk).ok().flatten();
+    id.iter().try_for_each(|id| id.features.require_known(&site.label))?;
+    Ok(id
+        .and_then(|id| open_with_inferred_header(site, &id))
+        .filter(|_| options.key.is_none())
+        .ok_or_else(lost))
 }
 
 /// All that a plain store's header says stands in its other files too. A checkpoint that loads
 /// proves the guess.
-fn open_with_inferred_header(site: &Site) -> Option<Store> {
-    let id = *read_block(&*site.disk, DATA_ID).ok()?.first_chunk()?;
+fn open_with_inferred_header(site: &Site, id: &DataId) -> Option<Store> {
     let open = |segment_bytes| {
-        let header = Header::plain(id, segment_bytes)?;
+        let header = Header::plain(id.clone(), segment_bytes)?;
         let identity = header.unlock(None, &site.label).ok()?;
         Some(Store::at(site.share(), header, identity, false))
     };
@@ -140,8 +145,8 @@ impl Findings {
 }
 
 fn has_data_id(store: &Store) -> Result<bool, StoreError> {
-    match read_block(&*store.disk, DATA_ID) {
-        Ok(id) => Ok(id.starts_with(&store.identity.store_id)),
+    match DataId::read(&*store.disk) {
+        Ok(id) => Ok(id.is_some_and(|id| id.store_id == store.identity.store_id)),
         Err(error) if is_damage(&error) => Ok(false),
         Err(error) => Err(store.failed(format!("read {DATA_ID}"))(error)),
     }
@@ -248,7 +253,7 @@ impl Report {
     fn tell_contents(&mut self, history: &History, inventory: &Inventory) {
         let catalog = &history.reached.catalog;
         let trees = || catalog.live().volumes().map(|(_, volume)| &volume.tree);
-        self.objects = trees().map(|tree| tree.objects()).sum();
+        self.objects = catalog.live().objects();
         self.snapshots = catalog.snapshots().len() as u64;
         self.verified_bytes = catalog.blobs().total().stored_bytes;
         self.last_lsn = history.reached.lsn;
@@ -259,6 +264,11 @@ impl Report {
         if loose > 0 {
             let files = count(loose, "file");
             self.notes.push(format!("the next mount removes {files} left unpublished or nameless"));
+        }
+        let unfinished = Leftovers::find(catalog, Time::default()).items().len();
+        if unfinished > 0 {
+            let files = count(unfinished, "unfinished file");
+            self.notes.push(format!("the next mount moves {files} to the quarantine"));
         }
         let is_orphan = |(id, _): &&_| catalog.blobs().usage(*id).stored_bytes == 0;
         let orphans = inventory.files.iter().filter(is_orphan).count();

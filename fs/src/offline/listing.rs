@@ -96,11 +96,13 @@ fn describe_changes(changes: &[Change]) -> String {
     format!("[{}]", parts.join(", "))
 }
 
-fn describe_policy(Policy { cache, limit_bytes, ttl_seconds }: &Policy) -> String {
+fn describe_policy(policy: &Policy) -> String {
+    let Policy { cache, limit_bytes, ttl_seconds, whole_files_off } = policy;
     let part =
         |name, value: &Option<u64>| value.map(|v| format!(" {name}={v}")).unwrap_or_default();
     let policy = if *cache { "cache" } else { "keep" };
-    format!("policy={policy}{}{}", part("size", limit_bytes), part("ttl", ttl_seconds))
+    let off = if *whole_files_off { " whole-files=off" } else { "" };
+    format!("policy={policy}{}{}{off}", part("size", limit_bytes), part("ttl", ttl_seconds))
 }
 
 fn describe(record: &Record) -> String {
@@ -158,5 +160,6 @@ fn describe(record: &Record) -> String {
         }
         Record::DeleteBucket { volume, .. } => format!("DeleteBucket volume={volume}"),
         Record::SetFeedBytes { bytes } => format!("SetFeedBytes {bytes}"),
+        Record::CreateHiddenVolume { .. } => "CreateHiddenVolume".into(),
     }
 }

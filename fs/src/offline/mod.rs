@@ -41,6 +41,7 @@ pub fn status<'a>(at: impl Into<Location<'a>>, options: &Options) -> Result<Stat
         let data_bytes = Inventory::take(&store)?.files.iter().map(|(_, len)| len).sum();
         Ok(Status {
             encrypted: store.identity.key.is_some(),
+            features: store.header.features.names(),
             durable_lsn: replayed.end.position.last_lsn(),
             checkpoint_lsn: replayed.checkpoint.lsn,
             ..Status::of(&replayed.catalog, data_bytes)
@@ -65,7 +66,7 @@ pub fn quarantine_bytes<'a>(at: impl Into<Location<'a>>) -> Result<u64, StoreErr
 pub fn empty_quarantine<'a>(at: impl Into<Location<'a>>) -> Result<u64, StoreError> {
     let site = at.into().lock(&Options::default())?;
     site.require_store()?;
-    quarantine::empty(&*site.disk).map_err(site.failed("empty the quarantine"))
+    quarantine::empty(&*site.disk, drop).map_err(site.failed("empty the quarantine"))
 }
 
 /// Wraps the store's own key with `new_key` in place of `options.key`. After a crash in here,

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::time::SystemTime;
 
 use keelfs_catalog::wire::Wire;
 use keelfs_catalog::{Catalog, FileId, Record};
@@ -16,11 +17,10 @@ use super::report::Report;
 use crate::commit::{Entry, Note};
 use crate::error::StoreError;
 use crate::options::Options;
-use crate::quarantine::{Manifest, keep_data_file, new_incident};
+use crate::quarantine::{Description, Quarantine, data_file_link};
 use crate::recovery::Casualty;
-use crate::store::{
-    CHECKPOINTS, Checkpoint, DATA, DATA_ID, FOLDERS, Location, Store, replace_file,
-};
+use crate::store::{CHECKPOINTS, Checkpoint, DATA, FOLDERS, Location, Store};
+use crate::unfinished::Leftovers;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 /// LSNs go on this far above the last one seen. A consumer of the feed may hold the LSN of a record
@@ -63,25 +63,41 @@ fn settle(store: &Store) -> io::Result<()> {
 /// Returns the incident's folder, if anything had to be kept.
 fn mend(store: &Store, mut found: Findings, last_segment: u64) -> io::Result<Option<String>> {
     FOLDERS.iter().try_for_each(|folder| store.ensure_folder(folder))?;
-    let tombstones: Vec<Record> = found.casualties.iter().filter_map(Casualty::tombstone).collect();
-    let kept_in = keep(store, &mut found)?;
+    let quarantine = Quarantine::open(&*store.disk);
+    let mut tombstones = take_unfinished(store, &quarantine, &found);
+    tombstones.extend(found.casualties.iter().filter_map(Casualty::tombstone));
+    let kept_in = keep(store, &quarantine, &mut found)?;
 
     // The old header is not kept: no copy may outlive a change of key.
     if found.has_damaged_header {
         store.header.replace_on(&*store.vital_disk)?;
     }
     if found.has_damaged_data_id {
-        replace_file(&*store.vital_disk, DATA_ID, &store.identity.store_id)?;
+        store.header.data_id().replace_on(&*store.vital_disk)?;
     }
     let end = mend_history(store, &found, last_segment, kept_in.as_deref().unwrap_or_default())?;
     bury(store, &mut found.history.reached.catalog, tombstones, end)?;
     Ok(kept_in)
 }
 
+/// Does with unfinished files what a mount does, since one may lie over a file that is about to be
+/// dropped. Returns their tombstones.
+fn take_unfinished(store: &Store, quarantine: &Quarantine, found: &Findings) -> Vec<Record> {
+    let leftovers = Leftovers::find(&found.history.reached.catalog, SystemTime::now().into());
+    // What cannot be kept now is left for the next mount to try again.
+    let is_kept = leftovers.items().is_empty() || leftovers.keep(store, quarantine).is_ok();
+    leftovers.tombstones().filter(|_| is_kept).collect()
+}
+
 /// Quarantines all that the repair or the next mount would delete, but for the log's segments.
-fn keep(store: &Store, found: &mut Findings) -> io::Result<Option<String>> {
-    let dropped = std::mem::take(&mut found.casualties).into_iter().filter_map(Casualty::into_item);
-    let items: Vec<_> = dropped.chain(found.remains.iter().flat_map(Remains::items)).collect();
+fn keep(
+    store: &Store,
+    quarantine: &Quarantine,
+    found: &mut Findings,
+) -> io::Result<Option<String>> {
+    let dropped = std::mem::take(&mut found.casualties).into_iter().filter_map(Casualty::into_file);
+    let cut = found.remains.iter().flat_map(Remains::items).map(|item| (item, None));
+    let items: Vec<_> = dropped.chain(cut).collect();
     // Another store's data is all orphans here, and the collector must not have it.
     let may_lose_data = found.remains.is_some() || found.has_damaged_data_id;
     let unexplained = if may_lose_data { unexplained_files(store, found) } else { Vec::new() };
@@ -91,15 +107,12 @@ fn keep(store: &Store, found: &mut Findings) -> io::Result<Option<String>> {
     {
         return Ok(None);
     }
-    let folder = new_incident(store)?;
-    unexplained.into_iter().try_for_each(|id| keep_data_file(store, &folder, id))?;
-    for (lsn, _) in &history.damaged_checkpoints {
-        let kept = format!("{folder}/checkpoint-{:016x}", lsn.0);
-        store.vital_disk.link(&Checkpoint::path(*lsn), &kept)?;
-    }
-    let reservations = std::mem::take(&mut found.reservations);
-    Manifest { reservations, items }.keep_in(store, &folder)?;
-    Ok(Some(folder))
+    let checkpoints = history.damaged_checkpoints.iter();
+    let checkpoints =
+        checkpoints.map(|(lsn, _)| (Checkpoint::path(*lsn), format!("checkpoint-{:016x}", lsn.0)));
+    let links: Vec<_> = unexplained.into_iter().map(data_file_link).chain(checkpoints).collect();
+    let description = Description::new(items, &found.reservations, SystemTime::now().into());
+    Ok(Some(quarantine.keep_damaged(store, &description, &links)?.folder()))
 }
 
 /// The data files that may hold bytes of which the catalog knows nothing.

@@ -16,7 +16,7 @@ use crate::data::{Codec, DataFile};
 use crate::error::StoreError;
 use crate::options::Options;
 use crate::progress::Progress;
-use crate::quarantine::{Contents, Item, Manifest};
+use crate::quarantine::{Incident, Item, Manifest};
 use crate::store::{Location, Store};
 use crate::text::escape;
 
@@ -106,9 +106,9 @@ fn read_manifests(
     store: &Store,
     skipped: &mut Vec<String>,
 ) -> Result<Vec<(String, Manifest)>, StoreError> {
-    let contents = Contents::of(&*store.disk).map_err(store.failed("read the quarantine"))?;
+    let incidents = Incident::list(&*store.disk).map_err(store.failed("read the quarantine"))?;
     let mut manifests = Vec::new();
-    for incident in contents.incidents {
+    for incident in incidents.into_iter().map(Incident::folder) {
         match Manifest::read(store, &incident) {
             Ok(manifest) => manifests.push((incident, manifest)),
             Err(error) if is_damage(&error) => {

@@ -15,13 +15,15 @@ pub(crate) use self::verify::{Casualty, Faults, Inventory, check_span_despite_ba
 use crate::commit::{CheckpointMark, Checkpoints, Journal};
 use crate::data::{Codec, DataFiles, DataSet};
 use crate::engine::{Context, Core, Engine};
-use crate::error::StoreError;
+use crate::error::{StoreError, cause};
 use crate::options::{Options, Verify};
-use crate::quarantine::Manifest;
+use crate::quarantine::{Description, Quarantine};
+use crate::settings::WHOLE_FILES_ALWAYS;
 use crate::state::State;
 use crate::store::{Checkpoint, QUARANTINE, Site, Store};
 use crate::tasks::{Clock, Task};
 use crate::text::escape;
+use crate::unfinished::Leftovers;
 
 /// With more data files missing than this, the store is taken for half copied and not for damaged.
 const MAX_MISSING_FILES: usize = 100;
@@ -32,6 +34,14 @@ pub struct Dropped {
     /// Relative to the top folder, and under `.snapshots/NAME` for a file in a snapshot.
     pub path: Vec<u8>,
     pub why: String,
+}
+
+/// The files that were still being written at a crash, and what became of them.
+#[derive(Clone, Debug, Default)]
+pub struct Unfinished {
+    pub paths: Vec<Vec<u8>>,
+    /// Why they could not be quarantined, and are lost. A read-only mount leaves them as they are.
+    pub failure: Option<String>,
 }
 
 /// What opening a store found and did.
@@ -47,6 +57,7 @@ pub struct Recovery {
     /// The bytes whose CRCs were checked.
     pub verified_bytes: u64,
     pub dropped: Vec<Dropped>,
+    pub unfinished: Unfinished,
     pub took: Duration,
 }
 
@@ -62,7 +73,7 @@ impl Engine {
         Self::open_at(Site::of(disk), options)
     }
 
-    fn open_at(site: Site, options: Options) -> Result<Self, StoreError> {
+    fn open_at(site: Site, mut options: Options) -> Result<Self, StoreError> {
         let (started, clock) = (Instant::now(), Clock::new(options.manual));
         let store = Store::open(site, &options, clock.now())?;
         let mut replayed = replay(&store, &options)?;
@@ -90,7 +101,9 @@ impl Engine {
         let casualties = Casualty::list(&frozen, &faults);
         drop(frozen);
 
-        let recovery = Recovery {
+        let leftovers = Leftovers::find(&replayed.catalog, clock.now());
+        let paths = leftovers.items().iter().map(|item| item.path.to_vec()).collect();
+        let mut recovery = Recovery {
             created: store.created,
             replayed_records: replayed.records,
             torn_tail: replayed.end.torn,
@@ -101,9 +114,12 @@ impl Engine {
                 Verify::Read => 0,
             },
             dropped: casualties.iter().filter_map(Casualty::dropped).collect(),
+            unfinished: Unfinished { paths, failure: None },
             took: started.elapsed(),
         };
-        let mut records: Vec<Record> = casualties.iter().filter_map(Casualty::tombstone).collect();
+        // The copies go first: each is whole only while the file that it lies over is there.
+        let mut records: Vec<Record> = leftovers.tombstones().collect();
+        records.extend(casualties.iter().filter_map(Casualty::tombstone));
         records.extend(replayed.loose().map(|inode| match replayed.catalog.live().name(inode) {
             Some(_) => Record::Purge { snapshot: None, inode },
             // A folder can be nameless too, and only files are purged.
@@ -117,19 +133,39 @@ impl Engine {
         let feed_bytes = options.feed_bytes.filter(|bytes| *bytes != replayed.catalog.feed_bytes());
         records.extend(feed_bytes.map(|bytes| Record::SetFeedBytes { bytes }));
 
+        let catalog = &replayed.catalog;
+        options.whole_files |=
+            options.whole_files_always.unwrap_or(WHOLE_FILES_ALWAYS.get(catalog).is_some());
+
         // Nothing has been written so far, but to make a new store.
+        if !store.created && !store.header.is_whole_on(&*store.disk) {
+            log::warn!("one copy of the header is damaged; `keelfs check --repair` mends it");
+        }
+        let quarantine = Quarantine::open(&*store.disk);
         if !options.read_only {
-            let items = casualties.into_iter().filter_map(Casualty::into_item).collect();
-            let manifest =
-                Manifest { reservations: replayed.catalog.reservations().to_vec(), items };
-            manifest.keep(&store).map_err(store.failed("quarantine the damaged files"))?;
+            quarantine.tidy(&*store.disk);
+            let damaged = casualties.into_iter().filter_map(Casualty::into_file);
+            let damaged = Description::new(damaged, catalog.reservations(), clock.now());
+            if !damaged.manifest.items.is_empty() {
+                let kept = quarantine.keep_damaged(&store, &damaged, &[]);
+                kept.map_err(store.failed("quarantine the damaged files"))?;
+            }
+            if !leftovers.items().is_empty() {
+                let kept = leftovers.keep(&store, &quarantine);
+                recovery.unfinished.failure = kept.err().map(|error| cause(&error));
+            }
+            if let Some(always) = options.whole_files_always {
+                let value = always.then_some(());
+                let setting = WHOLE_FILES_ALWAYS.prepare(&store, catalog, value, clock.now());
+                records.extend(setting.map_err(store.failed("remember --whole-files"))?);
+            }
             if replayed.end.torn {
                 store.ensure_folder(QUARANTINE).map_err(store.failed("make the quarantine"))?;
             }
         }
         let cache_bytes = options.cache_bytes.or(policy.limit_bytes);
         let engine = Self::assemble(
-            store,
+            (store, quarantine),
             options,
             (clock, codec),
             replayed,
@@ -142,7 +178,7 @@ impl Engine {
     }
 
     fn assemble(
-        store: Store,
+        (store, quarantine): (Store, Quarantine),
         options: Options,
         (clock, codec): (Clock, Codec),
         Replayed { catalog, checkpoint, end, .. }: Replayed,
@@ -159,12 +195,16 @@ impl Engine {
         let journal = Journal::new(log.as_ref().map_or(position, Log::position));
 
         let used = inventory.files.iter().map(|(id, _)| *id).chain(catalog.blobs().files());
-        let next_file = used.max().map_or(FileId(1), |last| FileId(last.0 + 1));
+        let next_file = used
+            .chain(quarantine.last_data_file())
+            .max()
+            .map_or(FileId(1), |last| FileId(last.0 + 1));
         let files =
             DataFiles::new(store.disk.clone(), next_file, if options.manual { 2 } else { 16 });
         let (memory, staging, metrics) = Default::default();
         let context = Arc::new(Context {
             store,
+            quarantine,
             options,
             geometry,
             clock,
@@ -200,9 +240,6 @@ impl Engine {
             .passed_over
             .iter()
             .for_each(|why| log::warn!("{why}; using an older checkpoint"));
-        if !store.created && !store.header.is_whole_on(&*store.disk) {
-            log::warn!("one copy of the header is damaged; `keelfs check --repair` mends it");
-        }
         if self.recovery.torn_tail && !read_only {
             log::warn!("cut a torn write off the end of the log; a copy is in quarantine/");
         }

@@ -5,7 +5,10 @@ use std::io;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use keelfs_catalog::{Blob, BlobId, Change, Content, FileId, Frozen, InodeId, Name, Record, View};
+use keelfs_catalog::{
+    Attributes, Blob, BlobId, Change, Content, FileId, Frozen, InodeId, Name, Record, View,
+    VolumeId,
+};
 use keelfs_wal::{Access, AlignedBuf, BLOCK_BYTES, is_bad_sector};
 
 use super::Dropped;
@@ -15,7 +18,7 @@ use crate::options::{Options, Verify};
 use crate::progress::Progress;
 use crate::quarantine::Item;
 use crate::snapshot::SNAPSHOTS_FOLDER;
-use crate::store::{DATA, DATA_ID, Store, read_block};
+use crate::store::{DATA, DATA_ID, DataId, Store};
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 /// One read covers up to this much, and passes over gaps up to the smaller size.
@@ -35,8 +38,8 @@ pub(crate) struct Inventory {
 impl Inventory {
     pub(crate) fn take(store: &Store) -> Result<Self, StoreError> {
         let names = store.disk.list(DATA).map_err(store.part_failed(DATA))?;
-        let id = read_block(&*store.disk, DATA_ID).map_err(store.part_failed(DATA_ID))?;
-        if !id.starts_with(&store.identity.store_id) {
+        let id = DataId::read(&*store.disk).map_err(store.part_failed(DATA_ID))?;
+        if id.is_none_or(|id| id.store_id != store.identity.store_id) {
             return Err(
                 store.damaged(format!("{DATA_ID} is damaged, or {DATA}/ is another store's"))
             );
@@ -191,6 +194,7 @@ pub(crate) struct Casualty {
     pub(crate) snapshot: Option<Name>,
     pub(crate) inode: InodeId,
     pub(crate) item: Item,
+    attributes: Attributes,
     /// A crash would have taken it away in any case.
     is_loose: bool,
     in_cache: bool,
@@ -207,6 +211,8 @@ impl Casualty {
             volume.tree.each_extent(|inode, _, extent| note(inode, extent.blob));
         }
         catalog.each_held_extent(&[], |inode, extent| note(inode, extent.blob));
+        // An unfinished file's copy is never served, and goes to the quarantine as it is.
+        suspects.retain(|inode| inode.volume() != VolumeId::HIDDEN);
         let snapshots =
             catalog.snapshots.iter().map(|snapshot| (Some(&snapshot.name), &snapshot.view));
         let views = std::iter::once((None, &catalog.live)).chain(snapshots);
@@ -249,6 +255,7 @@ impl Casualty {
             snapshot: snapshot.cloned(),
             inode: id,
             item,
+            attributes: inode.attributes(),
             is_loose: inode.is_loose(),
             in_cache: volume.policy.cache,
         })
@@ -265,7 +272,7 @@ impl Casualty {
     }
 
     /// What to quarantine. A cache's files can be had again, so they are simply dropped.
-    pub(crate) fn into_item(self) -> Option<Item> {
-        (!self.is_loose && !self.in_cache).then_some(self.item)
+    pub(crate) fn into_file(self) -> Option<(Item, Option<Attributes>)> {
+        (!self.is_loose && !self.in_cache).then_some((self.item, Some(self.attributes)))
     }
 }

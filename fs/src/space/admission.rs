@@ -186,9 +186,7 @@ impl Engine {
     pub(crate) fn require_room_for_names(&self) -> Result<()> {
         let store = &self.context.store;
         let has_room = || store.reserve.missing_bytes() <= store.header.segment_bytes;
-        if !has_room() {
-            self.reclaim_now();
-        }
+        while !has_room() && self.reclaim_now() {}
         require(has_room(), libc::ENOSPC)
     }
 
@@ -205,8 +203,9 @@ impl Engine {
             file.len().saturating_sub(state.catalog.blobs().usage(file.id).stored_bytes)
         });
         let needed_bytes = usage.live_bytes + usage.retired_bytes + unpublished.sum::<u64>();
-        let dead_bytes =
-            state.data.bytes.saturating_sub(needed_bytes) + state.leaving_bytes(volume);
+        let dead_bytes = state.data.bytes.saturating_sub(needed_bytes)
+            + state.leaving_bytes(volume)
+            + self.context.quarantine.freeable_bytes(|id| state.data.files.contains_key(&id));
         let free_bytes = host_bytes.saturating_add_unsigned(dead_bytes).max(0) as u64;
         let inodes = state.catalog.live().tree(inode).map_or(0, |tree| tree.inode_count());
         Ok(match state.policy(volume).limit_bytes {

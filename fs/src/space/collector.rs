@@ -230,6 +230,10 @@ impl Engine {
 
     /// Frees what can be freed at once, for someone who has found the disk full.
     pub(crate) fn reclaim_now(&self) -> bool {
+        self.collect_now() || self.give_way()
+    }
+
+    fn collect_now(&self) -> bool {
         let mut collector = self.collector.lock();
         let mut freed_bytes =
             self.reap(&mut collector, ROUTINE_SHARE).map_or(0, |(bytes, _)| bytes);
@@ -293,7 +297,7 @@ impl Engine {
             self.commit_round();
         }
         if lacks_disk() {
-            has_freed |= self.reclaim_now();
+            has_freed |= self.collect_now();
             for demand in demands.iter().filter(|_| !has_freed).collect::<Vec<_>>() {
                 let least_bytes =
                     demand.growth_bytes.max(self.lock().load_bytes(demand.volume) / 64);
@@ -301,6 +305,8 @@ impl Engine {
             }
         }
         let is_settling = !has_freed && self.is_settling();
+        // Unfinished files go last, after garbage and what caches can fetch again.
+        has_freed = has_freed || !is_settling && lacks_disk() && self.give_way();
         if is_settling && !self.options().manual {
             std::thread::sleep(Duration::from_millis(5));
         }

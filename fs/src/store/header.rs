@@ -6,17 +6,20 @@
 use std::io;
 use std::sync::Arc;
 
-use keelfs_catalog::wire::Wire;
+use keelfs_catalog::wire::{Malformed, Wire};
 use keelfs_catalog::wire_struct;
 use keelfs_wal::{BLOCK_BYTES, Cipher, Disk, Identity, Key, TAG_BYTES, crc32c};
 
+use super::features::Features;
 use super::small_file::{read_nth_block, replace_file};
-use super::{HEADER, Site};
+use super::{DataId, HEADER, Site};
 use crate::error::StoreError;
 use crate::options::Geometry;
 
 const MAGIC: [u8; 8] = *b"keelfs\r\n";
-const FORMAT: u32 = 1;
+/// A store without features has the first format, and one with any has the second.
+const PLAIN_FORMAT: u32 = 1;
+const FEATURES_FORMAT: u32 = 2;
 /// The magic, the format and the CRC keep their places in every format.
 const CRC_AT: usize = BLOCK_BYTES - 4;
 const COPIES: usize = 2;
@@ -36,9 +39,8 @@ pub(crate) struct Header {
     store_id: [u8; 16],
     pub(crate) segment_bytes: u64,
     wrapped: Option<WrappedKey>,
+    pub(crate) features: Features,
 }
-
-wire_struct!(Header { store_id, segment_bytes, wrapped });
 
 /// Each salt wraps one key once, so a fixed nonce is safe.
 const NONCE: [u8; 12] = [0; 12];
@@ -56,7 +58,8 @@ impl Header {
         let (mut store_id, mut store_key) = ([0; 16], [0; 32]);
         disk.random(&mut store_id);
         disk.random(&mut store_key);
-        let mut header = Self { store_id, segment_bytes: geometry.segment_bytes, wrapped: None };
+        let (segment_bytes, features) = (geometry.segment_bytes, Features::default());
+        let mut header = Self { store_id, segment_bytes, wrapped: None, features };
         if let Some(user_key) = user_key {
             header.wrap(disk, store_key, user_key);
         }
@@ -99,8 +102,12 @@ impl Header {
     }
 
     /// The header of a store that is not encrypted, from what its other files show.
-    pub(crate) fn plain(store_id: [u8; 16], segment_bytes: u64) -> Option<Self> {
-        Some(Self { store_id, segment_bytes, wrapped: None }).filter(Self::is_sane)
+    pub(crate) fn plain(DataId { store_id, features }: DataId, segment_bytes: u64) -> Option<Self> {
+        Some(Self { store_id, segment_bytes, wrapped: None, features }).filter(Self::is_sane)
+    }
+
+    pub(crate) fn data_id(&self) -> DataId {
+        DataId { store_id: self.store_id, features: self.features.clone() }
     }
 
     /// The first intact copy. `among_folders` is as for [`Header::decode`].
@@ -112,7 +119,10 @@ impl Header {
         };
         match copy(0) {
             Err(first @ (StoreError::Damaged { .. } | StoreError::Io { .. })) => {
-                copy(1).map_err(|_| first)
+                copy(1).map_err(|second| match second {
+                    StoreError::NewerFormat { .. } | StoreError::NewerFeatures { .. } => second,
+                    _ => first,
+                })
             }
             decided => decided,
         }
@@ -139,8 +149,13 @@ impl Header {
     }
 
     fn encode(&self) -> Vec<u8> {
-        let mut block = (MAGIC, FORMAT).to_bytes();
-        self.put(&mut block);
+        let format = if self.features.is_empty() { PLAIN_FORMAT } else { FEATURES_FORMAT };
+        let mut block = (MAGIC, format).to_bytes();
+        (self.store_id, self.segment_bytes).put(&mut block);
+        self.wrapped.put(&mut block);
+        if format == FEATURES_FORMAT {
+            self.features.put(&mut block);
+        }
         block.resize(CRC_AT, 0);
         crc32c(&block).put(&mut block);
         block
@@ -156,13 +171,21 @@ impl Header {
         let sound =
             block.split_at_checked(CRC_AT).filter(|(body, crc)| *crc == crc32c(body).to_bytes());
         let Some((mut body, _)) = sound else { return Err(damaged(store)) };
-        match Wire::take(&mut body) {
-            Ok((MAGIC, FORMAT)) => {}
-            Ok((MAGIC, found)) if found > FORMAT => {
+        let format = match Wire::take(&mut body) {
+            Ok((MAGIC, format @ (PLAIN_FORMAT | FEATURES_FORMAT))) => format,
+            Ok((MAGIC, found)) if found > FEATURES_FORMAT => {
                 return Err(StoreError::NewerFormat { store, found });
             }
             _ => return Err(damaged(store)),
-        }
-        Self::take(&mut body).ok().filter(Self::is_sane).ok_or_else(|| damaged(store))
+        };
+        let Ok(header) = Self::take_fields(&mut body, format) else { return Err(damaged(store)) };
+        header.features.require_known(&store)?;
+        Some(header).filter(Self::is_sane).ok_or_else(|| damaged(store))
+    }
+
+    fn take_fields(body: &mut &[u8], format: u32) -> Result<Self, Malformed> {
+        let ((store_id, segment_bytes), wrapped) = Wire::take(body)?;
+        let features = (format == FEATURES_FORMAT).then(|| Wire::take(body)).transpose()?;
+        Ok(Self { store_id, segment_bytes, wrapped, features: features.unwrap_or_default() })
     }
 }

@@ -1,6 +1,8 @@
 //! A store's folder: opening it, and making a new one.
 
 mod checkpoint;
+mod data_id;
+mod features;
 mod guard;
 mod header;
 mod location;
@@ -19,6 +21,9 @@ use keelfs_wal::{Access, Disk, Identity, LogConfig, Lsn, TAG_BYTES};
 use parking_lot::Mutex;
 
 pub(crate) use self::checkpoint::Checkpoint;
+pub(crate) use self::data_id::DataId;
+pub(crate) use self::features::Feature;
+use self::features::Marks;
 use self::guard::Guarded;
 pub(crate) use self::guard::Latch;
 pub(crate) use self::header::Header;
@@ -35,7 +40,6 @@ pub(crate) const HEADER: &str = "header";
 pub(crate) const DATA: &str = "data";
 pub(crate) const CHECKPOINTS: &str = "checkpoints";
 pub(crate) const QUARANTINE: &str = "quarantine";
-/// Holds the store's id, which tells the store's own `data` from another's or from a bare folder.
 pub(crate) const DATA_ID: &str = "data/id";
 pub(crate) const WAL: &str = "wal";
 pub(crate) const FOLDERS: [&str; 4] = [WAL, DATA, CHECKPOINTS, QUARANTINE];
@@ -52,7 +56,9 @@ pub(crate) struct Store {
     pub(crate) latch: Arc<Latch>,
     pub(crate) traffic: Arc<Traffic>,
     pub(crate) reserve: Arc<Reserve>,
+    /// As it was when the store was opened. `marks` has the features that came since.
     pub(crate) header: Header,
+    pub(crate) marks: Marks,
     pub(crate) identity: Identity,
     pub(crate) label: String,
     pub(crate) created: bool,
@@ -106,7 +112,26 @@ impl Store {
         let reserve = Arc::new(Reserve::new(disk.clone()));
         let vital_disk = guarded(Some(reserve.clone()));
         let (label, lock) = (site.label, Mutex::new(site.lock));
-        Self { disk, vital_disk, latch, traffic, reserve, header, identity, label, created, lock }
+        let marks = Marks::new(header.clone());
+        Self {
+            disk,
+            vital_disk,
+            latch,
+            traffic,
+            reserve,
+            header,
+            marks,
+            identity,
+            label,
+            created,
+            lock,
+        }
+    }
+
+    /// Marks the store for records that need `feature`, before the first of them is logged. This
+    /// may wait for the disk, so the state's lock must not be held.
+    pub(crate) fn add_feature(&self, feature: Feature) -> io::Result<()> {
+        self.marks.add(&*self.vital_disk, feature)
     }
 
     /// `leftovers` are the names that an interrupted attempt left in the folder.
@@ -130,7 +155,7 @@ impl Store {
 
         let is_cache = options.cache_bytes.is_some();
         let policy =
-            Policy { cache: is_cache, limit_bytes: options.cache_bytes, ttl_seconds: None };
+            Policy { cache: is_cache, limit_bytes: options.cache_bytes, ..Policy::default() };
         let mut catalog = Catalog::new(self.identity.store_id, self.tag_bytes(), root, policy);
         let bytes = if is_cache { 0 } else { 8 * self.header.segment_bytes };
         catalog.apply(&Record::SetFeedBytes { bytes }).map_err(io::Error::other)?;
@@ -143,7 +168,7 @@ impl Store {
     }
 
     fn write_data_id(&self) -> io::Result<()> {
-        write_block(&*self.disk, DATA_ID, Access::Create, &self.identity.store_id)?;
+        write_block(&*self.disk, DATA_ID, Access::Create, &self.header.data_id().encode())?;
         self.disk.sync_folder(DATA)
     }
 

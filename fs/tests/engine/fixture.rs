@@ -40,7 +40,7 @@ fn assert_whole(engine: Engine) {
     assert_eq!((live("device").kind, live("device").device), (Kind::CharDevice, 0x103));
 
     let [bucket] = &engine.buckets()[..] else { panic!("there is not one bucket") };
-    let policy = Policy { cache: false, limit_bytes: Some(2 << 20), ttl_seconds: None };
+    let policy = Policy { limit_bytes: Some(2 << 20), ..Policy::default() };
     assert_eq!((&*bucket.name, bucket.policy), (&b"bucket"[..], policy));
 
     let [snapshot] = &engine.snapshots()[..] else { panic!("there is not one snapshot") };

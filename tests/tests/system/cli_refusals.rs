@@ -249,7 +249,7 @@ fn a_store_of_a_newer_format_is_refused_and_left_alone() {
         let path = store.path.join("header");
         let mut header = std::fs::read(&path).unwrap();
         for block in header.chunks_mut(4096) {
-            block[8] = 2;
+            block[8] = 3;
             let crc = keelfs_wal::crc32c(&block[..4092]);
             block[4092..].copy_from_slice(&crc.to_le_bytes());
         }
@@ -258,7 +258,7 @@ fn a_store_of_a_newer_format_is_refused_and_left_alone() {
         let mut mount = keelfs_tests::keelfs(["mount"]);
         let refusal = mount.arg(&store.path).arg(&store.mountpoint).output().unwrap();
         let message = String::from_utf8_lossy(&refusal.stderr);
-        assert!(!refusal.status.success() && message.contains("has format 2"), "{message}");
+        assert!(!refusal.status.success() && message.contains("has format 3"), "{message}");
         assert_eq!(keelfs_tests::fingerprint(&store.path), before);
     });
 }

@@ -1,0 +1,164 @@
+//! The quarantine of a store that is open for writing: adding incidents, and having them give way.
+
+use std::io::{self, ErrorKind};
+
+use keelfs_catalog::FileId;
+use keelfs_wal::Disk;
+use parking_lot::Mutex;
+
+use super::incident::{GIVES_WAY, Incident, Tenure};
+use super::ledger::{Footprint, Ledger};
+use super::{Description, Manifest};
+use crate::data::DataFile;
+use crate::error::{Errno, cause};
+use crate::store::Store;
+
+/// No other lock is taken while one of these is held, so its methods may be called under any lock
+/// that is held across I/O.
+#[derive(Default)]
+pub(crate) struct Quarantine {
+    /// Held across each change to the folder.
+    changing: Mutex<()>,
+    /// Never held across I/O, so it may be read under the state's lock.
+    ledger: Mutex<Ledger>,
+}
+
+impl Quarantine {
+    /// Reads what is there. What cannot be read is left alone, and stops no mount.
+    pub(crate) fn open(disk: &dyn Disk) -> Self {
+        let quarantine = Self::default();
+        match Incident::list(disk) {
+            Ok(incidents) => incidents.into_iter().for_each(|it| quarantine.enter(disk, it)),
+            Err(error) => log::warn!("cannot read the quarantine: {}", cause(&error)),
+        }
+        quarantine
+    }
+
+    fn enter(&self, disk: &dyn Disk, incident: Incident) {
+        let footprint = measure(disk, incident).unwrap_or_else(|error| {
+            log::warn!("cannot read {}: {}", incident.folder(), cause(&error));
+            Footprint { tenure: Tenure::Stays, data_files: Vec::new(), own_bytes: 0 }
+        });
+        self.ledger.lock().add(incident, footprint);
+    }
+
+    /// The store numbers new data files above this, so that a number means one file in both places.
+    pub(crate) fn last_data_file(&self) -> Option<FileId> {
+        self.ledger.lock().last_data_file()
+    }
+
+    /// Adds an incident that stays until its owner deletes it. This may spend the reserve.
+    pub(crate) fn keep_damaged(
+        &self,
+        store: &Store,
+        description: &Description,
+        also_link: &[(String, String)],
+    ) -> io::Result<Incident> {
+        self.add(store, &*store.vital_disk, description, also_link, Tenure::Stays)
+    }
+
+    /// Adds an incident that gives way. This never spends the reserve.
+    pub(crate) fn keep_unfinished(
+        &self,
+        store: &Store,
+        description: &Description,
+    ) -> io::Result<Incident> {
+        self.add(store, &*store.disk, description, &[], Tenure::GivesWay)
+    }
+
+    fn add(
+        &self,
+        store: &Store,
+        disk: &dyn Disk,
+        description: &Description,
+        also_link: &[(String, String)],
+        tenure: Tenure,
+    ) -> io::Result<Incident> {
+        let _changing = self.changing.lock();
+        let incident = self.ledger.lock().last().next()?;
+        while let Err(error) =
+            incident.make((disk, &store.identity), description, also_link, tenure)
+        {
+            if !(Errno::of_host(&error).is_full() && self.delete_oldest(&*store.disk)) {
+                return Err(error);
+            }
+        }
+        self.enter(disk, incident);
+        self.keep_within_bounds(&*store.disk);
+        Ok(incident)
+    }
+
+    /// The newest incident, if it holds just these files.
+    pub(crate) fn newest_if_same(&self, store: &Store, manifest: &Manifest) -> Option<Incident> {
+        let newest = self.ledger.lock().last();
+        Manifest::read(store, &newest.folder())
+            .ok()
+            .filter(|it| it.items == manifest.items)
+            .map(|_| newest)
+    }
+
+    /// Clears what a crash left half done, and applies the bounds.
+    pub(crate) fn tidy(&self, disk: &dyn Disk) {
+        let _changing = self.changing.lock();
+        if let Err(error) = Incident::clear_half_done(disk) {
+            log::warn!("cannot clear {}: {}", Incident::HALF_DONE.folder(), cause(&error));
+        }
+        self.keep_within_bounds(disk);
+    }
+
+    fn keep_within_bounds(&self, disk: &dyn Disk) {
+        let disk_bytes = disk.space().map_or(u64::MAX, |space| space.total_bytes);
+        let next = || self.ledger.lock().next_past_bounds(disk_bytes);
+        while let Some(incident) = next() {
+            self.delete(disk, incident, "newer ones need its place");
+        }
+    }
+
+    /// Deletes the oldest incident that gives way, for a disk that is full. False if there is none.
+    pub(crate) fn give_way(&self, disk: &dyn Disk) -> bool {
+        let _changing = self.changing.lock();
+        self.delete_oldest(disk)
+    }
+
+    fn delete_oldest(&self, disk: &dyn Disk) -> bool {
+        let oldest = self.ledger.lock().next_to_go();
+        oldest.inspect(|incident| self.delete(disk, *incident, "the disk is full")).is_some()
+    }
+
+    /// An incident that cannot be deleted is not tried again before the next mount.
+    fn delete(&self, disk: &dyn Disk, incident: Incident, why: &str) {
+        match incident.delete(disk) {
+            Ok(()) => log::warn!("deleted the unfinished files in {}: {why}", incident.folder()),
+            Err(error) => log::warn!("cannot delete {}: {}", incident.folder(), cause(&error)),
+        }
+        self.ledger.lock().remove(incident);
+    }
+
+    /// What giving way could free, given which data files the store has too.
+    pub(crate) fn freeable_bytes(&self, is_in_store: impl Fn(FileId) -> bool) -> u64 {
+        self.ledger.lock().freeable_bytes(is_in_store)
+    }
+
+    /// Deletes everything, and returns its size.
+    pub(super) fn empty(&self, disk: &dyn Disk) -> io::Result<u64> {
+        let _changing = self.changing.lock();
+        super::empty(disk, |incident| self.ledger.lock().remove(incident))
+    }
+}
+
+fn measure(disk: &dyn Disk, incident: Incident) -> io::Result<Footprint> {
+    let folder = incident.folder();
+    let mut footprint = Footprint { tenure: Tenure::Stays, data_files: Vec::new(), own_bytes: 0 };
+    for name in disk.list(&folder)? {
+        let bytes = match disk.file_len(&format!("{folder}/{name}")) {
+            Err(error) if error.kind() == ErrorKind::NotFound => continue,
+            measured => measured?,
+        };
+        match DataFile::parse(&name) {
+            Some(id) => footprint.data_files.push((id, bytes)),
+            None if name == GIVES_WAY => footprint.tenure = Tenure::GivesWay,
+            None => footprint.own_bytes += bytes,
+        }
+    }
+    Ok(footprint)
+}

@@ -1,0 +1,112 @@
+//! What is kept of files that left the store against their owner's will.
+//!
+//! Each incident is a folder in `quarantine/` with hard links to the data files concerned, and a
+//! manifest that says which files they made up. An incident of damage stays until its owner deletes
+//! it. One of unfinished files *gives way*: the store deletes it when it needs the room.
+//!
+//! | module | job |
+//! |---|---|
+//! | `manifest` | what an incident says of its files |
+//! | `incident` | making and deleting its folder, each in one step |
+//! | `ledger` | the room that incidents take, and which goes next |
+//! | `keeper` | both of those together, for a store that is open |
+
+mod incident;
+mod keeper;
+mod ledger;
+mod manifest;
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+
+use keelfs_wal::{Disk, remove_if_present};
+
+pub(crate) use self::incident::{Incident, data_file_link};
+pub(crate) use self::keeper::Quarantine;
+pub(crate) use self::manifest::{Description, Item, Manifest};
+use crate::data::DataFile;
+use crate::engine::Engine;
+use crate::error::StoreError;
+use crate::store::{QUARANTINE, Store, list_if_present};
+
+/// The size of all that is in quarantine. A data file that several incidents link to counts once.
+pub(crate) fn measure(disk: &dyn Disk) -> io::Result<u64> {
+    let mut paths = torn_tails(disk)?;
+    for folder in Incident::list(disk)?.into_iter().map(Incident::folder) {
+        paths.extend(list_if_present(disk, &folder)?.iter().map(|name| format!("{folder}/{name}")));
+    }
+    let mut distinct = BTreeSet::new();
+    for path in &paths {
+        let name = path.rsplit('/').next().filter(|name| DataFile::parse(name).is_some());
+        match disk.file_len(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            len => _ = distinct.insert((name.unwrap_or(path), len?)),
+        }
+    }
+    Ok(distinct.iter().map(|(_, len)| len).sum())
+}
+
+/// The paths of the files that lie beside the incidents: copies of the log's torn tails.
+fn torn_tails(disk: &dyn Disk) -> io::Result<Vec<String>> {
+    let names = list_if_present(disk, QUARANTINE)?;
+    let others = names.iter().filter(|name| Incident::parse(name).is_none());
+    Ok(others.map(|name| format!("{QUARANTINE}/{name}")).collect())
+}
+
+/// Deletes all that is in quarantine, and returns its size. `deleted` hears of each incident.
+pub(crate) fn empty(disk: &dyn Disk, mut deleted: impl FnMut(Incident)) -> io::Result<u64> {
+    let bytes = measure(disk)?;
+    Incident::clear_half_done(disk)?;
+    for incident in Incident::list(disk)? {
+        incident.delete(disk)?;
+        deleted(incident);
+    }
+    let tails = torn_tails(disk)?;
+    tails.iter().try_for_each(|path| remove_if_present(disk, path))?;
+    if !tails.is_empty() {
+        disk.sync_folder(QUARANTINE)?;
+    }
+    Ok(bytes)
+}
+
+impl Manifest {
+    /// Quarantines the items for good, if there are any. It is durable when this returns. Nothing
+    /// else may add to the quarantine meanwhile.
+    pub(crate) fn keep(self, store: &Store) -> io::Result<()> {
+        if self.items.is_empty() {
+            return Ok(());
+        }
+        let (files, now) =
+            (self.items.into_iter().map(|it| (it, None)), std::time::SystemTime::now());
+        let description = Description::new(files, &self.reservations, now.into());
+        Quarantine::open(&*store.disk).keep_damaged(store, &description, &[]).map(drop)
+    }
+}
+
+impl Engine {
+    /// The size of all that is in quarantine. This reads the disk.
+    pub fn quarantine_bytes(&self) -> Result<u64, StoreError> {
+        let store = &self.context.store;
+        measure(&*store.disk).map_err(store.failed("measure the quarantine"))
+    }
+
+    /// Deletes all that is in quarantine, and returns its size.
+    pub fn empty_quarantine(&self) -> Result<u64, StoreError> {
+        // The store must not be handed to another process meanwhile.
+        let (store, _closing) = (&self.context.store, self.closing.lock());
+        let writable = self.lock().require_writable();
+        writable.map_err(|why| StoreError::refused("empty the quarantine", why))?;
+        let emptied = self.context.quarantine.empty(&*store.disk);
+        self.refill_reserve();
+        emptied.map_err(store.failed("empty the quarantine"))
+    }
+
+    /// Has the oldest unfinished files give way to a write. False if none are left.
+    pub(crate) fn give_way(&self) -> bool {
+        let has_freed = self.context.quarantine.give_way(&*self.context.store.disk);
+        if has_freed {
+            self.refill_reserve();
+        }
+        has_freed
+    }
+}
