@@ -262,7 +262,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.0.arrivals.note_background(request);
+        let _reading = self.0.arrivals.note_read(request, handle);
         let sets_atime = flags.0 & libc::O_NOATIME == 0;
         self.0.read(self.0.source(node, handle), offset, len, sets_atime, reply);
     }
@@ -279,7 +279,7 @@ impl Filesystem for Adapter {
         owner: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.0.arrivals.note_background(request);
+        self.0.arrivals.note(request);
         let mode = WriteMode {
             append: flags.0 & libc::O_APPEND != 0,
             sync: flags.0 & libc::O_DSYNC != 0,
@@ -314,7 +314,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _releasing = self.0.arrivals.note_release(request);
+        let _releasing = self.0.arrivals.note_release(request, Some(handle));
         self.0.release(handle);
         self.0.release_locks(node, handle);
         reply.ok();
@@ -340,7 +340,7 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.0.arrivals.note_background(request);
+        let _releasing = self.0.arrivals.note_release(request, None);
         self.0.listings.release(handle);
         reply.ok();
     }

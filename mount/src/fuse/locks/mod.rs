@@ -7,6 +7,8 @@
 mod callbacks;
 mod ranges;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
@@ -137,6 +139,9 @@ impl Mount {
     ) {
         match self.claim(request, &asked) {
             Ok((claim, Some(mode))) => {
+                if !may_wait && claim.family == Family::Flock {
+                    self.await_closed_reader(request, &claim, mode);
+                }
                 let ticket = may_wait.then_some(Ticket(request.request_id().0));
                 let reply = LockReply { handle: asked.handle, reply };
                 let answers = self.locks.0.lock().lock(claim, mode, ticket, reply);
@@ -209,6 +214,15 @@ impl Mount {
             self.arrivals.await_earlier_releases(request);
         }
         Ok((claim, mode))
+    }
+
+    /// The kernel sends no RELEASE for a handle that it is still reading ahead, so a holder that
+    /// read a little and closed can seem to keep its `flock`.
+    fn await_closed_reader(&self, request: &Request, claim: &Claim, mode: Mode) {
+        let blocker = self.locks.0.lock().blocker(claim, mode);
+        if let Some(Owner(handle)) = blocker {
+            self.arrivals.await_release_after_reads(request, FileHandle(handle));
+        }
     }
 
     fn answer_locks(self: &Arc<Self>, answers: Answers<LockReply>) {

@@ -128,6 +128,11 @@ impl<R> LockTable<R> {
         self.conflicts(claim, mode).next().map(|(_, lock)| lock)
     }
 
+    /// The first of the other owners whose locks stand in the way.
+    pub(super) fn blocker(&self, claim: &Claim, mode: Mode) -> Option<Owner> {
+        self.conflicts(claim, mode).next().map(|(owner, _)| owner)
+    }
+
     /// The owner's own first lock in the range.
     pub(super) fn own_lock(&self, claim: &Claim) -> Option<Lock> {
         self.holder(claim)?.conflict(claim.range, Mode::Exclusive)
@@ -210,6 +215,12 @@ impl<R> LockTable<R> {
         self.waits_by_file.remove(claim.key(), ticket);
         self.waits_by_owner.remove((claim.owner, claim.family), ticket);
         Some(reply)
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_empty(&self) -> bool {
+        let waits = self.waiters.len() + self.waits_by_file.0.len() + self.waits_by_owner.0.len();
+        waits + self.holders.len() + self.range_count == 0
     }
 
     fn holder(&self, claim: &Claim) -> Option<&Holder> {
