@@ -200,6 +200,20 @@ for child in load:
 }
 
 #[test]
+fn a_try_lock_that_fails_does_not_sleep() {
+    holds_in_every_mount(
+        "def seconds_to_fail(lock):
+    started = time.monotonic()
+    assert error_of(lock, fd, SH) == errno.EAGAIN
+    return time.monotonic() - started
+for lock in KINDS:
+    holder, fd = Holder(lock), opened()
+    assert min(seconds_to_fail(lock) for _ in range(200)) < 0.001
+    holder.kill()",
+    );
+}
+
+#[test]
 fn a_lock_is_free_at_once_though_hundreds_of_files_were_closed_before_it() {
     need(&[Need::Tool("python3")]).run(|| {
         let store = Store::mounted(DEFAULT);
