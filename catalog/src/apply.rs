@@ -64,7 +64,7 @@ impl View {
         Ok(tree.find(folder, name))
     }
 
-    pub(crate) fn require_vacant(&self, folder: InodeId, name: &Name) -> Result<(), Refusal> {
+    pub fn require_vacant(&self, folder: InodeId, name: &Name) -> Result<(), Refusal> {
         match self.slot(folder, name) {
             Ok(Some(_)) | Err(Refusal::IsABucket) => Err(Refusal::Exists),
             other => other.map(drop),

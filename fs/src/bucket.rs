@@ -7,7 +7,7 @@ use crate::engine::Engine;
 use crate::error::StoreError;
 use crate::event::Event;
 use crate::state::State;
-use crate::store::new_top_folder;
+use crate::store::{Feature, new_top_folder};
 use crate::tasks::Task;
 use crate::text::escape;
 
@@ -18,6 +18,7 @@ pub struct BucketSettings {
     /// `Some(None)` removes the limit.
     pub limit_bytes: Option<Option<u64>>,
     pub ttl_seconds: Option<Option<u64>>,
+    pub whole_files: Option<bool>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub mode: Option<u16>,
@@ -40,9 +41,12 @@ impl BucketSettings {
             cache,
             limit_bytes: self.limit_bytes.unwrap_or(old.limit_bytes),
             ttl_seconds: self.ttl_seconds.unwrap_or(old.ttl_seconds.filter(|_| cache)),
-            whole_files_off: old.whole_files_off,
+            whole_files_off: self.whole_files.map_or(old.whole_files_off, |on| !on),
         };
         match policy {
+            Policy { cache: true, whole_files_off: true, .. } => {
+                Err("a cache always has whole files".into())
+            }
             Policy { cache: false, ttl_seconds: Some(_), .. } => {
                 Err("only a cache has a time to live".into())
             }
@@ -66,6 +70,28 @@ impl State {
     fn bucket(&self, name: &[u8]) -> Result<VolumeId, Why> {
         Ok(self.catalog.live().bucket(name).ok_or("there is no such bucket")?)
     }
+
+    fn plan_bucket(&self, name: &[u8], settings: &BucketSettings) -> Result<(Name, Policy), Why> {
+        if self.is_cache(VolumeId::MAIN) {
+            return Err("the whole store is one cache; buckets need an ordinary store".into());
+        }
+        let (name, policy) =
+            (self.new_name(InodeId::ROOT, name)?, settings.policy(Policy::default())?);
+        self.catalog.live().require_vacant(InodeId::ROOT, &name)?;
+        Ok((name, policy))
+    }
+
+    fn plan_policy(
+        &self,
+        name: &[u8],
+        settings: &BucketSettings,
+    ) -> Result<(VolumeId, Policy), Why> {
+        let volume = self.bucket(name)?;
+        if settings.cache == Some(true) && !self.is_cache(volume) {
+            return Err("a bucket that keeps its files never becomes a cache".into());
+        }
+        Ok((volume, settings.policy(self.policy(volume))?))
+    }
 }
 
 impl Engine {
@@ -82,13 +108,26 @@ impl Engine {
         buckets.collect()
     }
 
+    /// Marks the store if `settings` need a feature, unless `plan` shows that they will be refused.
+    fn prepare_for<T>(
+        &self,
+        settings: &BucketSettings,
+        doing: &str,
+        plan: impl Fn(&State) -> Result<T, Why>,
+    ) -> Result<(), StoreError> {
+        if settings.whole_files != Some(false) {
+            return Ok(());
+        }
+        self.command(doing.into(), |state| plan(state))?;
+        let store = &self.context.store;
+        store.add_feature(Feature::BucketWholeFiles).map_err(store.failed(doing))
+    }
+
     pub fn create_bucket(&self, name: &[u8], settings: BucketSettings) -> Result<(), StoreError> {
-        self.command(format!("create bucket {}", escape(name)), |state| {
-            if state.is_cache(VolumeId::MAIN) {
-                return Err("the whole store is one cache; buckets need an ordinary store".into());
-            }
-            let (name, policy) =
-                (state.new_name(InodeId::ROOT, name)?, settings.policy(Policy::default())?);
+        let doing = format!("create bucket {}", escape(name));
+        self.prepare_for(&settings, &doing, |state| state.plan_bucket(name, &settings))?;
+        self.command(doing, |state| {
+            let (name, policy) = state.plan_bucket(name, &settings)?;
             let (Attributes { uid, gid, .. }, now) =
                 (state.inode(InodeId::ROOT)?.attributes(), self.context.clock.now());
             let attributes = settings.attributes(new_top_folder((uid, gid), now));
@@ -101,16 +140,12 @@ impl Engine {
     }
 
     pub fn set_bucket(&self, name: &[u8], settings: BucketSettings) -> Result<(), StoreError> {
-        self.command(format!("change bucket {}", escape(name)), |state| {
-            let volume = state.bucket(name)?;
-            if settings.cache == Some(true) && !state.is_cache(volume) {
-                return Err("a bucket that keeps its files never becomes a cache".into());
-            }
+        let doing = format!("change bucket {}", escape(name));
+        self.prepare_for(&settings, &doing, |state| state.plan_policy(name, &settings))?;
+        self.command(doing, |state| {
+            let (volume, policy) = state.plan_policy(name, &settings)?;
             let (inode, old) = (volume.root(), state.inode(volume.root())?.attributes());
-            state.log(Record::SetPolicy {
-                volume,
-                policy: settings.policy(state.policy(volume))?,
-            })?;
+            state.log(Record::SetPolicy { volume, policy })?;
             let attributes =
                 Attributes { ctime: self.context.clock.now(), ..settings.attributes(old) };
             state.log(Record::SetAttributes { inode, attributes })?;

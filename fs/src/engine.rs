@@ -26,12 +26,13 @@ pub use crate::file::{Allocation, At, HandleId, OpenMode, Opened, Seek, WriteMod
 pub use crate::metrics::{Metrics, Operation};
 pub use crate::namespace::{AttributeChange, Creator, NewKind, RenameMode, Stat, Taken, XattrMode};
 pub use crate::offline::{
-    LogLine, Problem, Report, Salvage, Salvaged, check, empty_quarantine, quarantine_bytes,
-    read_log, rekey, repair, salvage, status,
+    LogLine, Problem, Report, Salvage, Salvaged, check, empty_quarantine, list_quarantine,
+    quarantine_bytes, read_log, rekey, repair, salvage, status,
 };
 pub use crate::options::{Atime, Durability, Geometry, Options, Verify};
 pub use crate::progress::Progress;
 use crate::quarantine::Quarantine;
+pub use crate::quarantine::{QuarantineId, QuarantineList, Quarantined, RestoreTo, Restored};
 pub use crate::recovery::{Dropped, Recovery, Unfinished};
 pub use crate::scrub::Scrubbed;
 pub use crate::snapshot::{SNAPSHOTS_FOLDER, SnapshotInfo};

@@ -3,6 +3,7 @@
 use std::io;
 
 use keelfs_catalog::Refusal;
+use keelfs_wal::is_bad_sector;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Errno(pub i32);
@@ -37,6 +38,12 @@ impl Errno {
 /// An error's description without the "(os error 2)" that means nothing to its reader.
 pub fn cause(error: &io::Error) -> String {
     error.raw_os_error().map_or_else(|| error.to_string(), |code| Errno(code).to_string())
+}
+
+/// Whether an error speaks of the bytes, and not of this process's rights or resources.
+pub(crate) fn is_damage(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    matches!(error.kind(), InvalidData | UnexpectedEof | NotFound) || is_bad_sector(error)
 }
 
 pub(crate) fn require(holds: bool, otherwise: i32) -> Result<()> {

@@ -8,10 +8,15 @@ use std::marker::PhantomData;
 
 use keelfs_catalog::wire::Wire;
 use keelfs_catalog::{Catalog, InodeId, Name, Record, Time, VolumeId};
+use keelfs_wal::Access;
 
 use crate::engine::Engine;
 use crate::state::State;
 use crate::store::{Feature, Store};
+
+/// An empty file in the store, while the last writable mount had whole files by the bare flag. It
+/// is only a hint, and so needs no feature.
+const FLAG_MARKER: &str = "had-whole-files";
 
 /// `--whole-files=always`. It has no value: it is there or not.
 pub(crate) const WHOLE_FILES_ALWAYS: Setting<()> =
@@ -75,5 +80,23 @@ impl Engine {
     /// setting, or as a cache. It does not change while the store is open.
     pub fn has_whole_files(&self) -> bool {
         self.lock().keeps_whole_files(InodeId::ROOT)
+    }
+
+    /// What [`Engine::note_whole_files_flag`] was last told.
+    pub fn had_whole_files_flag(&self) -> bool {
+        self.context.store.disk.file_len(FLAG_MARKER).is_ok()
+    }
+
+    /// Notes, for the next mount's warning, whether this one has whole files by the bare flag.
+    pub fn note_whole_files_flag(&self, is_given: bool) -> io::Result<()> {
+        if self.options().read_only || is_given == self.had_whole_files_flag() {
+            return Ok(());
+        }
+        let disk = &self.context.store.disk;
+        match is_given {
+            true => disk.open(FLAG_MARKER, Access::Create).map(drop)?,
+            false => disk.remove(FLAG_MARKER)?,
+        }
+        disk.sync_folder("")
     }
 }

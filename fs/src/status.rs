@@ -6,6 +6,7 @@ use keelfs_catalog::{Catalog, VolumeId};
 use keelfs_wal::Lsn;
 
 use crate::engine::Engine;
+use crate::options::Atime;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -41,6 +42,7 @@ pub struct Status {
     pub feed_bytes: u64,
     /// Whether the store remembers `--whole-files=always`.
     pub whole_files_always: bool,
+    pub atime: Atime,
     /// The names of its format features.
     pub features: Vec<String>,
 }
@@ -77,6 +79,7 @@ impl Engine {
             phase,
             encrypted: self.context.store.identity.key.is_some(),
             features: self.context.store.marks.features().names(),
+            atime: state.atime,
             drafts: state.drafts.values().filter(|draft| draft.is_unpublished()).count() as u64,
             buffered_bytes: self.context.memory.used_bytes(),
             durable_lsn: state.journal.durable,

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use keelfs_catalog::{Content, Frozen, Record, Reservation, Time};
 use keelfs_wal::{AlignedBuf, Lsn, is_bad_sector};
 
-use super::history::{History, is_damage};
+use super::history::History;
 use super::remains::{Remains, segments};
 use super::report::{Problem, Report, count};
 use crate::data::{Codec, DataFile, Fault};
-use crate::error::StoreError;
+use crate::error::{StoreError, is_damage};
 use crate::options::{Options, Verify};
 use crate::quarantine;
 use crate::recovery::{Casualty, Faults, Inventory, check_span_despite_bad_sectors, spans};

@@ -5,20 +5,14 @@ use std::io::{self, ErrorKind};
 use std::time::SystemTime;
 
 use keelfs_catalog::{Catalog, Policy};
-use keelfs_wal::{LogEnd, Lsn, Position, Reader, ScanError, is_bad_sector, segment_path};
+use keelfs_wal::{LogEnd, Lsn, Position, Reader, ScanError, segment_path};
 
-use crate::error::StoreError;
+use crate::error::{StoreError, is_damage};
 use crate::progress::Progress;
 use crate::recovery::apply_group;
 use crate::store::{CHECKPOINTS, Checkpoint, Store, new_top_folder};
 
 const NO_LIMIT: Lsn = Lsn(u64::MAX);
-
-/// Whether an error speaks of the bytes, and not of this process's rights or resources.
-pub(super) fn is_damage(error: &io::Error) -> bool {
-    use ErrorKind::{InvalidData, NotFound, UnexpectedEof};
-    matches!(error.kind(), InvalidData | UnexpectedEof | NotFound) || is_bad_sector(error)
-}
 
 /// The damage that `error` describes, or the error itself if it describes none.
 pub(super) fn as_damage(store: &Store, error: ScanError) -> Result<String, StoreError> {

@@ -7,7 +7,8 @@
 //! | `remains` | what can still be read of the records beyond it |
 //! | `check` | all that is wrong, as `report` puts it |
 //! | `repair` | acting on that |
-//! | `salvage` | copying files out of quarantine, into a `target` |
+//! | `set_aside` | the files that are in quarantine, or bound for it |
+//! | `salvage` | copying those out, into a `target` |
 //! | `listing` | the log as text |
 
 mod check;
@@ -17,6 +18,7 @@ mod remains;
 mod repair;
 mod report;
 mod salvage;
+mod set_aside;
 mod target;
 
 pub use self::check::check;
@@ -24,6 +26,7 @@ pub use self::listing::{LogLine, read_log};
 pub use self::repair::repair;
 pub use self::report::{Problem, Report};
 pub use self::salvage::{Salvage, Salvaged, salvage};
+pub use self::set_aside::list_quarantine;
 use crate::error::StoreError;
 use crate::options::Options;
 use crate::quarantine;

@@ -14,9 +14,9 @@ use keelfs_catalog::{
 };
 use keelfs_wal::{BLOCK_BYTES, Lsn, Position, Reader, find_batch, list_segments};
 
-use super::history::{as_damage, is_damage};
+use super::history::as_damage;
 use crate::commit::{Entry, Note, NoteKind};
-use crate::error::StoreError;
+use crate::error::{StoreError, is_damage};
 use crate::quarantine::Item;
 use crate::store::Store;
 

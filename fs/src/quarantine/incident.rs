@@ -49,6 +49,10 @@ impl Incident {
         format!("{QUARANTINE}/{:06}", self.0)
     }
 
+    pub(super) fn is_gone(self, disk: &dyn Disk) -> bool {
+        disk.list(&self.folder()).is_err_and(|error| error.kind() == ErrorKind::NotFound)
+    }
+
     pub(super) fn next(self) -> io::Result<Self> {
         self.0
             .checked_add(1)

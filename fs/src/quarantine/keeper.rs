@@ -139,9 +139,22 @@ impl Quarantine {
         self.ledger.lock().freeable_bytes(is_in_store)
     }
 
+    /// Runs `job`, during which the incident is not deleted.
+    pub(super) fn using<T>(&self, incident: Incident, job: impl FnOnce() -> T) -> T {
+        let changing = self.changing.lock();
+        self.ledger.lock().begin_use(incident);
+        drop(changing);
+        let outcome = job();
+        self.ledger.lock().end_use(incident);
+        outcome
+    }
+
     /// Deletes everything, and returns its size.
     pub(super) fn empty(&self, disk: &dyn Disk) -> io::Result<u64> {
         let _changing = self.changing.lock();
+        if self.ledger.lock().is_any_in_use() {
+            return Err(io::Error::other("a file is being restored from it"));
+        }
         super::empty(disk, |incident| self.ledger.lock().remove(incident))
     }
 }

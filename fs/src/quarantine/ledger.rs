@@ -68,6 +68,20 @@ impl Ledger {
         }
     }
 
+    pub(super) fn begin_use(&mut self, incident: Incident) {
+        self.in_use.push(incident);
+    }
+
+    pub(super) fn end_use(&mut self, incident: Incident) {
+        if let Some(at) = self.in_use.iter().position(|used| *used == incident) {
+            self.in_use.swap_remove(at);
+        }
+    }
+
+    pub(super) fn is_any_in_use(&self) -> bool {
+        !self.in_use.is_empty()
+    }
+
     pub(super) fn last(&self) -> Incident {
         self.last
     }
@@ -135,6 +149,18 @@ mod tests {
         assert_eq!(trim(&mut ledger, 3999), [1]);
         assert_eq!(trim(&mut ledger, 0), [2, 3]);
         assert_eq!(ledger.next_to_go(), Some(Incident(4)));
+    }
+
+    #[test]
+    fn an_incident_in_use_is_passed_over_until_its_last_user_is_done() {
+        let mut ledger = ledger_of((1..=2).map(|id| (Tenure::GivesWay, vec![(id, 99)])));
+        ledger.begin_use(Incident(1));
+        ledger.begin_use(Incident(1));
+        ledger.end_use(Incident(1));
+        assert_eq!(ledger.next_to_go(), Some(Incident(2)));
+        assert_eq!(trim(&mut ledger, 0), []);
+        ledger.end_use(Incident(1));
+        assert_eq!(trim(&mut ledger, 0), [1]);
     }
 
     #[test]

@@ -27,6 +27,14 @@ pub(crate) struct Item {
 
 wire_struct!(Item { path, why, size, changes, is_partial });
 
+impl Item {
+    /// The bytes that are neither holes nor zeros.
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        let stored = self.changes.iter().filter(|it| matches!(it.content, Content::Data { .. }));
+        stored.fold(0, |sum, change| change.len.saturating_add(sum))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Manifest {
     /// The salts of the blobs' keys, which the catalog forgets with their last blob.
@@ -45,6 +53,13 @@ pub(crate) struct Details {
 }
 
 wire_struct!(Details { time, attributes });
+
+impl Details {
+    /// Absent if the incident has none, or none that are sound. No byte of a file depends on them.
+    pub(super) fn read(store: &Store, folder: &str) -> Option<Self> {
+        read(store, folder, DETAILS).ok()
+    }
+}
 
 /// All that describes one incident.
 pub(crate) struct Description {

@@ -10,11 +10,17 @@
 //! | `incident` | making and deleting its folder, each in one step |
 //! | `ledger` | the room that incidents take, and which goes next |
 //! | `keeper` | both of those together, for a store that is open |
+//! | `listing` | the files that are there |
+//! | `reader` | the sound bytes of one of them |
+//! | `restore` | putting one back |
 
 mod incident;
 mod keeper;
 mod ledger;
+mod listing;
 mod manifest;
+mod reader;
+mod restore;
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
@@ -23,7 +29,11 @@ use keelfs_wal::{Disk, remove_if_present};
 
 pub(crate) use self::incident::{Incident, data_file_link};
 pub(crate) use self::keeper::Quarantine;
+pub(crate) use self::listing::{Batch, Holdings};
+pub use self::listing::{QuarantineId, QuarantineList, Quarantined};
 pub(crate) use self::manifest::{Description, Item, Manifest};
+pub(crate) use self::reader::Reader;
+pub use self::restore::{RestoreTo, Restored};
 use crate::data::DataFile;
 use crate::engine::Engine;
 use crate::error::StoreError;

@@ -64,6 +64,10 @@ impl Features {
         self.0.is_empty()
     }
 
+    pub(crate) fn has(&self, feature: Feature) -> bool {
+        self.0.contains(&feature.name())
+    }
+
     /// In order, and fit to print.
     pub(crate) fn names(&self) -> Vec<String> {
         self.0.iter().map(|name| escape(name)).collect()

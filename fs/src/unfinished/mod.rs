@@ -18,7 +18,7 @@ use keelfs_catalog::{
 pub(crate) use self::leftovers::Leftovers;
 use crate::engine::Engine;
 use crate::error::{Errno, Result, cause, require};
-use crate::quarantine::{Description, Incident, Item};
+use crate::quarantine::{Description, Incident, Item, QuarantineId};
 use crate::state::State;
 use crate::store::Feature;
 use crate::text::escape;
@@ -200,11 +200,12 @@ impl Engine {
 }
 
 fn tell_of(items: &[Item], kept: &io::Result<Incident>) {
-    for (index, Item { path, why, .. }) in (1..).zip(items) {
+    for (index, Item { path, why, .. }) in items.iter().enumerate() {
         let (path, why) = (escape(path), escape(why));
         match kept {
-            Ok(Incident(number)) => {
-                log::warn!("{path} is kept in quarantine as {number}.{index}: {why}")
+            Ok(incident) => {
+                let id = QuarantineId::of(*incident, index);
+                log::warn!("{path} is kept in quarantine as {id}: {why}")
             }
             Err(error) => {
                 log::error!("cannot keep {path} in quarantine ({}): {why}", cause(error))

@@ -17,6 +17,7 @@ use values::{Limit, Owner};
 
 const DAMAGED: &str = ", 3 damage was found";
 const SKIPPED: &str = ", 3 part of the quarantine could not be copied";
+const UNREADABLE: &str = ", 3 part of the quarantine could not be read";
 const BROKEN: &str = ", 3 a file was not as promised";
 const EXPIRED: &str = ", 4 the log no longer reaches back to that LSN";
 
@@ -144,8 +145,8 @@ pub enum Command {
         /// Where the files go; it is created if absent
         folder: PathBuf,
     },
-    /// Manage what recovery has set aside
-    #[command(subcommand, after_help = example("keelfs quarantine empty files"))]
+    /// List, restore and delete the damaged and unfinished files that were set aside
+    #[command(subcommand, after_help = example("keelfs quarantine list files\nkeelfs quarantine restore files 3.1"))]
     Quarantine(QuarantineCommand),
     /// Print the records of a store's log
     #[command(after_help = example("keelfs log store | tail"))]
@@ -276,6 +277,9 @@ pub struct BucketSettings {
     /// How long a cache keeps a file, like 12h or 30d, or `none`
     #[arg(long, value_name = "DURATION", value_parser = values::time_limit)]
     pub ttl: Option<Limit<Duration>>,
+    /// Hide a file until its writer closes it; a cache always does [default: on]
+    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    pub whole_files: Option<Switch>,
     /// The owner of the bucket's folder [default: you]
     #[arg(long, value_name = "USER[:GROUP]", value_parser = values::owner)]
     pub owner: Option<Owner>,
@@ -293,8 +297,49 @@ pub enum Policy {
     Cache,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Switch {
+    On,
+    Off,
+}
+
+#[derive(Args, Debug)]
+pub struct Restore {
+    #[command(flatten)]
+    pub mounted: Mounted,
+    /// An id that `keelfs quarantine list` shows, or a path, which means its newest file
+    pub file: PathBuf,
+    /// Put it here instead: a path that leads into the mount, or one from the mount's top
+    #[arg(long, value_name = "PATH")]
+    pub to: Option<PathBuf>,
+    /// Replace a file that has the name
+    #[arg(long)]
+    pub force: bool,
+}
+
 #[derive(Subcommand, Debug)]
 pub enum QuarantineCommand {
+    /// List the files in the quarantine, oldest first
+    #[command(after_help = example_with_codes("keelfs quarantine list files", UNREADABLE))]
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// The key of an encrypted store that is not mounted
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+        /// A mount point, a path inside a mount, or a store
+        path: PathBuf,
+    },
+    /// Put a file back, whole and durably, and list the ranges of it that are lost
+    ///
+    /// It gets its old path, mode, owner and mtime. The quarantine keeps its copy.
+    #[command(after_help = example(
+        "keelfs quarantine restore files 3.1\n\
+         keelfs quarantine restore files logs/train.log --to logs/train.log.crashed"
+    ))]
+    Restore(Restore),
     /// Delete all that is in the quarantine, for good
     #[command(after_help = example("keelfs salvage store rescued\nkeelfs quarantine empty store"))]
     Empty {

@@ -47,8 +47,9 @@ pub struct MountFlags {
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub memory: Option<u64>,
     /// Hide a file until its writer closes it, and discard a killed writer's work
-    #[arg(long)]
-    pub whole_files: bool,
+    #[arg(long, value_name = "WHEN", ignore_case = true)]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "on")]
+    pub whole_files: Option<WholeFiles>,
     /// Create the store as a cache that evicts to stay within SIZE, or resize such a store
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub cache: Option<u64>,
@@ -85,6 +86,16 @@ pub enum Verify {
     Mount,
     /// Check presence and length now, and checksums at each read
     Read,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum WholeFiles {
+    /// For this mount, as the flag alone
+    On,
+    /// From now on: the store remembers it
+    Always,
+    /// Ends `always`
+    Off,
 }
 
 /// Mount a store as mount(8) asks for it. The store is created only with `-o create`

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use clap::ValueEnum;
 use nix::mount::MsFlags;
 
-use super::mount::{Durability, HelperArgs, MountArgs, MountFlags};
+use super::mount::{Durability, HelperArgs, MountArgs, MountFlags, WholeFiles};
 use super::values;
 use crate::failure::{Exit, Failure, Result};
 use crate::host::kernel_mount::{KernelOptions, NO_SYMFOLLOW};
@@ -116,7 +116,8 @@ impl MountRequest {
             "verify" => flags.verify = Some(choice(&text()?)?),
             "strict" => flags.strict = switch()?,
             "memory" => flags.memory = Some(values::size(&text()?)?),
-            "whole-files" => flags.whole_files = switch()?,
+            "whole-files" if value.is_none() => flags.whole_files = Some(WholeFiles::On),
+            "whole-files" => flags.whole_files = Some(choice(&text()?)?),
             "cache" => flags.cache = Some(values::size(&text()?)?),
             "key-file" => flags.key_file = Some(given()?.into()),
             "feed-size" => flags.feed_size = Some(values::size(&text()?)?),

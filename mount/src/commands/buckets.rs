@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use nix::unistd::{getegid, geteuid};
 
-use crate::cli::{BucketCommand, BucketSettings, Listing, Policy};
+use crate::cli::{BucketCommand, BucketSettings, Listing, Policy, Switch};
 use crate::control::client::Connection;
-use crate::control::protocol::Request;
+use crate::control::protocol::{Phase, Request};
 use crate::control::report::Bucket;
-use crate::failure::{Exit, Failure, Result};
+use crate::failure::{Exit, Failure, Result, fail};
 use crate::json;
-use crate::output::{print, show, size, table};
+use crate::output::{note, print, show, size, table};
 
 pub fn run(command: BucketCommand) -> Result {
     let (mounted, request) = match command {
@@ -21,7 +21,8 @@ pub fn run(command: BucketCommand) -> Result {
             (bucket.mounted, Request::CreateBucket(bucket.name, settings))
         }
         BucketCommand::Set { settings, .. } if settings == BucketSettings::default() => {
-            let message = "nothing to set: give --policy, --size, --ttl, --owner or --mode";
+            let message =
+                "nothing to set: give --policy, --size, --ttl, --whole-files, --owner or --mode";
             return Err(Failure::new(message).with_exit(Exit::Usage));
         }
         BucketCommand::Set { bucket, settings } => {
@@ -32,7 +33,25 @@ pub fn run(command: BucketCommand) -> Result {
         }
         BucketCommand::List(listing) => return list(&listing),
     };
-    Connection::to(&mounted.path)?.call(&request)
+    let (asked, gains_whole_files) = match &request {
+        Request::CreateBucket(_, it) => (it.whole_files, it.whole_files != Some(Switch::Off)),
+        Request::SetBucket(_, it) => (it.whole_files, it.whole_files == Some(Switch::On)),
+        _ => (None, false),
+    };
+    let mut daemon = Connection::to(&mounted.path)?;
+    let keeps_fcntl_locks = daemon.greeting.keeps_fcntl_locks;
+    // An older daemon would pass over the setting without a word.
+    if asked.is_some() && keeps_fcntl_locks.is_none() && daemon.greeting.phase == Phase::Serving {
+        fail!("the daemon is an older keelfs than this one; unmount and mount again");
+    }
+    daemon.call::<()>(&request)?;
+    if gains_whole_files && keeps_fcntl_locks == Some(false) {
+        note(
+            "fcntl locks between readers and writers of this bucket's files need a remount; until \
+             then they hold only among writers",
+        );
+    }
+    Ok(())
 }
 
 fn list(listing: &Listing) -> Result {
@@ -41,13 +60,13 @@ fn list(listing: &Listing) -> Result {
         let object = |it: &Bucket| json::object(it, &[("name", Some(&it.name))]);
         return print(json::pretty(&buckets.iter().map(object).collect()));
     }
-    let headings = ["NAME", "POLICY", "USED", "SIZE", "OBJECTS", "EVICTIONS", "TTL"];
+    let headings = ["NAME", "POLICY", "USED", "SIZE", "OBJECTS", "EVICTIONS", "TTL", "WHOLE-FILES"];
     let mut rows = vec![headings.map(String::from)];
     rows.extend(buckets.iter().map(row));
     print(table(&rows))
 }
 
-fn row(bucket: &Bucket) -> [String; 7] {
+fn row(bucket: &Bucket) -> [String; 8] {
     let ttl = bucket.ttl_seconds.map(|it| humantime::format_duration(Duration::from_secs(it)));
     [
         show(&bucket.name),
@@ -57,5 +76,6 @@ fn row(bucket: &Bucket) -> [String; 7] {
         bucket.objects.to_string(),
         bucket.evictions.to_string(),
         ttl.map_or("none".to_owned(), |ttl| ttl.to_string()),
+        if bucket.whole_files == Some(false) { "off" } else { "on" }.to_owned(),
     ]
 }

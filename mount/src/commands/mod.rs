@@ -4,6 +4,7 @@ mod buckets;
 mod demo;
 mod manual;
 mod offline;
+mod quarantine;
 mod remount;
 mod snapshots;
 mod status;
@@ -15,7 +16,7 @@ mod watch;
 use std::process::ExitCode;
 
 use crate::cli::options::MountRequest;
-use crate::cli::{Command, Invocation, QuarantineCommand};
+use crate::cli::{Command, Invocation};
 use crate::control::client::Connection;
 use crate::control::protocol::Request;
 use crate::daemon;
@@ -50,7 +51,7 @@ pub fn run(invocation: Invocation) -> Result<ExitCode> {
         Command::Check { repair: false, store } => offline::check(&store),
         Command::Check { repair: true, store } => offline::repair(&store),
         Command::Salvage { store, folder } => offline::salvage(&store, &folder),
-        Command::Quarantine(QuarantineCommand::Empty { path }) => offline::empty_quarantine(&path),
+        Command::Quarantine(command) => quarantine::run(command),
         Command::Log(store) => offline::log(&store),
         Command::Rekey { store, key_file, new_key_file } => {
             offline::rekey(&store, &key_file, &new_key_file)

@@ -6,8 +6,6 @@ use std::path::Path;
 use keelfs_fs::engine::{self, Options, Report, Salvaged, StoreError, escape};
 
 use crate::cli::Store;
-use crate::control::client::Target;
-use crate::control::protocol::Request;
 use crate::control::vacancy::{wait_for_closing_daemon, with_lock_patience};
 use crate::failure::{Exit, Failure, Result, fail};
 use crate::host::mount_table::{Mount, MountTable};
@@ -91,19 +89,16 @@ pub fn salvage(store: &Store, folder: &Path) -> Result {
 
 fn describe(file: &Salvaged, folder: &Path) -> String {
     let (path, copy) = (escape(&file.path), show(folder.join(&file.copy)));
-    let lost = |Range { start, end }: &Range<u64>| {
-        format!("\n  damaged: bytes {start}..{end}, which read as zeros in the copy")
-    };
-    let damage: String = file.damaged.iter().map(lost).collect();
+    let damage = describe_damage(&file.damaged);
     format!("{path} -> {copy} ({}; {}){damage}", size(file.size), file.why)
 }
 
-pub fn empty_quarantine(path: &Path) -> Result {
-    let bytes = match Target::find(path)? {
-        Target::Store(store) => alone(&store, || engine::empty_quarantine(&store))?,
-        target => target.daemon()?.call(&Request::EmptyQuarantine)?,
+/// A line for each range, to follow the line that names the file.
+pub(super) fn describe_damage(ranges: &[Range<u64>]) -> String {
+    let lost = |Range { start, end }: &Range<u64>| {
+        format!("\n  damaged: bytes {start}..{end}, which read as zeros in the copy")
     };
-    print(format_args!("Deleted {} from the quarantine.", size(bytes)))
+    ranges.iter().map(lost).collect()
 }
 
 pub fn log(store: &Store) -> Result {
@@ -146,7 +141,10 @@ fn refuse_mount_point(path: &Path) -> Result {
 }
 
 /// Runs a job that needs the store to itself.
-fn alone<T>(store: &Path, job: impl FnMut() -> std::result::Result<T, StoreError>) -> Result<T> {
+pub(super) fn alone<T>(
+    store: &Path,
+    job: impl FnMut() -> std::result::Result<T, StoreError>,
+) -> Result<T> {
     let _never_given_up = wait_for_closing_daemon(store, || false)?;
     Ok(with_lock_patience(job)?)
 }

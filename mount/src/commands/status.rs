@@ -8,7 +8,7 @@ use keelfs_fs::engine::{self, Options, StoreError};
 
 use crate::control::client::Target;
 use crate::control::protocol::Request;
-use crate::control::report::{Contents, State, Status};
+use crate::control::report::{Contents, Settings, State, Status};
 use crate::control::vacancy::with_lock_patience;
 use crate::daemon::log_file;
 use crate::failure::{Result, fail};
@@ -88,6 +88,7 @@ fn screen(status: &Status) -> Vec<Row> {
     }));
     if let Some(contents) = &status.contents {
         rows.extend(contents_rows(contents, status.state != State::Unmounted));
+        rows.extend(settings_rows(contents, status.settings.as_ref()));
     }
     rows.extend(status.last_recovery.as_ref().map(|it| ("last recovery", it.to_string())));
     rows.extend(status.metrics_address.map(|it| ("metrics", format!("http://{it}/metrics"))));
@@ -101,6 +102,32 @@ fn screen(status: &Status) -> Vec<Row> {
         rows.push(("warning", warning.to_owned()));
     }
     rows
+}
+
+/// What the store remembers, and what its mount adds to that.
+fn settings_rows(contents: &Contents, mount: Option<&Settings>) -> Vec<Row> {
+    let switch = |on| if on { "on" } else { "off" }.to_owned();
+    let whole_files = match mount {
+        _ if contents.whole_files_always => "always".to_owned(),
+        Some(mount) => switch(mount.whole_files),
+        None => switch(contents.cache_bytes.is_some()),
+    };
+    let features = &contents.format_features;
+    [
+        mount.map(|it| ("durability", it.durability.clone())),
+        mount.map(|it| ("verify", it.verify.clone())),
+        Some(("whole files", whole_files)),
+        mount.map(|it| ("memory", size(it.memory_bytes))),
+        contents.cache_bytes.map(|bytes| ("cache size", size(bytes))),
+        Some(("feed size", size(contents.feed_bytes))),
+        mount.map(|it| ("direct I/O", switch(it.direct_io))),
+        mount.map(|it| ("atime", it.atime.clone())),
+        mount.map(|it| ("fcntl locks", format!("kept by the {}", it.fcntl_locks))),
+        (!features.is_empty()).then(|| ("format features", features.join(", "))),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
@@ -121,7 +148,7 @@ fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
         None => "cannot be read".to_owned(),
         Some(0) => "empty".to_owned(),
         Some(bytes) => {
-            format!("{}; see `keelfs salvage` and `keelfs quarantine empty`", size(bytes))
+            format!("{}; see `keelfs quarantine list` and `keelfs quarantine empty`", size(bytes))
         }
     };
     [

@@ -31,6 +31,8 @@ pub struct Greeting {
     pub device: Option<Device>,
     /// Whether the store was opened read-only, which no remount can undo.
     pub opened_read_only: bool,
+    /// Absent until it serves, and from an older daemon.
+    pub keeps_fcntl_locks: Option<bool>,
 }
 
 /// Paths are relative to the root of the filesystem.
@@ -46,6 +48,12 @@ pub enum Request {
     Scrub,
     Vacuum,
     EmptyQuarantine,
+    Quarantine,
+    Restore {
+        id: String,
+        to: Option<OsString>,
+        force: bool,
+    },
     Watch {
         since: Option<u64>,
         follow: bool,

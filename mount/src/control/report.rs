@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::fmt;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStringExt;
 use std::time::{Duration, SystemTime};
 
@@ -41,6 +42,53 @@ pub struct Status {
     /// Unknown during recovery, and of an unmounted store that cannot be read.
     #[serde(flatten)]
     pub contents: Option<Contents>,
+    /// Known once a daemon serves.
+    #[serde(flatten)]
+    pub settings: Option<Settings>,
+}
+
+/// What is in force in one mount. The words are those of the flags.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Settings {
+    pub durability: String,
+    pub verify: String,
+    /// Outside buckets, for whatever reason.
+    pub whole_files: bool,
+    pub memory_bytes: u64,
+    /// Whether `O_DIRECT` is used where the host has it.
+    pub direct_io: bool,
+    pub atime: String,
+    /// Who keeps them: `daemon` or `kernel`.
+    pub fcntl_locks: String,
+}
+
+impl Settings {
+    pub fn of(engine: &engine::Engine, status: &engine::Status, keeps_fcntl_locks: bool) -> Self {
+        let options = engine.options();
+        let durability = match options.durability {
+            engine::Durability::Sync => "sync",
+            engine::Durability::Close => "close",
+            engine::Durability::Async => "async",
+        };
+        let verify = match options.verify {
+            engine::Verify::Mount => "mount",
+            engine::Verify::Read => "read",
+        };
+        let atime = match status.atime {
+            engine::Atime::Relative => "relatime",
+            engine::Atime::Strict => "strictatime",
+            engine::Atime::Never => "noatime",
+        };
+        Self {
+            durability: durability.into(),
+            verify: verify.into(),
+            whole_files: engine.has_whole_files(),
+            memory_bytes: options.memory_bytes,
+            direct_io: options.direct_io,
+            atime: atime.into(),
+            fcntl_locks: if keeps_fcntl_locks { "daemon" } else { "kernel" }.into(),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -60,6 +108,10 @@ pub struct Contents {
     pub snapshots: u64,
     pub buckets: u64,
     pub feed_bytes: u64,
+    #[serde(default)]
+    pub whole_files_always: bool,
+    #[serde(default)]
+    pub format_features: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -95,6 +147,8 @@ impl Contents {
             snapshots: status.snapshots,
             buckets: status.buckets,
             feed_bytes: status.feed_bytes,
+            whole_files_always: status.whole_files_always,
+            format_features: status.features.clone(),
         }
     }
 }
@@ -108,6 +162,8 @@ pub struct Recovery {
     pub unpublished_files: u64,
     pub verified_bytes: u64,
     pub dropped_files: u64,
+    #[serde(default)]
+    pub unfinished_files: u64,
     pub seconds: f64,
 }
 
@@ -121,6 +177,7 @@ impl Recovery {
             unpublished_files: recovery.unpublished_files,
             verified_bytes: recovery.verified_bytes,
             dropped_files: recovery.dropped.len() as u64,
+            unfinished_files: recovery.unfinished.paths.len() as u64,
             seconds: recovery.took.as_secs_f64(),
         }
     }
@@ -137,7 +194,8 @@ impl fmt::Display for Recovery {
         for (number, verb, noun) in [
             (self.torn_tail.into(), "found", "torn tail"),
             (self.checkpoints_passed_over, "passed over", "bad checkpoint"),
-            (self.unpublished_files, "removed", "unfinished file"),
+            (self.unpublished_files, "removed", "unpublished file"),
+            (self.unfinished_files, "found", "unfinished file"),
             (self.dropped_files, "dropped", "damaged file"),
         ] {
             if number > 0 {
@@ -178,6 +236,8 @@ pub struct Bucket {
     pub ttl_seconds: Option<u64>,
     pub objects: u64,
     pub evictions: u64,
+    /// Absent from an older daemon, where it is always true.
+    pub whole_files: Option<bool>,
 }
 
 impl Bucket {
@@ -190,8 +250,45 @@ impl Bucket {
             ttl_seconds: info.policy.ttl_seconds,
             objects: info.objects,
             evictions: info.evictions,
+            whole_files: Some(info.policy.bucket_has_whole_files()),
         }
     }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Quarantine {
+    pub files: Vec<Quarantined>,
+    pub unreadable: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Quarantined {
+    pub id: Option<String>,
+    pub path: OsString,
+    pub size: u64,
+    pub time: Option<String>,
+    pub reason: String,
+    pub gives_way: bool,
+}
+
+impl Quarantine {
+    pub fn of(list: engine::QuarantineList) -> Self {
+        let describe = |file: engine::Quarantined| Quarantined {
+            id: file.id.map(|id| id.to_string()),
+            path: OsString::from_vec(file.path),
+            size: file.size,
+            time: file.time.map(|time| date(time.into())),
+            reason: file.why,
+            gives_way: file.gives_way,
+        };
+        Self { files: list.files.into_iter().map(describe).collect(), unreadable: list.unreadable }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Restored {
+    pub path: OsString,
+    pub damaged: Vec<Range<u64>>,
 }
 
 /// A file that a scrub found damaged. Both parts are fit to print.

@@ -131,6 +131,7 @@ fn open_and_serve(
             metrics_http::serve(listener, move || exposition::metrics(&engine))?;
         }
         new_folders.keep();
+        opening::note_whole_files_flag(request, &engine);
         let serving = format!("serving {} on {}", show(store), show(mount_point));
         log::info!("keelfs {} is {serving}", env!("CARGO_PKG_VERSION"));
         systemd::ready(&serving);

@@ -9,11 +9,11 @@ use nix::mount::MsFlags;
 
 use super::state::{Daemon, Event};
 use super::systemd;
-use crate::cli::mount::{Durability, Verify};
+use crate::cli::mount::{Durability, Verify, WholeFiles};
 use crate::cli::options::MountRequest;
 use crate::control::report;
 use crate::control::vacancy::with_lock_patience;
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, Result, cause};
 use crate::host::start_thread;
 use crate::key_file::Key;
 use crate::meter::{Meter, Reading, TICK};
@@ -64,6 +64,7 @@ pub fn open(
     meter.update(Reading::of(&daemon.recovery));
     drop(meter);
     tell_the_terminal(&store, &engine);
+    warn_of_whole_files(request.flags.whole_files, &engine);
     Ok(Some(engine))
 }
 
@@ -106,7 +107,12 @@ fn options(request: &MountRequest, key: Option<Key>, progress: &Arc<Progress>) -
         feed_bytes: flags.feed_size,
         key,
         direct_io: !flags.buffered_io,
-        whole_files: flags.whole_files,
+        whole_files: flags.whole_files == Some(WholeFiles::On),
+        whole_files_always: match flags.whole_files {
+            None | Some(WholeFiles::On) => None,
+            Some(WholeFiles::Always) => Some(true),
+            Some(WholeFiles::Off) => Some(false),
+        },
         atime: atime(request.kernel.flags),
         progress: Arc::clone(progress),
         ..defaults
@@ -141,5 +147,35 @@ fn tell_the_terminal(store: &str, engine: &Engine) {
             ));
         }
     }
+    if !recovery.unfinished.paths.is_empty() {
+        let files = count(recovery.unfinished.paths.len() as u64, "unfinished file");
+        match &recovery.unfinished.failure {
+            _ if engine.options().read_only => {
+                note(format_args!("found {files}, for the next writable mount to quarantine"));
+            }
+            Some(why) => note(format_args!("could not quarantine {files}: {why}")),
+            None => note(format_args!("quarantined {files}; see `keelfs quarantine list {store}`")),
+        }
+    }
     log::info!("recovery: {}", report::Recovery::of(recovery));
+}
+
+/// Until the log file is open, a warning goes to the terminal too.
+fn warn_of_whole_files(flag: Option<WholeFiles>, engine: &Engine) {
+    match (flag, engine.has_whole_files()) {
+        (None, false) if engine.had_whole_files_flag() => log::warn!(
+            "the last mount had --whole-files and this one has not, so a killed writer leaves half \
+             a file; --whole-files=always has the store remember it"
+        ),
+        (Some(WholeFiles::Off), true) => log::warn!("a cache always has whole files"),
+        _ => {}
+    }
+}
+
+/// For the next mount's warning. A mount that is refused must not get this far.
+pub fn note_whole_files_flag(request: &MountRequest, engine: &Engine) {
+    let is_bare = request.flags.whole_files == Some(WholeFiles::On);
+    if let Err(error) = engine.note_whole_files_flag(is_bare) {
+        log::warn!("cannot note whether this mount has --whole-files: {}", cause(&error));
+    }
 }

@@ -1,18 +1,20 @@
 //! Answers the commands that come through the control socket.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use keelfs_fs::engine::{self, Engine, Progress, StoreError};
+use keelfs_fs::engine::{self, Engine, Progress, QuarantineId, RestoreTo, StoreError};
 use nix::mount::MsFlags;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::state::{Daemon, Event};
 use super::{exposition, feed, opening};
-use crate::cli::{BucketSettings, Policy};
+use crate::cli::{BucketSettings, Policy, Switch};
 use crate::control::protocol::{Greeting, Phase, Reply, Request};
-use crate::control::report::{Bucket, Contents, Damage, Recovery, Snapshot, State, Status};
+use crate::control::report::{
+    Bucket, Contents, Damage, Quarantine, Recovery, Restored, Settings, Snapshot, State, Status,
+};
 use crate::control::server::{Client, Service};
 use crate::failure::{Context, Result, fail};
 use crate::host::mount_table::MountTable;
@@ -27,6 +29,7 @@ impl Service for Daemon {
             mount_point: self.mount_point.clone().into(),
             device: self.device(),
             opened_read_only: self.opened_read_only,
+            keeps_fcntl_locks: self.serving.get().map(|it| it.kernel.keeps_fcntl_locks()),
         }
     }
 
@@ -66,6 +69,14 @@ impl Daemon {
                 json!(long_job(client, |progress| engine.vacuum(progress))?)
             }
             Request::EmptyQuarantine => json!(writer()?.empty_quarantine()?),
+            Request::Quarantine => json!(Quarantine::of(reader()?.list_quarantine()?)),
+            Request::Restore { id, to, force } => {
+                let Some(id) = QuarantineId::parse(&id) else { fail!("{} is no id", show(id)) };
+                let (engine, path) = (writer()?, to.as_deref().map(OsStr::as_bytes));
+                let to = RestoreTo { path, replace: force };
+                let file = long_job(client, |progress| engine.restore(id, to, progress))?;
+                json!(Restored { path: OsString::from_vec(file.path), damaged: file.damaged })
+            }
             Request::Watch { since, follow } => {
                 json!(feed::send(reader()?, since, follow, client)?)
             }
@@ -131,6 +142,8 @@ impl Daemon {
             let inner = serving.engine.status();
             status.reason = self.why_read_only(&inner);
             status.contents = Some(Contents::of(&inner, serving.engine.quarantine_bytes().ok()));
+            let keeps_fcntl_locks = serving.kernel.keeps_fcntl_locks();
+            status.settings = Some(Settings::of(&serving.engine, &inner, keeps_fcntl_locks));
             status.last_recovery = Some(Recovery::of(serving.engine.recovery()));
             status.log_file = serving.log_file.clone().map(Into::into);
             status.unseen_writers = serving.kernel.unseen_writers();
@@ -171,6 +184,7 @@ fn for_engine(settings: &BucketSettings) -> engine::BucketSettings {
         cache: settings.policy.map(|policy| policy == Policy::Cache),
         limit_bytes: settings.size.map(|size| size.value()),
         ttl_seconds: settings.ttl.map(|ttl| ttl.value().map(whole_seconds)),
+        whole_files: settings.whole_files.map(|switch| switch == Switch::On),
         uid: owner.uid,
         gid: owner.gid,
         mode: settings.mode,
