@@ -20,13 +20,19 @@ pub fn binary() -> &'static Path {
 }
 
 fn build() -> PathBuf {
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(env!("CARGO_MANIFEST_DIR"));
-    cargo.args(["build", "--workspace", "--bin", "keelfs"]);
-    cargo.arg("--message-format=json-render-diagnostics");
+    let mut cargo = cargo(Path::new(env!("CARGO_MANIFEST_DIR")));
     if !cfg!(debug_assertions) {
         cargo.arg("--release");
     }
+    build_with(cargo)
+}
+
+/// The command that builds the `keelfs` of the workspace that `folder` is in.
+pub(crate) fn cargo(folder: &Path) -> Command {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(folder);
+    cargo.args(["build", "--workspace", "--bin", "keelfs"]);
+    cargo.arg("--message-format=json-render-diagnostics");
     // Some build scripts watch what cargo sets for a running test, and would run again each time.
     for (name, _) in env::vars_os() {
         let text = name.to_string_lossy();
@@ -34,6 +40,11 @@ fn build() -> PathBuf {
             cargo.env_remove(&name);
         }
     }
+    cargo
+}
+
+/// Runs a [`cargo`] command, and returns the program.
+pub(crate) fn build_with(mut cargo: Command) -> PathBuf {
     let messages = cargo.succeeds().stdout;
     messages
         .lines()

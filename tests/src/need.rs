@@ -24,6 +24,8 @@ pub enum Need {
     Python(&'static str),
     /// A file or folder of the machine's.
     Path(&'static str),
+    /// The released `keelfs`, or the history to build it from.
+    Release,
 }
 
 /// Starts a test that needs /dev/fuse and `needs`. Where one is missing the test says so on the
@@ -66,6 +68,7 @@ impl Need {
                 (!found.success()).then(|| format!("the Python module {module}"))
             }),
             Self::Path(path) => (!Path::new(path).exists()).then(|| path.into()),
+            Self::Release => crate::release::provide(),
         }
     }
 }

@@ -21,6 +21,8 @@ mod listing;
 mod manifest;
 mod reader;
 mod restore;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};

@@ -73,7 +73,11 @@ fn as_file(catalog: &Catalog, copy: InodeId) -> Option<(Item, Option<Attributes>
 }
 
 /// A range of a live file, as changes to an empty one.
-fn extents(catalog: &Catalog, id: InodeId, range: Range<u64>) -> impl Iterator<Item = Change> {
+pub(super) fn extents(
+    catalog: &Catalog,
+    id: InodeId,
+    range: Range<u64>,
+) -> impl Iterator<Item = Change> {
     let extents = catalog.live().tree(id).map(|tree| tree.extents(id, range));
     extents.into_iter().flatten().map(|(offset, extent)| {
         let content = match catalog.blobs().get(extent.blob) {

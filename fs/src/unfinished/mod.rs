@@ -6,6 +6,10 @@
 //! its mount is one of the [`Leftovers`], which the next mount moves to the quarantine.
 
 mod leftovers;
+#[cfg(test)]
+pub(crate) mod rig;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::sync::Arc;

@@ -2,6 +2,7 @@
 
 mod check;
 mod encryption;
+mod features;
 mod feed;
 mod fixture;
 mod library;

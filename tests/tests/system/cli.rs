@@ -76,7 +76,8 @@ fn every_command_survives_a_closed_pipe_and_keeps_its_exit_code() {
         let bytes = noise(1, 5000);
         fs::write(store.at("file"), &bytes).unwrap();
         let commands = "status,status --json,metrics,top,watch,watch --no-follow,snapshot list,\
-                        bucket list,scrub,vacuum,sync,quarantine empty,mount --help,unmount";
+                        bucket list,scrub,vacuum,sync,quarantine list,quarantine empty,\
+                        mount --help,unmount";
         for words in commands.split(',') {
             assert_eq!(unread(words, &store.mountpoint), Some(0), "{words}");
         }
