@@ -115,7 +115,10 @@ impl Engine {
 
     /// Has the oldest unfinished files give way to a write. False if none are left.
     pub(crate) fn give_way(&self) -> bool {
-        let has_freed = self.context.quarantine.give_way(&*self.context.store.disk);
+        let store = &self.context.store;
+        // A store that has failed or closed would refuse the write all the same.
+        let may_write = store.latch.reason().is_none() && !self.tasks.is_stopping();
+        let has_freed = may_write && self.context.quarantine.give_way(&*store.disk);
         if has_freed {
             self.refill_reserve();
         }
