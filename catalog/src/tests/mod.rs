@@ -1,4 +1,5 @@
 mod apply;
+mod hidden;
 mod table;
 
 /// Seeded, so that a failure always comes back.
