@@ -64,7 +64,7 @@ fn after_the_checkpoint(engine: &Engine, store: &keelfs_fs::Store) -> Result {
 
     engine.clone_tree(b"folder", b"clone")?;
     let small = find(engine, "folder/small")?;
-    engine.wait_for(|done| engine.link(small, ROOT, b"link", done))?;
+    engine.wait_for(|done| engine.link((small, None), ROOT, b"link", done))?;
     let mtime = Some(Some(Time::new(1_234_567_890, 123_456_789)));
     let change =
         AttributeChange { mode: Some(0o640), uid: Some(1000), mtime, ..Default::default() };
@@ -80,8 +80,7 @@ fn after_the_checkpoint(engine: &Engine, store: &keelfs_fs::Store) -> Result {
 
     // Closing the store puts this one into quarantine.
     let place = (ROOT, Some(&b"half"[..]));
-    let (_, half) =
-        engine.wait_for(|done| engine.create_file(place, CREATOR, writing, true, done))?;
+    let (_, half) = engine.wait_for(|done| engine.create_file(place, CREATOR, writing, done))?;
     engine.wait_for(|done| engine.write(half.handle, 0, &lines("half", 10), plainly, done))?;
     Ok(())
 }

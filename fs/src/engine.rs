@@ -18,13 +18,16 @@ pub use crate::bucket::{BucketInfo, BucketSettings};
 use crate::commit::Checkpoints;
 pub use crate::commit::{Note, NoteKind};
 use crate::data::{Codec, DataFiles, Memory, Staging};
+pub use crate::drafts::{Edition, HandleId, WindowId};
 pub use crate::error::{Errno, Reply, Result, StoreError, cause};
-pub use crate::event::Event;
 use crate::event::Listener;
+pub use crate::event::{Event, Step};
 pub use crate::feed::{Fed, Feed, FeedError};
-pub use crate::file::{Allocation, At, HandleId, OpenMode, Opened, Seek, WriteMode};
+pub use crate::file::{Allocation, At, OpenMode, Opened, Seek, Through, WriteMode};
 pub use crate::metrics::{Metrics, Operation};
-pub use crate::namespace::{AttributeChange, Creator, NewKind, RenameMode, Stat, Taken, XattrMode};
+pub use crate::namespace::{
+    AttributeChange, Creator, InodeCounts, NewKind, RenameMode, Stat, Taken, XattrMode,
+};
 pub use crate::offline::{
     LogLine, Problem, Report, Salvage, Salvaged, check, empty_quarantine, list_quarantine,
     quarantine_bytes, read_log, rekey, repair, salvage, status,
@@ -67,6 +70,8 @@ pub(crate) struct Context {
 /// The locks, in the order that they are taken. Only `state` is never held across disk I/O.
 pub struct Core {
     pub(crate) closing: Mutex<()>,
+    /// Held while discarded drafts are put into the quarantine.
+    pub(crate) setting_aside: Mutex<()>,
     pub(crate) collector: Mutex<Collector>,
     pub(crate) evictor: Mutex<Evictor>,
     pub(crate) checkpoints: Mutex<Checkpoints>,

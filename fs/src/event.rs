@@ -1,14 +1,16 @@
 //! What happens in a store that no caller asked for, or that caches above it must hear of.
 
-use keelfs_catalog::{InodeId, Name};
+use keelfs_catalog::{InodeId, Name, Time};
 
 use crate::engine::Engine;
 use crate::state::State;
 
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// A draft was discarded, so the file reads as its last version again.
+    /// The shared draft was discarded, so the file reads as its last version again.
     Reverted { inode: InodeId },
+    /// A rewrite has taken a file's place, or a window has moved on to the file as it is now.
+    Rewritten { inode: InodeId },
     /// A file's mode, owner or access time changed, and no one asked for that through its handle or path.
     AttributesChanged { inode: InodeId },
     /// The engine itself took a name away: by eviction, for damage, or with a discarded draft.
@@ -24,6 +26,30 @@ pub enum Event {
     ReadOnly { why: String },
     /// The store has had nothing to do for a moment.
     Idle,
+    /// Only under `Options::manual`, so that a model can follow what happens within one call.
+    Traced { inode: InodeId, step: Step },
+}
+
+/// What has happened to a file. The clock of a manual engine gives each draft an mtime of its own.
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    Changed {
+        mtime: Time,
+    },
+    /// A change in place has met rewrites, of which the one with this mtime became the file.
+    Shared {
+        mtime: Option<Time>,
+        is_changed: bool,
+    },
+    Published {
+        mtime: Time,
+    },
+    /// With no mtime, it was the shared draft.
+    Discarded {
+        rewrite_mtime: Option<Time>,
+    },
+    /// By a rename or a link.
+    Named,
 }
 
 pub(crate) type Listener = Box<dyn Fn(&Event) + Send + Sync>;
@@ -36,7 +62,9 @@ impl Engine {
 }
 
 impl State {
-    pub(crate) fn announce(&mut self, event: Event) {
-        self.defer(move |engine| engine.listeners.read_recursive().iter().for_each(|l| l(&event)));
+    pub(crate) fn trace(&mut self, inode: InodeId, step: Step) {
+        if self.context.options.manual {
+            self.announce(Event::Traced { inode, step });
+        }
     }
 }

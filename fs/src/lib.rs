@@ -31,7 +31,8 @@
 // | `engine` | the unstable one, for the `keelfs` program |
 // | `store` | the store's folder: header, lock, reserve, checkpoint files |
 // | `data` | blobs, data files and packs |
-// | `file` | handles, drafts, reads, writes and publishing |
+// | `drafts` | open files and their drafts, as plain data |
+// | `file` | opening, reading, writing and publishing |
 // | `namespace` | names, attributes and ACLs |
 // | `commit` | the queue of records, the committer and checkpoints |
 // | `recovery` | replay and verification |
@@ -47,12 +48,14 @@ mod bucket;
 mod command;
 mod commit;
 mod data;
+mod drafts;
 #[doc(hidden)]
 pub mod engine;
 mod error;
 mod event;
 mod feed;
 mod file;
+mod maps;
 mod metrics;
 mod namespace;
 mod offline;

@@ -9,10 +9,7 @@ use crate::commit::Wait;
 use crate::data::DataFile;
 use crate::engine::Engine;
 use crate::error::{Reply, Result, StoreError};
-use crate::file::DraftKey;
-use crate::quarantine::{Item, Manifest};
 use crate::space::Pacer;
-use crate::text::escape;
 
 impl Engine {
     /// Finishes all commits, stops the threads and lets go of the store. Open drafts are published,
@@ -20,21 +17,19 @@ impl Engine {
     /// wait for the first, and then do nothing.
     pub fn close(&self) -> Result<(), StoreError> {
         let (store, _closing) = (&self.context.store, self.closing.lock());
-        let mut half_written = Vec::new();
         let published = self.wait_for(|reply| {
             let mut state = self.lock();
             if std::mem::replace(&mut state.closing, true) || self.options().read_only {
                 return state.answer(reply, Ok(()));
             }
-            let due;
-            (half_written, due) = state.drafts_at_shutdown();
             state.journal.last_change = state.journal.last;
-            state.publish_all(due, Wait::Durable, reply);
+            state.publish_at_shutdown(reply);
         });
         if self.tasks.is_stopping() {
             return Ok(());
         }
-        let kept = self.quarantine_drafts(&half_written);
+        self.lock().discard_rewrites();
+        let kept = self.quarantine_remains();
         self.tasks.stop();
         self.lock().fail_waiters();
         let finished = if self.options().read_only { Ok(()) } else { self.finish_log() };
@@ -58,31 +53,6 @@ impl Engine {
             engine.fail(why);
             reply(flushed);
         });
-    }
-
-    fn quarantine_drafts(&self, keys: &[DraftKey]) -> io::Result<()> {
-        let (mut items, mut pins, mut result) = (Vec::new(), Vec::new(), Ok(()));
-        for &key in keys {
-            let (path, size) = {
-                let mut state = self.lock();
-                let path = state.catalog.live().path(key.inode, usize::MAX).unwrap_or_default();
-                (path, state.draft(key)?.size)
-            };
-            log::warn!("{} was still being written; it is kept in quarantine", escape(&path));
-            match self.store_unpublished(key) {
-                Ok((changes, blobs)) => {
-                    let why = b"it was still being written at shutdown"[..].into();
-                    items.push(Item { path: path.into(), why, size, changes, is_partial: false });
-                    pins.push(blobs);
-                }
-                Err(errno) => result = Err(errno.into()),
-            }
-        }
-        let reservations = self.lock().catalog.reservations().to_vec();
-        if !items.is_empty() {
-            self.commit_round();
-        }
-        Manifest { reservations, items }.keep(&self.context.store).and(result)
     }
 
     fn finish_log(&self) -> io::Result<()> {

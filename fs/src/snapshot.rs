@@ -37,11 +37,9 @@ impl State {
 
     /// A file that a rollback would take from under its writer.
     fn open_for_writing(&self) -> Option<Vec<u8>> {
-        let mut drafts = self.drafts.iter().filter(|(key, _)| !self.is_cache(key.inode.volume()));
-        let (key, _) = drafts.find(|(key, draft)| key.owner.is_none() || draft.is_active())?;
-        Some(
-            self.catalog.live().path(key.inode, 4096).unwrap_or_else(|| b"an unlinked file".into()),
-        )
+        let mut files = self.files.iter().filter(|(id, _)| !self.is_cache(id.volume()));
+        let (id, _) = files.find(|(_, file)| file.is_being_written())?;
+        Some(self.catalog.live().path(id, 4096).unwrap_or_else(|| b"an unlinked file".into()))
     }
 
     /// The published state as it is now. Its data stays until [`Engine::end_read_view`].

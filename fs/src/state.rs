@@ -3,7 +3,6 @@
 //! The records that are logged while the lock is held once form one atomic group. Replies, events
 //! and wake-ups are put off until it is released.
 
-use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Weak};
 use std::time::SystemTime;
@@ -13,18 +12,15 @@ use parking_lot::MutexGuard;
 
 use crate::commit::{CheckpointMark, Journal};
 use crate::data::{DataSet, Packs};
+use crate::drafts::OpenFiles;
 use crate::engine::{Context, Engine};
 use crate::error::{Errno, Reply, Result};
 use crate::event::Event;
-use crate::file::{Draft, DraftKey, Handles, Pipeline};
-use crate::namespace::{Holds, InodeSet};
+use crate::file::{Pipeline, Waiter};
+use crate::namespace::{InodeCounts, InodeSet};
 use crate::options::Atime;
 use crate::space::Room;
 use crate::tasks::Task;
-
-// Both iterate in the same order on every run, so that a seed replays.
-pub(crate) type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
-pub(crate) type Set<T> = std::collections::HashSet<T, foldhash::fast::FixedState>;
 
 pub(crate) type Deferred = Box<dyn FnOnce(&Engine) + Send>;
 
@@ -35,11 +31,12 @@ pub(crate) struct State {
     pub(crate) checkpoint: CheckpointMark,
     pub(crate) data: DataSet,
     pub(crate) packs: Packs,
-    pub(crate) handles: Handles,
-    pub(crate) drafts: BTreeMap<DraftKey, Box<Draft>>,
+    pub(crate) files: OpenFiles<Waiter>,
     pub(crate) pipeline: Pipeline,
     pub(crate) room: Room,
-    pub(crate) holds: Holds,
+    /// What the kernel has looked up and not forgotten. A nameless inode stays while it is held,
+    /// since an `open` that found its name may still be on its way.
+    pub(crate) holds: InodeCounts,
     /// Files that a program has fsynced.
     pub(crate) fsynced: InodeSet,
     /// Files in caches whose CRCs are known to be right, under `Verify::Read`.
@@ -50,6 +47,7 @@ pub(crate) struct State {
     pub(crate) closing: bool,
     /// Whether the waiters have been told of the failure in the store's latch.
     failed: bool,
+    events: Vec<Event>,
     deferred: Vec<Deferred>,
     /// A bit for each task that has new work.
     raised: u8,
@@ -71,17 +69,17 @@ impl State {
             checkpoint,
             data,
             packs: Packs::default(),
-            handles: Handles::default(),
-            drafts: BTreeMap::new(),
+            files: OpenFiles::default(),
             pipeline: Pipeline::default(),
             room: Room::default(),
-            holds: Holds::default(),
+            holds: InodeCounts::default(),
             fsynced: InodeSet::default(),
             verified: InodeSet::default(),
             read_views: Vec::new(),
             last_scrub: None,
             closing: false,
             failed: false,
+            events: Vec::new(),
             deferred: Vec::new(),
             raised: 0,
         }
@@ -89,6 +87,10 @@ impl State {
 
     pub(crate) fn defer(&mut self, work: impl FnOnce(&Engine) + Send + 'static) {
         self.deferred.push(Box::new(work));
+    }
+
+    pub(crate) fn announce(&mut self, event: Event) {
+        self.events.push(event);
     }
 
     pub(crate) fn answer<T: Send + 'static>(&mut self, reply: impl Reply<T>, result: Result<T>) {
@@ -137,8 +139,8 @@ impl State {
         for (_, reply) in std::mem::take(&mut self.journal.waiters) {
             self.answer(reply, Err(Errno::IO));
         }
-        for (_, reply) in std::mem::take(&mut self.pipeline.waiting_for_memory) {
-            self.answer(reply, Err(Errno::IO));
+        for write in std::mem::take(&mut self.pipeline.waiting_for_memory) {
+            self.answer(write.reply, Err(Errno::IO));
         }
         self.deferred.append(&mut self.packs.waiting);
         for waiter in std::mem::take(&mut self.room.waiting) {
@@ -184,9 +186,14 @@ impl Drop for Locked<'_> {
         self.settle_failure();
         let (raised, deferred) =
             (std::mem::take(&mut self.raised), std::mem::take(&mut self.deferred));
+        let events = std::mem::take(&mut self.events);
         self.guard = None;
         for task in Task::ALL.into_iter().filter(|&task| raised & 1 << task as u8 != 0) {
             self.engine.tasks.raise(task);
+        }
+        // First, since the other work can take the lock again and cause later ones.
+        for event in &events {
+            self.engine.listeners.read_recursive().iter().for_each(|listener| listener(event));
         }
         deferred.into_iter().for_each(|work| work(self.engine));
     }

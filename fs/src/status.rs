@@ -80,7 +80,7 @@ impl Engine {
             encrypted: self.context.store.identity.key.is_some(),
             features: self.context.store.marks.features().names(),
             atime: state.atime,
-            drafts: state.drafts.values().filter(|draft| draft.is_unpublished()).count() as u64,
+            drafts: state.files.drafts().filter(|(_, draft)| !draft.is_clean()).count() as u64,
             buffered_bytes: self.context.memory.used_bytes(),
             durable_lsn: state.journal.durable,
             checkpoint_lsn: state.checkpoint.lsn,

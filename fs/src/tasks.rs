@@ -19,15 +19,17 @@ pub enum Task {
     Stream,
     /// Makes the next pack and the next segment, and refills the reserve.
     Prepare,
-    /// Does what is due after a while: records that no one waits for, the witness, appended logs.
+    /// Does what is due after a while: records that no one waits for, the witness, open drafts.
     Tick,
     Checkpoint,
     Evict,
     Collect,
+    /// Puts discarded drafts into the quarantine.
+    Quarantine,
 }
 
 impl Task {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Commit,
         Self::Stream,
         Self::Prepare,
@@ -35,6 +37,7 @@ impl Task {
         Self::Checkpoint,
         Self::Evict,
         Self::Collect,
+        Self::Quarantine,
     ];
 
     fn threads(self) -> usize {
@@ -121,6 +124,7 @@ impl Engine {
             Task::Checkpoint => self.checkpoint_if_due(),
             Task::Evict => self.evict_ahead(),
             Task::Collect => self.collect(),
+            Task::Quarantine => _ = self.quarantine_remains(),
         }
     }
 

@@ -12,6 +12,7 @@
 //! }
 //! ```
 
+pub mod actor;
 mod binary;
 mod command;
 mod content;

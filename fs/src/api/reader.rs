@@ -7,8 +7,9 @@ use std::time::Instant;
 use keelfs_catalog::{InodeId, View};
 
 use super::error::{Error, ErrorKind, Result};
+use crate::drafts::HandleId;
 use crate::engine::Engine;
-use crate::file::{At, HandleId};
+use crate::file::At;
 use crate::metrics::Operation;
 
 pub(super) enum Source<'a> {

@@ -7,9 +7,10 @@ use nix::unistd::{getegid, geteuid};
 
 use super::error::{Error, ErrorKind, Result};
 use super::key;
+use crate::drafts::HandleId;
 use crate::engine::Engine;
 use crate::error::Errno;
-use crate::file::{DraftKey, HandleId, OpenMode, Publish, WriteMode};
+use crate::file::{OpenMode, WriteMode};
 use crate::namespace::{Creator, NewKind};
 
 const PIECE_BYTES: usize = 1 << 20;
@@ -66,7 +67,8 @@ impl<'a> Staged<'a> {
         let (folder, _) = key::nearest_folder(state.catalog.live(), key);
         let kind = NewKind::Node(keelfs_catalog::Kind::File, 0);
         let inode = state.create(folder, None, kind, creator)?;
-        let opened = state.open(inode, OpenMode { read: true, write: true, ..OpenMode::default() });
+        let opened =
+            state.open_new(inode, OpenMode { read: true, write: true, ..OpenMode::default() });
         let handle = opened.inspect_err(|_| state.drop_if_unused(inode))?.handle;
         Ok(Self { engine, inode, handle, size: 0 })
     }
@@ -74,20 +76,15 @@ impl<'a> Staged<'a> {
     fn append(&mut self, piece: &[u8]) -> Result<(), Errno> {
         let (engine, mode) = (self.engine, WriteMode::default());
         if !piece.is_empty() {
-            self.size += engine
-                .wait_for(|reply| engine.write(self.handle, self.size, piece, mode, reply))?;
+            self.size = engine
+                .wait_for(|reply| engine.write(self.handle, self.size, piece, mode, reply))?
+                .end;
         }
         Ok(())
     }
 
-    /// Gives the file's Commit its place in the log, so that the record of its name can follow.
     fn publish(self) -> Result<Self, Errno> {
-        let (engine, draft) = (self.engine, DraftKey::shared(self.inode));
-        let published =
-            engine.wait_for(|reply| engine.lock().publish(draft, Publish::before_naming(reply)));
-        // A draft that lost a write in the background has started over, and then publishes nothing.
-        let failure = engine.lock().handles.get(self.handle)?.failure;
-        failure.map_or(published, Err).map(|()| self)
+        self.engine.publish_nameless(self.handle).map(|()| self)
     }
 }
 

@@ -118,8 +118,9 @@ impl Engine {
 
     /// Runs at short intervals from any change until all that follows from it is done.
     pub(crate) fn tick(&self) {
+        self.serve_timed_drafts();
         let mut state = self.lock();
-        let has_appends = state.publish_appends();
+        let has_drafts = state.has_volatile_drafts();
         if std::mem::take(&mut state.room.wake_collector) || state.catalog.blobs().any_fallen() {
             state.raise(Task::Collect);
         }
@@ -127,7 +128,7 @@ impl Engine {
         let last = journal.last_change;
         let is_quiet = std::mem::replace(&mut journal.last_at_tick, last) == last;
         let (is_queued, is_witnessed) = (journal.taken < last, journal.witnessed >= last);
-        journal.ticking = !has_failed && (has_appends || !is_witnessed);
+        journal.ticking = !has_failed && (has_drafts || !is_witnessed);
         if journal.ticking {
             self.schedule_tick();
         } else {

@@ -11,7 +11,7 @@ use keelfs_wal::{Access, Disk, DiskFile};
 use parking_lot::Mutex;
 
 use super::{Fault, Slice};
-use crate::state::Map;
+use crate::maps::Map;
 use crate::store::DATA;
 
 const MAX_READERS: usize = 256;

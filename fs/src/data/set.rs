@@ -9,7 +9,8 @@ use keelfs_wal::BLOCK_BYTES;
 
 use super::{DataFile, Held, Slice};
 use crate::error::{Errno, Result};
-use crate::state::{Map, State};
+use crate::maps::Map;
+use crate::state::State;
 
 /// The next range is reserved when half of this is used, long before its record could be needed.
 const RESERVED_IDS: u64 = 1 << 32;

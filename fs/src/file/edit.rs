@@ -2,13 +2,15 @@
 
 use std::ops::Range;
 
-use keelfs_catalog::{Flags, InodeId, MAX_FILE_BYTES};
+use keelfs_catalog::{Flags, InodeId, MAX_FILE_BYTES, Time};
 
-use super::pieces::Piece;
-use super::{At, DraftKey, HandleId, Publish};
+use super::{At, Cause, Waiter};
+use crate::commit::Wait;
 use crate::data::Slice;
+use crate::drafts::{Draft, DraftId, Goal, HandleId, Piece, Published, Role, Target};
 use crate::engine::Engine;
 use crate::error::{Errno, Reply, Result, require};
+use crate::event::Step;
 use crate::space::{Admission, Demand};
 use crate::state::State;
 
@@ -40,7 +42,8 @@ pub enum Allocation {
 enum Edit {
     Write(Slice, WriteMode),
     Allocate(Allocation),
-    Copy { from: At, offset: u64 },
+    /// Pinned pieces, at their offsets in the target.
+    Copy(Vec<(Range<u64>, Piece)>),
 }
 
 /// An edit as the pieces that it puts into a draft.
@@ -49,66 +52,114 @@ struct Plan {
     range: Range<u64>,
     extends: bool,
     mode: WriteMode,
+    demand: Demand,
 }
 
 impl State {
-    /// Sets a draft's size.
-    pub(crate) fn resize(
+    /// Sets the size through `handle`, or by path. Returns the draft that has the change.
+    pub(super) fn resize(
         &mut self,
-        key: DraftKey,
+        id: InodeId,
+        handle: Option<HandleId>,
         size: u64,
         is_append: bool,
         clear_privileges: bool,
+    ) -> Result<DraftId> {
+        let draft = self.draft_to_change(id, handle)?;
+        self.clear_privileges(id, clear_privileges)?;
+        self.change_draft(id, draft, handle, |draft, published, now| {
+            draft.truncate(published, size, now, is_append);
+        })?;
+        self.defer(|engine| engine.lock().relieve_memory());
+        Ok(draft)
+    }
+
+    /// `truncate` or `ftruncate`. Returns the draft that has the change.
+    pub(crate) fn truncate(
+        &mut self,
+        at: At,
+        size: u64,
+        clear_privileges: bool,
+        keep_failure: bool,
+    ) -> Result<DraftId> {
+        require(size <= MAX_FILE_BYTES, libc::EFBIG)?;
+        let (_, id, _) = self.locate(at)?;
+        let handle = match at {
+            At::Handle(handle) => {
+                self.files.get(id).and_then(|it| it.is_writer(handle).then_some(handle))
+            }
+            _ => None,
+        };
+        if let Some(handle) = handle.filter(|_| size == 0 && !keep_failure)
+            && self.files.enter(id).start_over(handle)
+        {
+            self.begin_rewrite(id, handle, false)?;
+        }
+        self.resize(id, handle, size, false, clear_privileges)
+    }
+
+    /// As much of `range` as `from` has from `offset` on, and its pieces moved there.
+    fn pieces_to_copy(
+        &self,
+        (from, offset): (At, u64),
+        to: HandleId,
+        range: Range<u64>,
+    ) -> Result<(Range<u64>, Edit)> {
+        let ((source, stack), (target, _)) = (self.stack(from)?, self.files.locate(to)?);
+        // A cache frees its blobs with no thought for snapshots, so it shares none. A bucket that was
+        // deleted may have been one.
+        let (ours, theirs) = (target.volume(), source.volume());
+        let keeps = self.locate(from)?.0.volume(theirs).is_some_and(|it| !it.policy.cache);
+        require(ours == theirs || !self.is_cache(ours) && keeps, libc::EXDEV)?;
+        let len = (range.end - range.start).min(stack.size.saturating_sub(offset));
+        let shift = |at: u64| at - offset + range.start;
+        let shared = self.pinned(&stack, offset..offset + len)?.into_iter();
+        let pieces = shared.map(|(at, piece)| (shift(at.start)..shift(at.end), piece));
+        Ok((range.start..range.start + len, Edit::Copy(pieces.collect())))
+    }
+
+    fn change_draft(
+        &mut self,
+        id: InodeId,
+        draft: DraftId,
+        handle: Option<HandleId>,
+        change: impl FnOnce(&mut Draft, Published<'_>, Time),
     ) -> Result<()> {
-        self.clear_privileges(key.inode, clear_privileges)?;
-        let draft = self.drafts.get_mut(&key).ok_or(Errno::STALE)?;
-        draft.truncate(self.catalog.live(), size);
-        draft.mark_changed(self.context.clock.now(), is_append);
-        self.leave_to_appenders(key);
-        self.recharge(key);
-        self.relieve_memory();
+        let published = self.catalog.live().tree(id).map(|tree| (tree, id));
+        let now = self.context.clock.now();
+        change(self.files.draft_mut(id, draft)?, published, now);
+        self.trace(id, Step::Changed { mtime: now });
+        self.files.enter(id).note_change(draft, handle);
+        self.recharge(id);
+        self.start_ticking();
         Ok(())
     }
 
-    /// Truncates through a handle, or else by path. Returns the draft, and a publish is the
-    /// caller's to start if no writer is open to do it.
-    pub(crate) fn truncate(
-        &mut self,
-        inode: InodeId,
-        handle: Option<HandleId>,
-        size: u64,
-        clear_privileges: bool,
-    ) -> Result<DraftKey> {
-        require(size <= MAX_FILE_BYTES, libc::EFBIG)?;
-        let key = match handle.and_then(|id| self.handles.get_mut(id)).filter(|h| h.is_writable) {
-            // Nothing that was discarded is missed in a file that starts from empty again.
-            Some(handle) if size == 0 => {
-                handle.failure = None;
-                handle.key
-            }
-            Some(handle) => handle.failure.map_or(Ok(handle.key), Err)?,
-            None => self.shared_draft(inode)?,
-        };
-        self.resize(key, size, false, clear_privileges)?;
-        Ok(key)
-    }
-
-    fn plan(&self, key: DraftKey, mut range: Range<u64>, edit: &Edit) -> Result<Plan> {
-        let draft = self.drafts.get(&key).ok_or(Errno::STALE)?;
+    fn plan(
+        &self,
+        id: InodeId,
+        draft: DraftId,
+        mut range: Range<u64>,
+        edit: &Edit,
+    ) -> Result<Plan> {
+        let file = self.files.get(id).ok_or(Errno::STALE)?;
+        let draft = file.draft(draft).ok_or(Errno::STALE)?;
+        let (contents, is_rewrite) = (draft.contents(), draft.role() == Role::Rewrite);
+        let target = contents.stack(self.catalog.live().tree(id).map(|tree| (tree, id)));
         let (mut pieces, mut extends, mut mode) = (Vec::new(), true, WriteMode::default());
         match *edit {
             Edit::Write(ref slice, given) => {
                 mode = given;
-                if mode.append && key.owner.is_some() {
-                    range = draft.size..draft.size + (range.end - range.start);
-                } else if mode.from_mapping {
-                    range.end = range.end.min(draft.size).max(range.start);
+                if mode.from_mapping {
+                    range.end = range.end.min(target.size).max(range.start);
+                } else if mode.append && (is_rewrite || file.has_had_several_windows()) {
+                    range = target.size..target.size.saturating_add(range.end - range.start);
                 }
                 pieces.push((range.clone(), Piece::Buffer(slice.part(0, range.end - range.start))));
             }
             Edit::Allocate(Allocation::Allocate { keep_size }) => {
                 extends = !keep_size;
-                draft.stack(self.catalog.live()).each(range.clone(), |range, piece| {
+                target.each(range.clone(), |range, piece| {
                     pieces.extend(piece.is_hole().then_some((range, Piece::Zeros)));
                 });
             }
@@ -120,89 +171,76 @@ impl State {
                 extends = false;
                 pieces.push((range.clone(), Piece::Hole));
             }
-            Edit::Copy { from, offset } => {
-                // A cache frees its blobs with no thought for snapshots, so it shares none. A
-                // bucket that was deleted may have been one.
-                let ((view, ..), (source, stack)) = (self.locate(from)?, self.stack(from)?);
-                let (ours, theirs) = (key.inode.volume(), source.volume());
-                let keeps = |volume| view.volume(volume).is_some_and(|it| !it.policy.cache);
-                require(ours == theirs || !self.is_cache(ours) && keeps(theirs), libc::EXDEV)?;
-                let len = (range.end - range.start).min(stack.size.saturating_sub(offset));
-                range.end = range.start + len;
+            Edit::Copy(ref shared) => {
                 pieces.push((range.clone(), Piece::Hole));
-                let shift = |at: u64| at - offset + range.start;
-                let shared = self.pinned(&stack, offset..offset + len)?.into_iter();
-                pieces.extend(shared.map(|(at, piece)| (shift(at.start)..shift(at.end), piece)));
+                pieces.extend_from_slice(shared);
             }
         }
         require(range.end <= MAX_FILE_BYTES, libc::EFBIG)?;
-        let flags = self.inode(key.inode)?.attributes().flags;
+        let flags = self.inode(id)?.attributes().flags;
         let only_adds = mode.append || matches!(edit, Edit::Allocate(Allocation::Allocate { .. }));
         let is_allowed =
             !flags.has(Flags::IMMUTABLE) && (only_adds || !flags.has(Flags::APPEND_ONLY));
         require(is_allowed || mode.from_mapping, libc::EPERM)?;
-        Ok(Plan { pieces, range, extends, mode })
-    }
 
-    fn demand(&self, key: DraftKey, plan: &Plan, edit: &Edit) -> Result<Demand> {
-        let draft = self.drafts.get(&key).ok_or(Errno::STALE)?;
-        let stack = draft.stack(self.catalog.live());
-        let filled = plan.pieces.iter().filter(|(_, piece)| !piece.is_hole());
+        let filled = pieces.iter().filter(|(_, piece)| !piece.is_hole());
         let growth_bytes =
-            filled.map(|(at, _)| at.end - at.start - stack.covered_bytes(at.clone())).sum();
-        Ok(Demand {
-            volume: key.inode.volume(),
+            filled.map(|(at, _)| at.end - at.start - target.covered_bytes(at.clone())).sum();
+        let demand = Demand {
+            volume: id.volume(),
             growth_bytes,
-            object_bytes: draft.covered_bytes + growth_bytes,
+            object_bytes: contents.covered_bytes() + growth_bytes,
             disk_bytes: match edit {
                 Edit::Write(..) => Some(0),
-                Edit::Allocate(Allocation::PunchHole) | Edit::Copy { .. } => None,
+                Edit::Allocate(Allocation::PunchHole) | Edit::Copy(_) => None,
                 Edit::Allocate(_) => Some(growth_bytes),
             },
-        })
+        };
+        Ok(Plan { pieces, range, extends, mode, demand })
     }
 
-    fn carry_out(&mut self, key: DraftKey, plan: Plan) -> Result<u64> {
-        let Plan { pieces, range, extends, mode } = plan;
-        if range.is_empty() {
-            return Ok(0);
+    fn carry_out(
+        &mut self,
+        id: InodeId,
+        draft: DraftId,
+        handle: HandleId,
+        plan: Plan,
+    ) -> Result<Range<u64>> {
+        let Plan { pieces, range, extends, mode, .. } = plan;
+        if !range.is_empty() {
+            self.clear_privileges(id, mode.clear_privileges)?;
+            let least_size = if extends { range.end } else { 0 };
+            self.change_draft(id, draft, Some(handle), |draft, published, now| {
+                draft.write(published, (pieces, least_size), now, mode.append);
+            })?;
         }
-        self.clear_privileges(key.inode, mode.clear_privileges)?;
-        let draft = self.drafts.get_mut(&key).ok_or(Errno::STALE)?;
-        for (range, piece) in pieces {
-            draft.put(self.catalog.live(), range, piece);
-        }
-        if extends {
-            draft.size = draft.size.max(range.end);
-        }
-        draft.mark_changed(self.context.clock.now(), mode.append);
-        self.leave_to_appenders(key);
-        self.recharge(key);
-        Ok(range.end - range.start)
+        Ok(range)
     }
 
     /// A write that fails must not leave half a file in place of a whole one.
-    fn fail_edit(&mut self, key: DraftKey, errno: Errno) {
-        let is_whole = self.keeps_whole_files(key.inode);
-        let must_go = self.drafts.get(&key).is_some_and(|draft| {
-            let is_rewritten = draft.from_empty && draft.appending_since.is_none();
-            draft.is_replacing || key.owner.is_some() || is_whole && is_rewritten
+    pub(super) fn fail_edit(&mut self, id: InodeId, draft: DraftId, errno: Errno) {
+        let is_whole = self.keeps_whole_files(id);
+        let must_go = self.files.draft_mut(id, draft).is_ok_and(|draft| {
+            draft.role() == Role::Rewrite
+                || draft.has_emptied_the_file()
+                || is_whole && draft.is_half_written()
         });
         if must_go {
-            self.discard(key, errno);
+            self.discard(id, draft, Cause::Refused(errno));
+            self.advance(id);
         }
     }
 }
 
 impl Engine {
-    /// Answers with the number of bytes written, which is all of them.
+    /// Answers with the range that the bytes went to.
     pub fn write(
         &self,
         handle: HandleId,
         offset: u64,
         bytes: &[u8],
         mode: WriteMode,
-        reply: impl Reply<u64>,
+        reply: impl Reply<Range<u64>>,
     ) {
         if bytes.len() > MAX_WRITE_BYTES {
             return reply(Err(Errno::INVALID));
@@ -218,72 +256,82 @@ impl Engine {
         offset: u64,
         len: u64,
         how: Allocation,
-        reply: impl Reply<u64>,
+        reply: impl Reply<Range<u64>>,
     ) {
         self.edit(handle, offset..offset.saturating_add(len), Edit::Allocate(how), PATIENCE, reply);
     }
 
-    /// Shares up to `len` bytes of a file with another, and answers with how many.
+    /// Shares up to `len` bytes of a file with another, and answers with the range that got them.
     pub fn copy_range(
         &self,
-        (from, offset): (At, u64),
+        from: (At, u64),
         (handle, to_offset): (HandleId, u64),
         len: u64,
-        reply: impl Reply<u64>,
+        reply: impl Reply<Range<u64>>,
     ) {
         let range = to_offset..to_offset.saturating_add(len.min(MAX_COPY_BYTES));
-        self.edit(handle, range, Edit::Copy { from, offset }, PATIENCE, reply);
+        let copy = self.lock().pieces_to_copy(from, handle, range);
+        match copy {
+            Ok((range, edit)) => self.edit(handle, range, edit, PATIENCE, reply),
+            Err(errno) => reply(Err(errno)),
+        }
     }
 
     fn edit(
         &self,
-        id: HandleId,
+        handle: HandleId,
         range: Range<u64>,
         edit: Edit,
         patience: u32,
-        reply: impl Reply<u64>,
+        reply: impl Reply<Range<u64>>,
     ) {
         let free_bytes = self.free_bytes_signed();
         let mut state = self.lock();
-        let planned = state.require_writable().and(state.handles.get(id)).and_then(|handle| {
-            require(handle.is_writable, libc::EBADF)?;
-            handle.failure.map_or(Ok(()), Err)?;
-            let plan = state.plan(handle.key, range.clone(), &edit)?;
-            Ok((handle.key, state.demand(handle.key, &plan, &edit)?, plan))
-        });
-        let (key, demand, plan) = match planned {
+        let planned =
+            state.require_writable().and(state.files.locate(handle)).and_then(|(id, _)| {
+                let draft = state.draft_to_change(id, Some(handle))?;
+                Ok((id, draft, state.plan(id, draft, range.clone(), &edit)?))
+            });
+        let (id, draft, plan) = match planned {
             Ok(planned) => planned,
             Err(errno) => return state.answer(reply, Err(errno)),
         };
-        match state.admit(&demand, free_bytes, patience > 0) {
+        match state.admit(&plan.demand, free_bytes, patience > 0) {
             Admission::Granted => {}
             Admission::Later => {
-                let reply: Box<dyn Reply<u64>> = Box::new(reply);
+                let reply: Box<dyn Reply<Range<u64>>> = Box::new(reply);
                 let retry = move |engine: &Engine, may_wait| {
-                    engine.edit(id, range, edit, if may_wait { patience - 1 } else { 0 }, reply);
+                    engine.edit(
+                        handle,
+                        range,
+                        edit,
+                        if may_wait { patience - 1 } else { 0 },
+                        reply,
+                    );
                 };
-                return state.wait_for_room(demand, Box::new(retry));
+                return state.wait_for_room(plan.demand, Box::new(retry));
             }
             Admission::Refused(errno) => {
                 // A failed `fallocate` has lost nothing, and programs use it to probe.
                 if !matches!(edit, Edit::Allocate(_)) {
-                    state.fail_edit(key, errno);
+                    state.fail_edit(id, draft, errno);
                 }
                 return state.answer(reply, Err(errno));
             }
         }
-        let is_sync = plan.mode.sync;
+        let is_sync = plan.mode.sync
+            || state.inode(id).is_ok_and(|inode| inode.attributes().flags.has(Flags::SYNC));
         drop(edit);
-        let len = match state.carry_out(key, plan) {
-            Ok(len) => len,
+        let range = match state.carry_out(id, draft, handle, plan) {
+            Ok(range) => range,
             Err(errno) => return state.answer(reply, Err(errno)),
         };
-        let reply = move |result: Result<()>| reply(result.map(|()| len));
-        if is_sync
-            || state.inode(key.inode).is_ok_and(|inode| inode.attributes().flags.has(Flags::SYNC))
-        {
-            return state.publish(key, Publish::new(crate::commit::Wait::Durable, reply));
+        let len = range.end - range.start;
+        let reply = move |result: Result<()>| reply(result.map(|()| range));
+        if is_sync {
+            let target = state.files.enter(id).target_of_close(handle).unwrap_or(Target::Shared);
+            return state.request(id, target, Goal::Publish, Waiter::new(Wait::Durable, reply));
         }
-        state.stream_and_answer(key, len, Box::new(reply));
+        state.stream_and_answer(id, draft, len, Box::new(reply));
     }
 }

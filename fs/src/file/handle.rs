@@ -1,17 +1,14 @@
 //! Opening and releasing files.
 
-use keelfs_catalog::{Attributes, Flags, InodeId, Kind, MAX_FILE_BYTES};
+use keelfs_catalog::{Flags, Inode, InodeId, Kind};
 
-use super::draft::Times;
-use super::pieces::Layer;
-use super::{At, Draft, DraftKey, Publish};
+use super::{Cause, Waiter};
 use crate::commit::Wait;
+use crate::drafts::{Access, Draft, Edition, Goal, HandleId, OpenFile, Target, WindowId};
 use crate::engine::Engine;
-use crate::error::{Errno, Result, require};
-use crate::state::{Map, State};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct HandleId(pub u64);
+use crate::error::{Result, require};
+use crate::event::Event;
+use crate::state::State;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct OpenMode {
@@ -19,281 +16,295 @@ pub struct OpenMode {
     pub write: bool,
     pub append: bool,
     pub truncate: bool,
+    /// The open would have made the file, so it finds one that a rewrite is still creating.
+    pub create: bool,
     /// A truncation also clears setuid and setgid.
     pub clear_privileges: bool,
     pub no_atime: bool,
+    /// A truncation starts no rewrite.
+    pub in_place: bool,
+    pub through: Through,
+}
+
+/// The window that a new handle is to see the file through.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Through {
+    pub window: WindowId,
+    /// Refuses the open with ESTALE unless the window shows this edition and would go on doing so.
+    /// Without it, the handle sees whatever the window shows, and a rewrite takes the window over.
+    pub expecting: Option<Edition>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Opened {
     pub handle: HandleId,
-    /// Whether the handle sees a version of its own, and not what the inode's other handles see.
-    pub is_private: bool,
+    pub is_rewrite: bool,
+    /// As [`Stat::edition`](crate::engine::Stat::edition).
+    pub edition: Option<Edition>,
     pub was_empty: bool,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct Handle {
-    /// The draft that it reads through, if there is one under this key.
-    pub(crate) key: DraftKey,
-    pub(super) is_writable: bool,
-    pub(super) appends: bool,
-    /// Why its draft was discarded.
-    pub(crate) failure: Option<Errno>,
-    pub(crate) has_seen_close: bool,
-}
+impl OpenMode {
+    /// The default, for use in constants.
+    pub const NONE: Self = Self {
+        read: false,
+        write: false,
+        append: false,
+        truncate: false,
+        create: false,
+        clear_privileges: false,
+        no_atime: false,
+        in_place: false,
+        through: Through { window: WindowId(0), expecting: None },
+    };
 
-/// An inode that has handles or drafts.
-#[derive(Default)]
-struct InUse {
-    users: u32,
-    publishes: u64,
-}
-
-#[derive(Default)]
-pub(crate) struct Handles {
-    open: Map<HandleId, Handle>,
-    inodes: Map<InodeId, InUse>,
-    last_id: u64,
-}
-
-impl Handles {
-    pub(crate) fn get(&self, id: HandleId) -> Result<Handle> {
-        self.open.get(&id).copied().ok_or(Errno(libc::EBADF))
+    pub fn changes(&self) -> bool {
+        self.write || self.truncate
     }
 
-    pub(super) fn get_mut(&mut self, id: HandleId) -> Option<&mut Handle> {
-        self.open.get_mut(&id)
-    }
-
-    pub(crate) fn is_in_use(&self, inode: InodeId) -> bool {
-        self.inodes.contains_key(&inode)
-    }
-
-    /// The handles and drafts of an inode.
-    pub(super) fn users(&self, inode: InodeId) -> u32 {
-        self.inodes.get(&inode).map_or(0, |in_use| in_use.users)
-    }
-
-    pub(crate) fn count_in_use(&self) -> usize {
-        self.inodes.len()
-    }
-
-    pub(super) fn fail(&mut self, ids: &[HandleId], errno: Errno) {
-        for id in ids {
-            if let Some(handle) = self.open.get_mut(id) {
-                handle.failure = Some(errno);
-            }
+    fn access(&self) -> Access {
+        match (self.write, self.append) {
+            (false, _) => Access::Read,
+            (true, true) => Access::Append,
+            (true, false) => Access::Write,
         }
     }
-
-    fn enter(&mut self, inode: InodeId) {
-        self.inodes.entry(inode).or_default().users += 1;
-    }
-
-    pub(super) fn leave(&mut self, inode: InodeId) {
-        let Some(in_use) = self.inodes.get_mut(&inode) else { return };
-        in_use.users -= 1;
-        if in_use.users == 0 {
-            self.inodes.remove(&inode);
-        }
-    }
-
-    /// How often an inode has been published while it has been in use.
-    pub(crate) fn stamp(&self, inode: InodeId) -> u64 {
-        self.inodes.get(&inode).map_or(0, |in_use| in_use.publishes)
-    }
-
-    pub(super) fn count_publish(&mut self, inode: InodeId) {
-        self.inodes.entry(inode).and_modify(|in_use| in_use.publishes += 1);
-    }
-}
-
-/// What a new handle sees.
-#[derive(Clone, Copy, PartialEq)]
-enum Sharing {
-    Shared,
-    /// A version of its own that starts empty.
-    Fresh,
-    /// A version of its own that starts as what is seen from here.
-    Fixed(At),
 }
 
 impl State {
-    /// Whether someone is writing a version of their own, or it is on its way to being published.
-    /// A shared draft must not start meanwhile: the version below it would change.
-    pub(crate) fn is_being_replaced(&self, inode: InodeId) -> bool {
-        self.drafts_of(inode).any(|(key, draft)| key.owner.is_some() && draft.is_active())
+    fn starts_rewrite(&self, id: InodeId, inode: &Inode, mode: OpenMode) -> bool {
+        (mode.truncate && mode.write)
+            && !(mode.append || mode.in_place)
+            && (inode.is_published() || self.is_hidden(id, inode))
+            && self.keeps_whole_files(id)
+            && !self.files.get(id).is_some_and(OpenFile::is_ordinary)
     }
 
-    fn sharing(&self, id: InodeId, mode: OpenMode) -> Result<Sharing> {
-        let is_whole =
-            self.keeps_whole_files(id) && !self.drafts.contains_key(&DraftKey::shared(id));
-        let is_from_empty = mode.truncate || !self.inode(id)?.is_published();
-        let is_write_only = mode.write && !mode.read && !mode.append;
-        Ok(match is_whole {
-            true if is_write_only && is_from_empty => Sharing::Fresh,
-            true if self.is_being_replaced(id) => Sharing::Fixed(At::Live(id)),
-            _ => Sharing::Shared,
-        })
-    }
-
-    pub(super) fn shared_draft(&mut self, id: InodeId) -> Result<DraftKey> {
-        let (key, inode) = (DraftKey::shared(id), self.inode(id)?);
-        if let std::collections::btree_map::Entry::Vacant(slot) = self.drafts.entry(key) {
-            slot.insert(Draft::over(id, &inode));
-            self.handles.enter(id);
-        }
-        Ok(key)
-    }
-
-    /// Gives a handle a draft of its own: over the version that `source` sees, or else over nothing.
-    fn make_private(&mut self, key: DraftKey, source: Option<At>) -> Result<()> {
-        let mut draft = Draft::over(key.inode, &self.inode(key.inode)?);
-        let mut base = Layer::default();
-        (draft.size, draft.covered_bytes) = (0, 0);
-        if let Some(source) = source {
-            let (stat, (_, stack)) = (self.stat(source)?, self.stack(source)?);
-            for (range, piece) in self.pinned(&stack, 0..MAX_FILE_BYTES)? {
-                base.insert(range, piece);
-            }
-            let Attributes { mtime, ctime, .. } = stat.attributes;
-            (draft.size, draft.covered_bytes) = (stat.size, stat.covered_bytes);
-            draft.fixed_times = Some(Times { mtime, ctime });
-            // Only a reader's version ever starts from anything but the published one.
-            draft.base_stamp = Some(self.handles.stamp(key.inode));
-        }
-        draft.own_base = Some(base);
-        self.handles.enter(key.inode);
-        self.drafts.insert(key, draft);
-        Ok(())
-    }
-
-    fn add_handle(&mut self, id: InodeId, sharing: Sharing, is_writable: bool) -> Result<Opened> {
-        let inode = self.inode(id)?;
-        let handle = HandleId(self.handles.last_id + 1);
-        let key = DraftKey { inode: id, owner: (sharing != Sharing::Shared).then_some(handle) };
-        let was_empty = self.drafts.get(&key).map_or(inode.size, |draft| draft.size) == 0;
-        match sharing {
-            Sharing::Shared if is_writable => _ = self.shared_draft(id)?,
-            Sharing::Shared => {}
-            Sharing::Fresh => self.make_private(key, None)?,
-            Sharing::Fixed(source) => self.make_private(key, Some(source))?,
-        }
-        if is_writable {
-            let draft = self.draft(key)?;
-            draft.writers.push(handle);
-            draft.fixed_times = None;
-        }
-        self.handles.last_id = handle.0;
-        let state =
-            Handle { key, is_writable, appends: false, failure: None, has_seen_close: false };
-        self.handles.open.insert(handle, state);
-        self.handles.enter(id);
-        Ok(Opened { handle, is_private: key.owner.is_some(), was_empty })
+    /// The edition that a window shows, if it shows the file as it is now.
+    pub(crate) fn edition_in(&self, id: InodeId, window: WindowId) -> Option<Edition> {
+        let apart = self.files.get(id).and_then(|file| file.shown_apart(window));
+        apart.is_none().then(|| self.files.edition(id))
     }
 
     pub(crate) fn open(&mut self, id: InodeId, mode: OpenMode) -> Result<Opened> {
-        let inode = self.inode(id)?;
+        let (inode, Through { window, expecting }) = (self.inode(id)?, mode.through);
         require(inode.kind == Kind::File, libc::EISDIR)?;
-        let is_writable = mode.write || mode.truncate;
-        if is_writable {
+        if mode.changes() {
             self.require_writable()?;
             let flags = inode.attributes().flags;
             let only_appends = mode.append && !mode.truncate;
             require(!flags.has(Flags::IMMUTABLE), libc::EPERM)?;
             require(!flags.has(Flags::APPEND_ONLY) || only_appends, libc::EPERM)?;
         }
-        let opened = self.add_handle(id, self.sharing(id, mode)?, is_writable)?;
-        self.handles.open.entry(opened.handle).and_modify(|handle| handle.appends = mode.append);
-        if mode.truncate {
-            let key = self.handles.get(opened.handle)?.key;
-            self.resize(key, 0, mode.append, mode.clear_privileges)?;
+        let (is_rewrite, shown) =
+            (self.starts_rewrite(id, &inode, mode), self.edition_in(id, window));
+        let has_rewrites = self.files.get(id).is_some_and(|file| file.rewrites().next().is_some());
+        let moves_readers = is_rewrite || mode.truncate && !mode.write && has_rewrites;
+        require(expecting.is_none() || expecting == shown && !moves_readers, libc::ESTALE)?;
+        let is_absent = self.is_hidden(id, &inode) && shown.is_some();
+        require(!is_absent || mode.changes() || mode.create, libc::ENOENT)?;
+
+        let was_empty = self.stat(super::At::Window(id, window))?.size == 0;
+        if mode.truncate && !mode.write {
+            // A reader cannot publish, so this is as a truncation by path.
+            self.resize(id, None, 0, false, mode.clear_privileges)?;
+            if !self.files.enter(id).has_writers(Target::Shared) {
+                self.request(id, Target::Shared, Goal::Publish, Waiter::new(Wait::Ordered, drop));
+            }
         }
-        self.note_open(id, mode.read && !mode.no_atime && !opened.was_empty, mode.write);
-        Ok(opened)
-    }
-}
-
-impl Engine {
-    /// Opens a file. One that is being created whole does not exist yet, but to another writer.
-    pub fn open_file(&self, inode: InodeId, mode: OpenMode) -> Result<Opened> {
-        let mut state = self.lock();
-        let is_hidden = state.is_hidden(inode, &state.inode(inode)?);
-        require(!is_hidden || mode.write, libc::ENOENT)?;
-        state.open(inode, mode)
-    }
-
-    /// Whether opening with `mode` would start a private version in place of the published one.
-    pub fn would_replace(&self, inode: InodeId, mode: OpenMode) -> bool {
-        self.lock().sharing(inode, mode) == Ok(Sharing::Fresh)
+        let handle = self.files.open(id, window, mode.access());
+        let emptied = match mode.truncate && mode.write {
+            true if is_rewrite => self.begin_rewrite(id, handle, mode.clear_privileges),
+            true => self.resize(id, Some(handle), 0, mode.append, mode.clear_privileges).map(drop),
+            false => Ok(()),
+        };
+        if let Err(errno) = emptied {
+            self.files.release(handle);
+            self.tidy(id);
+            return Err(errno);
+        }
+        self.note_open(id, mode.read && !mode.no_atime && !was_empty, mode.write);
+        Ok(Opened { handle, is_rewrite, edition: self.edition_in(id, window), was_empty })
     }
 
-    /// A handle that keeps reading what `at` sees now, whatever happens to the file.
-    pub fn open_version(&self, at: At) -> Result<Opened> {
-        let mut state = self.lock();
-        let stat = state.stat(at)?;
-        require(!stat.is_hidden, libc::ENOENT)?;
-        let opened = state.add_handle(stat.inode, Sharing::Fixed(at), false)?;
-        state.note_open(stat.inode, true, false);
-        Ok(opened)
-    }
-
-    /// Has a read-only handle keep what it sees now.
-    pub fn fix_version(&self, id: HandleId) -> Result<()> {
-        let mut state = self.lock();
-        let handle = state.handles.get(id)?;
-        if handle.key.owner.is_none() && !handle.is_writable {
-            let key = DraftKey { owner: Some(id), ..handle.key };
-            state.make_private(key, Some(At::Handle(id)))?;
-            state.handles.open.insert(id, Handle { key, ..handle });
+    pub(super) fn begin_rewrite(
+        &mut self,
+        id: InodeId,
+        handle: HandleId,
+        clear_privileges: bool,
+    ) -> Result<()> {
+        self.clear_privileges(id, clear_privileges)?;
+        let (inode, now) = (self.inode(id)?, self.context.clock.now());
+        let (draft, file) = (Draft::rewrite(&inode, now), self.files.get_mut(id)?);
+        let new = draft.id();
+        if file.begin_rewrite(handle, draft, false) != new {
+            self.resize(id, Some(handle), 0, false, false)?;
         }
         Ok(())
     }
 
+    /// Opens a file that has just been made.
+    pub(crate) fn open_new(&mut self, id: InodeId, mode: OpenMode) -> Result<Opened> {
+        let (inode, window) = (self.inode(id)?, mode.through.window);
+        let is_for_a_cache = mode.truncate && self.is_cache(id.volume());
+        let is_rewrite = (mode.write && !mode.append && (!mode.read || is_for_a_cache))
+            && inode.links > 0
+            && self.keeps_whole_files(id);
+        let handle = self.files.open(id, window, mode.access());
+        let file = self.files.get_mut(id)?;
+        if is_rewrite {
+            file.begin_rewrite(handle, Draft::rewrite(&inode, inode.attributes().mtime), true);
+        } else if mode.write {
+            file.ensure_shared(|| Draft::shared(&inode));
+        }
+        Ok(Opened { handle, is_rewrite, edition: self.edition_in(id, window), was_empty: true })
+    }
+
+    /// Discards what a writer left half written. A file that was being changed in place, or that
+    /// others are writing too, keeps its bytes.
+    pub(super) fn abandon(&mut self, handle: HandleId, cause: Cause) {
+        let Ok((id, _)) = self.files.locate(handle) else { return };
+        let at_stake = self.files.get(id).and_then(|file| file.at_stake(handle));
+        let is_rewrite =
+            |draft| self.files.get(id).is_some_and(|it| it.rewrites().any(|d| d.id() == draft));
+        // A nameless file has no whole version to go back to.
+        let is_whole = self.keeps_whole_files(id) && self.inode(id).is_ok_and(|it| it.links > 0);
+        if let Some(draft) = at_stake.filter(|it| is_rewrite(*it) || is_whole) {
+            self.discard(id, draft, cause);
+            self.advance(id);
+        }
+    }
+
+    fn release(&mut self, handle: HandleId) -> Result<Option<Edition>> {
+        let (id, window) = self.files.locate(handle)?;
+        let shown = self.files.get_mut(id)?.shown_apart(window).map(Draft::id);
+        let is_unclosed = self.files.get_mut(id)?.awaits_close(handle);
+        let is_last = self.files.get_mut(id)?.is_last_writer(handle);
+        if is_unclosed && is_last {
+            self.abandon(handle, Cause::NeverClosed);
+        }
+        if let Some(target) = self.files.release(handle).filter(|_| !self.closing) {
+            // This writer asked for the name too, and the rewrite that made it has come to nothing.
+            let (inode, file) = (self.inode(id), self.files.get_mut(id)?);
+            if let Ok(inode) = inode
+                && file.is_hidden()
+                && file.rewrites().next().is_none()
+                && !is_unclosed
+            {
+                file.ensure_shared(|| Draft::shared(&inode));
+            }
+            let report = move |result: Result<()>| {
+                if let Err(errno) = result {
+                    log::warn!("cannot publish inode {id} after its close: {errno}");
+                }
+            };
+            if file.draft_for(target).is_some_and(|draft| !draft.is_clean()) {
+                file.request(target, Goal::Publish, Waiter::new(Wait::Ordered, report));
+            }
+        }
+        let file = self.files.get_mut(id)?;
+        file.leave_to_appenders();
+        if file.draft_for(Target::Shared).is_some_and(|draft| draft.appending_since().is_some()) {
+            self.start_ticking();
+        }
+        self.take_turns(id);
+        let is_current =
+            shown.is_none_or(|it| self.files.get(id).is_some_and(|file| file.is_published(it)));
+        let edition = is_current.then(|| self.files.edition(id));
+        self.tidy(id);
+        Ok(edition)
+    }
+
+    /// Lets go of what a file no longer needs: drafts, kept versions, and at last the file itself.
+    pub(crate) fn tidy(&mut self, id: InodeId) {
+        let is_held = self.holds.contains(id);
+        if let Some(file) = self.files.get(id) {
+            let finished: Vec<_> = file.finished_drafts(is_held).map(Draft::id).collect();
+            let count = file.drafts().count();
+            for draft in finished {
+                self.set_aside(
+                    id,
+                    draft,
+                    if self.closing { Cause::Shutdown } else { Cause::Removed },
+                );
+                self.files.enter(id).finish_draft(draft);
+            }
+            let file = self.files.enter(id);
+            let (has_moved, has_dropped) =
+                (file.drop_unread_versions(), file.drafts().count() < count);
+            if has_moved {
+                self.announce(Event::Rewritten { inode: id });
+            }
+            if has_dropped {
+                self.recharge(id);
+                self.wake_collector();
+            }
+        }
+        self.files.leave_if_unused(id, is_held);
+        self.drop_if_unused(id);
+    }
+
+    /// Brings the volume's count of unpublished bytes up to date.
+    pub(super) fn recharge(&mut self, id: InodeId) {
+        let published = self.inode(id).map_or(0, |inode| inode.covered_bytes());
+        if let Ok(file) = self.files.get_mut(id) {
+            let (before, after) = file.recharge(published);
+            self.room.charge(id.volume(), before, after);
+        }
+    }
+}
+
+impl Engine {
+    pub fn open_file(&self, inode: InodeId, mode: OpenMode) -> Result<Opened> {
+        self.lock().open(inode, mode)
+    }
+
+    /// Has a window give up the version that it keeps, and show the file as it is now.
+    pub fn follow(&self, inode: InodeId, window: WindowId) {
+        let mut state = self.lock();
+        if state.files.get_mut(inode).is_ok_and(|file| file.follow(window)) {
+            state.tidy(inode);
+        }
+    }
+
+    /// False too once its rewrite has been shared or discarded.
+    pub fn is_rewriting(&self, handle: HandleId) -> bool {
+        let files = &self.lock().files;
+        let file = files.locate(handle).ok().and_then(|(id, _)| files.get(id));
+        file.is_some_and(|file| file.is_rewriting(handle))
+    }
+
     /// Notes a `close` that publishes nothing, since the closer changed nothing.
     pub fn note_close(&self, handle: HandleId) {
-        if let Some(handle) = self.lock().handles.get_mut(handle) {
-            handle.has_seen_close = true;
+        let files = &mut self.lock().files;
+        if let Ok(file) = files.locate(handle).and_then(|(id, _)| files.get_mut(id)) {
+            file.note_close(handle);
         }
     }
 
-    /// Discards what a killed writer left half written. A file that was being changed in place, or
-    /// that others are writing too, keeps its bytes.
-    pub fn abandon(&self, handle: HandleId) {
-        let mut state = self.lock();
-        let Ok(key) = state.handles.get(handle).map(|handle| handle.key) else { return };
-        let is_half_written = state.drafts.get(&key).is_some_and(|draft| {
-            let is_rewritten = key.owner.is_some() || draft.from_empty;
-            is_rewritten && draft.appending_since.is_none() && draft.writers == [handle]
-        });
-        if is_half_written {
-            state.discard(key, Errno::IO);
-        }
+    /// Ends a handle. The last writer of a draft publishes what is left, unless no `close` came for
+    /// it: a program that is killed inside `open` has only ever truncated the file.
+    ///
+    /// Returns the file's edition, if what the handle saw is the file as it is now.
+    pub fn release(&self, handle: HandleId) -> Option<Edition> {
+        self.lock().release(handle).ok().flatten()
     }
 
-    /// Ends a handle. The last writable one publishes what is left.
-    pub fn release(&self, id: HandleId) {
-        let mut state = self.lock();
-        let Some(Handle { key, is_writable, .. }) = state.handles.open.remove(&id) else {
+    /// Blocks while a rewrite that its release publishes is queued behind another publish.
+    pub fn await_released(&self, inode: InodeId) {
+        let released = |state: &State| state.files.get(inode).and_then(OpenFile::released_rewrite);
+        if released(&self.lock()).is_none() {
             return;
-        };
-        let is_closing = state.closing;
-        if let Ok(draft) = state.draft(key) {
-            draft.writers.retain(|writer| *writer != id);
-            if is_writable && draft.writers.is_empty() && !is_closing {
-                let report = move |result: Result<()>| {
-                    if let Err(errno) = result {
-                        log::warn!("cannot publish inode {} after its close: {errno}", key.inode);
-                    }
-                };
-                state.publish(key, Publish::new(Wait::Ordered, report));
-            }
-            state.leave_to_appenders(key);
-            state.retire_if_idle(key);
         }
-        state.handles.leave(key.inode);
-        state.retire_if_idle(DraftKey::shared(key.inode));
-        state.drop_if_unused(key.inode);
+        // A failure is the writer's, and has been logged.
+        _ = self.wait_for(|reply| {
+            let mut state = self.lock();
+            match released(&state) {
+                Some(it) => {
+                    state.request(inode, it, Goal::Publish, Waiter::new(Wait::Ordered, reply))
+                }
+                None => state.answer(reply, Ok(())),
+            }
+        });
     }
 }

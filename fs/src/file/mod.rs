@@ -1,18 +1,17 @@
-//! Open files: their handles and drafts, and the way from `write` to a published version.
+//! The operations on open files: the way from `open` and `write` to a published version.
 
-mod draft;
+mod discard;
 mod edit;
 mod handle;
-mod leftover;
-mod pieces;
 mod pipeline;
 mod publish;
 mod read;
+mod sync;
+mod version;
 
-pub(crate) use draft::{Draft, DraftKey};
+pub(crate) use discard::{Cause, Remains};
 pub use edit::{Allocation, WriteMode};
-pub(crate) use handle::Handles;
-pub use handle::{HandleId, OpenMode, Opened};
+pub use handle::{OpenMode, Opened, Through};
 pub(crate) use pipeline::Pipeline;
-pub(crate) use publish::Publish;
+pub(crate) use publish::Waiter;
 pub use read::{At, Seek};

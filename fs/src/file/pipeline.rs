@@ -2,17 +2,17 @@
 //! that is ahead of the disk gets its answer later, and holds no thread meanwhile.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::Arc;
 
 use keelfs_catalog::InodeId;
 
-use super::pieces::Piece;
-use super::{Draft, DraftKey, Publish};
-use crate::data::{Held, Slice};
+use super::Remains;
+use crate::data::Held;
+use crate::drafts::{Contents, DraftId};
 use crate::engine::Engine;
 use crate::error::{Errno, Reply};
-use crate::state::{Map, State};
+use crate::maps::Map;
+use crate::state::State;
 use crate::tasks::Task;
 
 /// With this many jobs queued, a writer that adds one waits for it.
@@ -22,9 +22,17 @@ const MAX_BUFFERS: usize = 1 << 16;
 
 pub(super) enum Job {
     /// Writes a blob ahead of its draft's publish.
-    Write { key: DraftKey, life: u64, blob: Arc<Held>, reply: Option<Box<dyn Reply<()>>> },
-    /// Writes and syncs the streamed blobs of a sealed draft, and then publishes it.
-    Publish { key: DraftKey, life: u64, blobs: Vec<Arc<Held>>, publish: Publish },
+    Write { inode: InodeId, draft: DraftId, blob: Arc<Held>, reply: Option<Box<dyn Reply<()>>> },
+    /// Writes and syncs the streamed blobs of a sealed draft, and then logs it.
+    Sync { inode: InodeId, draft: DraftId, blobs: Vec<Arc<Held>> },
+}
+
+/// A write that is in its draft, and whose answer waits for memory.
+pub(crate) struct StalledWrite {
+    id: InodeId,
+    draft: DraftId,
+    len: u64,
+    pub(crate) reply: Box<dyn Reply<()>>,
 }
 
 #[derive(Default)]
@@ -33,8 +41,10 @@ pub(crate) struct Pipeline {
     running: usize,
     /// Why files lost their drafts, until a caller has been told or the file is published anew.
     pub(super) unreported: Map<InodeId, Errno>,
-    /// Writes that are in their drafts, and whose answers wait for memory. Each with its length.
-    pub(crate) waiting_for_memory: VecDeque<(u64, Box<dyn Reply<()>>)>,
+    pub(crate) waiting_for_memory: VecDeque<StalledWrite>,
+    /// Discarded drafts, and who waits for them to be in the quarantine.
+    pub(super) remains: Vec<Remains>,
+    pub(super) waiting_for_quarantine: Vec<Box<dyn Reply<()>>>,
 }
 
 impl Pipeline {
@@ -43,80 +53,57 @@ impl Pipeline {
     }
 
     pub(crate) fn is_busy(&self) -> bool {
-        self.running > 0 || !self.jobs.is_empty()
-    }
-}
-
-impl Draft {
-    /// Takes the first `max_bytes` of the buffers, as the slices of one blob and the ranges of the
-    /// file that they fill.
-    fn take_buffers(&mut self, max_bytes: u64) -> (Vec<Slice>, Vec<Range<u64>>) {
-        let (mut slices, mut runs, mut left) = (Vec::new(), Vec::<Range<u64>>::new(), max_bytes);
-        while left > 0
-            && let Some((range, Piece::Buffer(slice))) = self.buffers.pop_first(left)
-        {
-            left -= range.end - range.start;
-            slices.push(slice);
-            match runs.last_mut().filter(|run| run.end == range.start) {
-                Some(run) => run.end = range.end,
-                None => runs.push(range),
-            }
-        }
-        self.buffered_bytes -= max_bytes - left;
-        (slices, runs)
-    }
-
-    fn put_blob(&mut self, blob: &Arc<Held>, runs: Vec<Range<u64>>) {
-        let mut skip = 0;
-        for run in runs {
-            let len = (run.end - run.start) as u32;
-            self.changes.insert(run, Piece::Blob(blob.clone(), skip));
-            skip += len;
-        }
+        self.running > 0 || !self.jobs.is_empty() || !self.remains.is_empty()
     }
 }
 
 impl State {
+    fn contents(&mut self, id: InodeId, draft: DraftId) -> &mut Contents {
+        self.files.draft_mut(id, draft).expect("the caller has just found it").contents_mut()
+    }
+
     /// Turns buffers into one blob in the draft's own file, and queues its write.
-    fn stream(&mut self, key: DraftKey, draft: &mut Draft) {
-        let (slices, runs) = draft.take_buffers(self.context.geometry.blob_bytes);
-        let blob = self.stream_blob(&mut draft.stream, slices);
-        draft.put_blob(&blob, runs);
-        self.pipeline.jobs.push_back(Job::Write { key, life: draft.life, blob, reply: None });
+    fn stream(&mut self, inode: InodeId, draft: DraftId) {
+        let blob_bytes = self.context.geometry.blob_bytes;
+        let mut spill = self.contents(inode, draft).begin_spill(blob_bytes);
+        let blob = self.stream_blob(&mut spill.stream, std::mem::take(&mut spill.slices));
+        self.contents(inode, draft).end_spill(spill, &blob);
+        self.pipeline.jobs.push_back(Job::Write { inode, draft, blob, reply: None });
     }
 
     /// Turns all of a draft's buffers into blobs. False if that has to wait for a pack.
-    pub(super) fn spill(&mut self, key: DraftKey) -> bool {
-        let Some(mut draft) = self.drafts.remove(&key) else { return true };
-        let is_large = draft.buffered_bytes > self.context.geometry.small_bytes;
+    pub(super) fn spill(&mut self, id: InodeId, draft: DraftId) -> bool {
+        let Ok(found) = self.files.draft_mut(id, draft) else { return true };
+        let bytes = found.contents().buffered_bytes();
         // The end of a large object joins the rest of it, but a later small change goes to a pack.
-        let is_tail = draft.stream.is_some() && draft.from_empty;
-        if is_large || is_tail {
-            while draft.buffered_bytes > 0 {
-                self.stream(key, &mut draft);
+        let is_tail = found.contents().has_stream() && found.is_from_empty();
+        if bytes > self.context.geometry.small_bytes || is_tail {
+            while self.contents(id, draft).buffered_bytes() > 0 {
+                self.stream(id, draft);
                 self.raise(Task::Stream);
             }
-        } else if draft.buffered_bytes > 0 && self.ready_pack(draft.buffered_bytes) {
-            let (slices, runs) = draft.take_buffers(draft.buffered_bytes);
-            draft.put_blob(&self.pack_blob(&slices), runs);
+        } else if bytes > 0 && self.ready_pack(bytes) {
+            let spill = self.contents(id, draft).begin_spill(bytes);
+            let blob = self.pack_blob(&spill.slices);
+            self.contents(id, draft).end_spill(spill, &blob);
         }
-        let is_spilled = draft.buffered_bytes == 0;
-        self.drafts.insert(key, draft);
-        is_spilled
+        self.contents(id, draft).buffered_bytes() == 0
     }
 
     /// Follows a write of `len` bytes: streams the blobs that are full, and answers when there is
     /// room for more.
-    pub(super) fn stream_and_answer(&mut self, key: DraftKey, len: u64, reply: Box<dyn Reply<()>>) {
+    pub(super) fn stream_and_answer(
+        &mut self,
+        id: InodeId,
+        draft: DraftId,
+        len: u64,
+        reply: Box<dyn Reply<()>>,
+    ) {
         let blob_bytes = self.context.geometry.blob_bytes;
-        let (is_full, is_crumbs) = self.drafts.get(&key).map_or((false, false), |draft| {
-            (draft.buffered_bytes >= blob_bytes, draft.buffers.count() >= MAX_BUFFERS)
-        });
-        if is_full && let Some(mut draft) = self.drafts.remove(&key) {
-            while draft.buffered_bytes >= blob_bytes {
-                self.stream(key, &mut draft);
+        if self.contents(id, draft).buffered_bytes() >= blob_bytes {
+            while self.contents(id, draft).buffered_bytes() >= blob_bytes {
+                self.stream(id, draft);
             }
-            self.drafts.insert(key, draft);
             self.raise(Task::Stream);
             if self.pipeline.jobs.len() > MAX_BACKLOG
                 && let Some(Job::Write { reply: waiting, .. }) = self.pipeline.jobs.back_mut()
@@ -124,14 +111,14 @@ impl State {
                 *waiting = Some(reply);
                 return;
             }
-        } else if is_crumbs {
-            self.spill(key);
+        } else if self.contents(id, draft).buffer_count() >= MAX_BUFFERS {
+            self.spill(id, draft);
         }
         if self.context.memory.used_bytes() <= self.soft_budget() && !self.pipeline.is_stalled() {
             return self.answer(reply, Ok(()));
         }
         self.context.metrics.memory_waits.inc();
-        self.pipeline.waiting_for_memory.push_back((len, reply));
+        self.pipeline.waiting_for_memory.push_back(StalledWrite { id, draft, len, reply });
         self.relieve_memory();
     }
 
@@ -149,7 +136,8 @@ impl State {
         let mut room = self.soft_budget().checked_sub(self.context.memory.used_bytes());
         let mut is_anyone_moving = false;
         while let Some(bytes) = room
-            && let Some((len, reply)) = self.pipeline.waiting_for_memory.pop_front()
+            && let Some(StalledWrite { len, reply, .. }) =
+                self.pipeline.waiting_for_memory.pop_front()
         {
             (room, is_anyone_moving) = (bytes.checked_sub(len), true);
             self.answer(reply, Ok(()));
@@ -166,7 +154,10 @@ impl State {
         } else if !self.pipeline.is_busy() {
             // What is in use is out of reach, so waiting would free nothing.
             let result = self.packs.refusal.map_or(Ok(()), Err);
-            for (_, reply) in std::mem::take(&mut self.pipeline.waiting_for_memory) {
+            for StalledWrite { id, draft, reply, .. } in
+                std::mem::take(&mut self.pipeline.waiting_for_memory)
+            {
+                result.err().into_iter().for_each(|errno| self.fail_edit(id, draft, errno));
                 self.answer(reply, result);
             }
         }
@@ -175,38 +166,27 @@ impl State {
     /// Spills a quarter of the budget, the largest buffers first. True if it has to wait for a
     /// pack before any memory will come free.
     fn spill_largest(&mut self) -> bool {
-        let buffered = self.drafts.iter().map(|(key, draft)| (draft.buffered_bytes, *key));
-        let mut largest: Vec<_> = buffered.filter(|(bytes, _)| *bytes > 0).collect();
+        let buffered =
+            self.files.drafts().map(|(id, it)| (it.contents().buffered_bytes(), id, it.id()));
+        let mut largest: Vec<_> = buffered.filter(|(bytes, ..)| *bytes > 0).collect();
         largest.sort_unstable();
         let mut wanted_bytes = self.context.options.memory_bytes / 4;
         while wanted_bytes > 0
-            && let Some((bytes, key)) = largest.pop()
+            && let Some((bytes, id, draft)) = largest.pop()
         {
             wanted_bytes = wanted_bytes.saturating_sub(bytes);
-            if self.spill(key) {
+            if self.spill(id, draft) {
                 continue;
             }
             match self.packs.refusal {
-                Some(errno) => self.lose_now(key, errno),
+                Some(errno) => {
+                    self.lose(id, draft, errno);
+                    self.defer(move |engine| engine.lock().advance(id));
+                }
                 None => return !self.packs.has_queue(),
             }
         }
         false
-    }
-
-    /// Discards a draft whose data could not be written, unless it has started over since.
-    pub(super) fn lose(&mut self, key: DraftKey, life: u64, errno: Errno) {
-        if self.drafts.get(&key).is_some_and(|draft| draft.life == life) {
-            self.lose_now(key, errno);
-        }
-    }
-
-    /// The writes were acknowledged, so the next sync must fail, whatever handle it comes through.
-    fn lose_now(&mut self, key: DraftKey, errno: Errno) {
-        if key.owner.is_none() {
-            self.pipeline.unreported.insert(key.inode, errno);
-        }
-        self.discard(key, errno);
     }
 }
 
@@ -227,22 +207,21 @@ impl Engine {
         }
         drop(state);
         let mut state = match job {
-            Job::Write { key, life, blob, reply } => {
+            Job::Write { inode, draft, blob, reply } => {
                 // Only this job knows of a blob whose bytes have all been overwritten or discarded.
                 let result = if Arc::strong_count(&blob) > 1 { blob.write(self) } else { Ok(()) };
                 drop(blob);
                 let mut state = self.lock();
                 if let Err(errno) = result {
-                    state.lose(key, life, errno);
+                    state.lose(inode, draft, errno);
+                    state.advance(inode);
                 }
                 if let Some(reply) = reply {
                     state.answer(reply, result);
                 }
                 state
             }
-            Job::Publish { key, life, blobs, publish } => {
-                self.sync_and_publish(key, life, blobs, publish)
-            }
+            Job::Sync { inode, draft, blobs } => self.sync_and_log(inode, draft, blobs),
         };
         state.pipeline.running -= 1;
         state.relieve_memory();

@@ -4,9 +4,8 @@ use std::ops::{ControlFlow, Range};
 
 use keelfs_catalog::{InodeId, Record, View};
 
-use super::pieces::{Piece, Stack};
-use super::{DraftKey, HandleId};
 use crate::data::Fault;
+use crate::drafts::{Draft, HandleId, Piece, Stack, WindowId};
 use crate::engine::Engine;
 use crate::error::{Errno, Result};
 use crate::event::Event;
@@ -28,6 +27,8 @@ pub enum At {
     /// In the snapshot with this LSN.
     Snapshot(u64, InodeId),
     Handle(HandleId),
+    /// A window with no handle in it shows the file as it is now.
+    Window(InodeId, WindowId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,24 +38,38 @@ pub enum Seek {
 }
 
 impl State {
-    /// The view that `at` lies in, its inode, and the key of any draft over it.
-    pub(crate) fn locate(&self, at: At) -> Result<(&View, InodeId, Option<DraftKey>)> {
-        let key = match at {
-            At::Live(inode) => DraftKey::shared(inode),
-            At::Handle(handle) => self.handles.get(handle)?.key,
-            At::Snapshot(lsn, inode) => {
-                return Ok((&self.catalog.snapshot_at(lsn).ok_or(Errno::STALE)?.view, inode, None));
+    /// The view that `at` lies in, its inode, and any draft that is seen over it from there.
+    pub(crate) fn locate(&self, at: At) -> Result<(&View, InodeId, Option<&Draft>)> {
+        let (id, window) = match at {
+            At::Live(id) => (id, None),
+            At::Window(id, window) => (id, Some(window)),
+            At::Handle(handle) => {
+                self.files.locate(handle).map(|(id, window)| (id, Some(window)))?
+            }
+            At::Snapshot(lsn, id) => {
+                return Ok((&self.catalog.snapshot_at(lsn).ok_or(Errno::STALE)?.view, id, None));
             }
         };
-        Ok((self.catalog.live(), key.inode, Some(key)))
+        let draft = self.files.get(id).and_then(|file| {
+            window.and_then(|window| file.shown_apart(window)).or_else(|| file.shared())
+        });
+        Ok((self.catalog.live(), id, draft))
     }
 
     pub(super) fn stack(&self, at: At) -> Result<(InodeId, Stack<'_>)> {
-        let (view, id, key) = self.locate(at)?;
-        let draft = key.and_then(|key| self.drafts.get(&key));
-        match draft.filter(|draft| draft.own_base.is_some() || view.inode(id).is_some()) {
-            Some(draft) => Ok((id, draft.stack(view))),
+        let (view, id, draft) = self.locate(at)?;
+        let contents = draft.map(Draft::contents);
+        match contents.filter(|it| !it.lies_over_published() || view.inode(id).is_some()) {
+            Some(contents) => Ok((id, contents.stack(view.tree(id).map(|tree| (tree, id))))),
             None => Ok((id, Stack::published(view, id)?)),
+        }
+    }
+
+    /// Pins what is only named by a piece of a published version.
+    fn pin(&self, piece: Piece) -> Result<Piece> {
+        match piece {
+            Piece::Published(id, skip) => Ok(Piece::Blob(self.hold_blob(id)?, skip)),
+            other => Ok(other),
         }
     }
 

@@ -5,10 +5,11 @@ use keelfs_catalog::{Attributes, Flags, InodeId, Kind, Name, Record, Time};
 use super::Stat;
 use super::acl::{self, Acl};
 use super::create::{SETGID, SETUID};
+use crate::drafts::{Draft, Goal, Role, Target};
 use crate::engine::Engine;
-use crate::error::{Errno, Reply, Result, require};
+use crate::error::{Reply, Result, require};
 use crate::event::Event;
-use crate::file::{At, DraftKey, Publish};
+use crate::file::{At, Waiter};
 use crate::options::Atime;
 use crate::state::State;
 
@@ -28,6 +29,8 @@ pub struct AttributeChange {
     pub flags: Option<Flags>,
     /// Also clear setuid, setgid and file capabilities.
     pub clear_privileges: bool,
+    /// A handle whose draft was discarded fails even if it truncates to nothing.
+    pub keep_failure: bool,
 }
 
 impl AttributeChange {
@@ -54,7 +57,9 @@ fn is_a_day_old(time: Time, now: Time) -> bool {
 
 impl State {
     pub(crate) fn note_read(&mut self, at: At) {
-        if let Ok((_, id, Some(_))) = self.locate(at) {
+        if let Ok((_, id, _)) = self.locate(at)
+            && !matches!(at, At::Snapshot(..))
+        {
             self.touch(id, false);
         }
     }
@@ -84,15 +89,15 @@ impl State {
         Ok(())
     }
 
-    /// Returns the draft of a truncation that no open writer will publish.
-    fn set_attributes(&mut self, at: At, change: AttributeChange) -> Result<Option<DraftKey>> {
-        let (_, id, key) = self.locate(at)?;
-        let (mut key, inode) = (key.ok_or(Errno::READ_ONLY)?, self.inode(id)?);
+    /// True after a truncation that no open writer will publish.
+    fn set_attributes(&mut self, at: At, change: AttributeChange) -> Result<bool> {
+        require(!matches!(at, At::Snapshot(..)), libc::EROFS)?;
+        let (_, id, seen) = self.locate(at)?;
+        let (mut draft, inode) = (seen.map(Draft::id), self.inode(id)?);
         change.check(inode.attributes().flags)?;
         if let Some(size) = change.size {
             require(inode.kind == Kind::File, libc::EINVAL)?;
-            let handle = if let At::Handle(handle) = at { Some(handle) } else { None };
-            key = self.truncate(id, handle, size, change.clear_privileges)?;
+            draft = Some(self.truncate(at, size, change.clear_privileges, change.keep_failure)?);
         } else if change.clear_privileges && inode.kind != Kind::Folder {
             self.clear_privileges(id, true)?;
         }
@@ -109,9 +114,9 @@ impl State {
         };
         if let Some(mtime) = change.mtime.map(|time| time.unwrap_or(now)) {
             // The time of unpublished bytes goes with them: a crash must not give it to the old ones.
-            match self.draft(key).ok().and_then(|draft| draft.times_mut()) {
-                Some(times) => times.mtime = mtime,
-                None => attributes.mtime = mtime,
+            let draft = draft.and_then(|draft| self.files.draft_mut(id, draft).ok());
+            if !draft.is_some_and(|draft| draft.set_mtime(mtime)) {
+                attributes.mtime = mtime;
             }
         }
         if !change.only_truncates() {
@@ -123,8 +128,11 @@ impl State {
             let (name, value) = (Name::new(acl::ACCESS)?, Some(access.to_bytes()));
             self.log_noted(Record::SetXattr { inode: id, name, value, time: now }, None)?;
         }
-        let has_no_writer = self.draft(key).is_ok_and(|draft| draft.writers.is_empty());
-        Ok((change.size.is_some() && has_no_writer).then_some(key))
+        let is_unattended = self.files.get(id).is_some_and(|file| {
+            draft.and_then(|draft| file.draft(draft)).is_some_and(|it| it.role() == Role::Shared)
+                && !file.has_writers(Target::Shared)
+        });
+        Ok(change.size.is_some() && is_unattended)
     }
 
     /// Notes an open. In a cache every open counts as use, which the access time records.
@@ -172,8 +180,13 @@ impl Engine {
                 let wait = state.wait_in(stat.inode);
                 let reply = move |result: Result<()>| reply(result.map(|()| stat));
                 match unattended {
-                    Some(key) => state.publish(key, Publish::new(wait, reply)),
-                    None => state.finish(wait, (), reply),
+                    true => state.request(
+                        stat.inode,
+                        Target::Shared,
+                        Goal::Publish,
+                        Waiter::new(wait, reply),
+                    ),
+                    false => state.finish(wait, (), reply),
                 }
             }
         }

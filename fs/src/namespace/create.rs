@@ -7,7 +7,7 @@ use keelfs_catalog::{Attributes, Flags, InodeId, Kind, Name, NewInode, Record};
 use super::Stat;
 use super::acl::{self, Acl};
 use crate::engine::Engine;
-use crate::error::{Errno, Reply, Result, require};
+use crate::error::{Reply, Result, require};
 use crate::file::{At, OpenMode, Opened};
 use crate::snapshot::SNAPSHOTS_FOLDER;
 use crate::state::State;
@@ -102,20 +102,6 @@ impl State {
         let Attributes { mtime, ctime, .. } = self.inode(inode)?.attributes();
         Ok(self.log(Record::Commit { inode, size: 0, mtime, ctime, changes: Vec::new() })?)
     }
-
-    /// Opens a file that the kernel took for absent, and so has checked no permission on.
-    fn open_existing(&mut self, id: InodeId, creator: Creator, mode: OpenMode) -> Result<Opened> {
-        let Attributes { mode: bits, uid, gid, .. } = self.inode(id)?.attributes();
-        let granted = match (creator.uid == uid, creator.gid == gid) {
-            _ if creator.uid == 0 => 0o7,
-            (true, _) => bits >> 6,
-            (false, true) => bits >> 3,
-            (false, false) => bits,
-        };
-        let wanted = u16::from(mode.read) << 2 | u16::from(mode.write || mode.truncate) << 1;
-        require(granted & wanted == wanted, libc::EACCES)?;
-        self.open(id, mode)
-    }
 }
 
 impl Engine {
@@ -139,36 +125,22 @@ impl Engine {
         });
     }
 
-    /// Makes a file and opens it: nameless if there is no `name`. Unless `exclusive`, a file that
-    /// has the name already is opened instead. The inode is held as by a lookup.
+    /// Makes a file and opens it: nameless if there is no `name`. The inode is held as by a lookup.
     pub fn create_file(
         &self,
         (folder, name): (InodeId, Option<&[u8]>),
         creator: Creator,
         mode: OpenMode,
-        exclusive: bool,
         reply: impl Reply<(Stat, Opened)>,
     ) {
         let has_room = self.require_room_for_names();
         self.change(reply, |state| {
             has_room?;
-            let opened =
-                match (state.create(folder, name, NewKind::Node(Kind::File, 0), creator), name) {
-                    (Ok(inode), _) => {
-                        if !mode.write {
-                            state.publish_empty(inode)?;
-                        }
-                        // A file that has no name has no earlier version to keep others on.
-                        state.open(
-                            inode,
-                            OpenMode { truncate: false, read: mode.read || name.is_none(), ..mode },
-                        )?
-                    }
-                    (Err(Errno(libc::EEXIST)), Some(name)) if !exclusive => {
-                        state.open_existing(state.find(folder, name)?, creator, mode)?
-                    }
-                    (Err(errno), _) => return Err(errno),
-                };
+            let inode = state.create(folder, name, NewKind::Node(Kind::File, 0), creator)?;
+            if !mode.write {
+                state.publish_empty(inode)?;
+            }
+            let opened = state.open_new(inode, mode)?;
             // No crash leaves an unpublished file, so there is nothing to wait for yet.
             let wait =
                 if mode.write { crate::commit::Wait::Ordered } else { state.wait_in(folder) };

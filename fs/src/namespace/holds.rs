@@ -2,28 +2,27 @@
 
 use keelfs_catalog::InodeId;
 
-use crate::state::Map;
+use crate::maps::Map;
 
 fn split(id: InodeId) -> (u64, usize) {
     (id.0 / 64, (id.0 % 64) as usize)
 }
 
-/// How many times each inode has been handed to the kernel and not forgotten. A nameless inode
-/// stays while it is held, since an `open` that found its name may still be on its way.
+/// How many times each inode has been handed out and not given back.
 #[derive(Default)]
-pub(crate) struct Holds(Map<u64, Box<[u32; 64]>>);
+pub struct InodeCounts(Map<u64, Box<[u32; 64]>>);
 
 /// A count that has got this high stays there.
 const FOR_EVER: u32 = u32::MAX;
 
-impl Holds {
-    pub(crate) fn take(&mut self, id: InodeId) {
+impl InodeCounts {
+    pub fn take(&mut self, id: InodeId) {
         let (chunk, at) = split(id);
         let count = &mut self.0.entry(chunk).or_insert_with(|| Box::new([0; 64]))[at];
         *count = count.saturating_add(1);
     }
 
-    pub(crate) fn give_back(&mut self, id: InodeId, holds: u64) {
+    pub fn give_back(&mut self, id: InodeId, holds: u64) {
         let (chunk, at) = split(id);
         let Some(counts) = self.0.get_mut(&chunk).filter(|counts| counts[at] != FOR_EVER) else {
             return;
@@ -34,7 +33,13 @@ impl Holds {
         }
     }
 
-    pub(crate) fn count(&self, id: InodeId) -> u64 {
+    pub fn set(&mut self, id: InodeId, count: u64) {
+        let before = self.count(id);
+        self.give_back(id, before.saturating_sub(count));
+        (before..count).for_each(|_| self.take(id));
+    }
+
+    pub fn count(&self, id: InodeId) -> u64 {
         let (chunk, at) = split(id);
         self.0.get(&chunk).map_or(0, |counts| counts[at].into())
     }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use keelfs_catalog::{Attributes, Cookie, Inode, InodeId, Kind, MAX_NAME_BYTES, Time};
 
+use crate::drafts::{Edition, OpenFile, Role};
 use crate::engine::Engine;
 use crate::error::{Errno, Result, require};
-use crate::file::{At, DraftKey};
+use crate::file::At;
 use crate::state::State;
 
 /// An inode as a program sees it: with its draft, if it has one.
@@ -23,12 +24,13 @@ pub struct Stat {
     pub device: u32,
     /// The folder that holds its first name.
     pub folder: Option<InodeId>,
-    /// Whether it is a live file that appears whole or not at all.
+    /// Whether it is a live file that can have several versions open at once.
     pub is_whole: bool,
-    /// Changes when it is published, for as long as it is open.
-    pub stamp: u64,
+    /// Absent where a rewrite or a kept version is seen, and not the file as it is now.
+    pub edition: Option<Edition>,
     /// Whether someone is writing a whole new version that others do not see yet.
-    pub is_being_replaced: bool,
+    pub is_being_rewritten: bool,
+    pub is_published: bool,
     /// Whether it is being created whole, and so does not exist yet for anyone but its writers.
     pub is_hidden: bool,
 }
@@ -55,12 +57,11 @@ impl At {
 impl State {
     pub(crate) fn is_hidden(&self, id: InodeId, inode: &Inode) -> bool {
         !inode.is_published()
-            && self.keeps_whole_files(id)
-            && !self.drafts.contains_key(&DraftKey::shared(id))
+            && self.files.get(id).map_or_else(|| self.keeps_whole_files(id), OpenFile::is_hidden)
     }
 
     pub(crate) fn stat(&self, at: At) -> Result<Stat> {
-        let (view, id, key) = self.locate(at)?;
+        let (view, id, draft) = self.locate(at)?;
         let inode = view.inode(id).ok_or(Errno::STALE)?;
         let mut stat = Stat {
             inode: id,
@@ -72,18 +73,26 @@ impl State {
             covered_bytes: inode.covered_bytes(),
             device: inode.device(),
             folder: if id.is_root() { Some(InodeId::ROOT) } else { inode.folder() },
-            is_whole: inode.kind == Kind::File && key.is_some() && self.keeps_whole_files(id),
-            stamp: 0,
-            is_being_replaced: false,
+            is_whole: false,
+            edition: Some(Edition::default()),
+            is_being_rewritten: false,
+            is_published: inode.is_published(),
             is_hidden: false,
         };
-        let Some(key) = key.filter(|_| self.handles.is_in_use(id)) else { return Ok(stat) };
-        (stat.is_being_replaced, stat.is_hidden) =
-            (self.is_being_replaced(id), self.is_hidden(id, inode));
-        stat.stamp = self.handles.stamp(id);
-        if let Some(draft) = self.drafts.get(&key) {
-            (stat.size, stat.covered_bytes) = (draft.size, draft.covered_bytes);
-            if let Some(times) = draft.times().or(draft.fixed_times) {
+        if inode.kind != Kind::File || matches!(at, At::Snapshot(..)) {
+            return Ok(stat);
+        }
+        let (edition, file) = (self.files.edition(id), self.files.get(id));
+        stat.is_being_rewritten = file.is_some_and(|file| file.rewrites().next().is_some());
+        stat.is_hidden = self.is_hidden(id, inode);
+        // The last two outlast the setting, when a bucket's is turned off.
+        stat.is_whole =
+            self.keeps_whole_files(id) || stat.is_being_rewritten || edition != Edition::default();
+        stat.edition = draft.is_none_or(|draft| draft.role() == Role::Shared).then_some(edition);
+        if let Some(draft) = draft {
+            (stat.size, stat.covered_bytes) =
+                (draft.contents().size(), draft.contents().covered_bytes());
+            if let Some(times) = draft.times() {
                 stat.attributes.mtime = times.mtime;
                 stat.attributes.ctime = times.ctime.max(stat.attributes.ctime);
             }
@@ -111,11 +120,6 @@ impl Engine {
         self.lock().stat(at)
     }
 
-    /// The mtime of a file's published version, whatever draft lies over it.
-    pub fn published_mtime(&self, inode: InodeId) -> Result<Time> {
-        Ok(self.lock().inode(inode)?.attributes().mtime)
-    }
-
     /// Finds a name, hidden or not. A live inode is then held until [`Engine::forget`].
     pub fn lookup(&self, folder: At, name: &[u8]) -> Result<Stat> {
         require(name.len() <= MAX_NAME_BYTES, libc::ENAMETOOLONG)?;
@@ -135,14 +139,8 @@ impl Engine {
         let mut state = self.lock();
         for (inode, count) in holds {
             state.holds.give_back(inode, count);
-            state.retire_if_idle(DraftKey::shared(inode));
-            state.drop_if_unused(inode);
+            state.tidy(inode);
         }
-    }
-
-    /// How many holds an inode has.
-    pub fn holds(&self, inode: InodeId) -> u64 {
-        self.lock().holds.count(inode)
     }
 
     pub fn held_inodes(&self) -> Vec<InodeId> {

@@ -14,7 +14,8 @@ mod xattr;
 
 pub use attributes::AttributeChange;
 pub use create::{Creator, NewKind};
-pub(crate) use holds::{Holds, InodeSet};
+pub use holds::InodeCounts;
+pub(crate) use holds::InodeSet;
 pub use lookup::{Stat, Taken};
 pub use rename::RenameMode;
 pub use xattr::XattrMode;

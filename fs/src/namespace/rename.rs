@@ -5,9 +5,11 @@ use keelfs_catalog::{InodeId, Kind, Name, Record};
 
 use super::{Creator, NewKind, Stat};
 use crate::commit::Wait;
+use crate::drafts::{Goal, HandleId, Target};
 use crate::engine::Engine;
 use crate::error::{Errno, Reply, Result, require};
-use crate::file::{At, DraftKey, Publish};
+use crate::event::Step;
+use crate::file::{At, Waiter};
 use crate::state::State;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -16,21 +18,24 @@ pub struct RenameMode {
     pub exchange: bool,
     /// Leaves a whiteout, made by this creator, under the old name.
     pub whiteout: Option<Creator>,
+    /// A handle of the caller's that is rewriting the file. No one else's rewrite is published.
+    pub rewriter: Option<HandleId>,
 }
 
 type Entry = (InodeId, Name);
 
 impl State {
     /// The draft to publish before `id` gets a new name.
-    fn draft_due(&self, id: InodeId, replaces: bool) -> Option<DraftKey> {
-        let is_new = !self.inode(id).ok()?.is_published();
-        let written = self
-            .drafts_of(id)
-            .filter(|(_, draft)| !draft.writers.is_empty() || draft.is_unpublished());
-        let due = written.filter(|(key, draft)| {
-            is_new || replaces && key.owner.is_none() && draft.is_unpublished()
-        });
-        due.last().map(|(key, _)| key)
+    fn draft_due(
+        &self,
+        id: InodeId,
+        replaces: bool,
+        rewriter: Option<HandleId>,
+    ) -> Option<(InodeId, Target)> {
+        let is_due = replaces || !self.inode(id).ok()?.is_published();
+        let own =
+            rewriter.zip(self.files.get(id)).and_then(|(it, file)| file.target_of_close(it).ok());
+        (is_due && self.files.is_in_use(id)).then_some((id, own.unwrap_or(Target::Shared)))
     }
 
     /// The inodes under the two names of a rename that may go ahead.
@@ -61,8 +66,16 @@ impl State {
         }
         let waits = [(id, from.0), (target.unwrap_or(id), to.0)]
             .map(|(id, at)| self.wait_for_name_of(id, at));
+        if let Some(replaced) = target.filter(|_| !mode.exchange) {
+            if self.inode(id)?.kind == Kind::Folder {
+                self.clear_hidden(replaced)?;
+            } else {
+                self.note_removed_unseen(replaced);
+            }
+        }
         let (time, exchange) = (self.context.clock.now(), mode.exchange);
         self.log(Record::Rename { from: from.clone(), to, exchange, time })?;
+        self.trace(id, Step::Named);
         if let Some(creator) = mode.whiteout {
             self.create(from.0, Some(&from.1), NewKind::Node(Kind::CharDevice, 0), creator)?;
         }
@@ -83,16 +96,16 @@ impl Engine {
     /// Publishes the drafts that `due` names, one by one, and then runs `then`.
     fn after_publishing(
         &self,
-        mut due: Vec<DraftKey>,
+        mut due: Vec<(InodeId, Target)>,
         then: impl FnOnce(&Engine, Result<()>) + Send + 'static,
     ) {
-        let Some(key) = due.pop() else { return then(self, Ok(())) };
+        let Some((id, target)) = due.pop() else { return then(self, Ok(())) };
         let engine = self.clone();
         let next = move |published: Result<()>| match published {
             Ok(()) => engine.after_publishing(due, then),
             failed => then(&engine, failed),
         };
-        self.lock().publish(key, Publish::before_naming(next));
+        self.lock().request(id, target, Goal::PublishForName, Waiter::new(Wait::Ordered, next));
     }
 
     pub fn rename(
@@ -108,7 +121,9 @@ impl Engine {
             state.require_writable()?;
             let (id, target) = state.rename_parties(&from, &to, mode)?;
             let moved = std::iter::once(id).chain(target.filter(|_| mode.exchange));
-            let due = moved.filter_map(|id| state.draft_due(id, target.is_some())).collect();
+            let due = moved
+                .filter_map(|id| state.draft_due(id, target.is_some(), mode.rewriter))
+                .collect();
             Ok((from, to, due))
         })();
         let (from, to, due) = match planned {
@@ -122,12 +137,18 @@ impl Engine {
         });
     }
 
-    /// Adds a name to a file. The inode is held as by a lookup.
-    pub fn link(&self, id: InodeId, folder: InodeId, name: &[u8], reply: impl Reply<Stat>) {
+    /// Adds a name to a file. The inode is held as by a lookup. `rewriter` is as in [`RenameMode`].
+    pub fn link(
+        &self,
+        (id, rewriter): (InodeId, Option<HandleId>),
+        folder: InodeId,
+        name: &[u8],
+        reply: impl Reply<Stat>,
+    ) {
         let due = self.require_room_for_names().and_then(|()| {
             let state = self.lock();
             state.require_writable()?;
-            Ok(state.draft_due(id, state.inode(id)?.links == 0))
+            Ok(state.draft_due(id, state.inode(id)?.links == 0, rewriter))
         });
         let (due, name) = match due {
             Ok(due) => (Vec::from_iter(due), name.to_vec()),
@@ -137,6 +158,7 @@ impl Engine {
             engine.change(reply, |state| {
                 published?;
                 state.link(id, folder, &name)?;
+                state.trace(id, Step::Named);
                 Ok((state.hand_out(At::Live(id))?, state.wait_in(folder)))
             });
         });

@@ -1,6 +1,6 @@
 //! Taking names away, and dropping the inodes that have none left.
 
-use keelfs_catalog::{Flags, InodeId, Kind, Name, Record};
+use keelfs_catalog::{Cookie, Flags, InodeId, Kind, Name, Record};
 
 use crate::commit::Wait;
 use crate::engine::Engine;
@@ -43,7 +43,7 @@ impl State {
     /// publishing it was discarded, and loses its name too.
     pub(crate) fn drop_if_unused(&mut self, id: InodeId) {
         let Some(inode) = self.inode(id).ok().filter(|inode| inode.is_loose()) else { return };
-        if self.handles.is_in_use(id) || self.require_writable().is_err() {
+        if self.files.is_in_use(id) || self.require_writable().is_err() {
             return;
         }
         if inode.links > 0 {
@@ -65,10 +65,35 @@ impl State {
         }
     }
 
+    /// A file that is about to lose its name keeps its path for the quarantine, if it is hidden.
+    pub(super) fn note_removed_unseen(&mut self, id: InodeId) {
+        if let Ok(file) = self.files.get_mut(id)
+            && file.is_hidden()
+            && let Some(path) = self.catalog.live().path(id, usize::MAX)
+        {
+            file.note_removed_unseen(path.into());
+        }
+    }
+
+    /// Empties a folder that looks empty, as all its files are still being created.
+    pub(super) fn clear_hidden(&mut self, folder: InodeId) -> Result<()> {
+        let is_hidden = |id| self.inode(id).is_ok_and(|inode| self.is_hidden(id, &inode));
+        let names = self.catalog.live().list(folder, Cookie(0));
+        let hidden = names.map(|(_, name, id)| is_hidden(id).then(|| (name.clone(), id)));
+        for (name, id) in hidden.collect::<Option<Vec<_>>>().unwrap_or_default() {
+            self.note_removed_unseen(id);
+            self.unlink(folder, &name, false)?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn unlink(&mut self, folder: InodeId, name: &[u8], is_folder: bool) -> Result<Wait> {
         let id = self.removable(folder, name)?;
         let mismatch = if is_folder { libc::ENOTDIR } else { libc::EISDIR };
         require((self.inode(id)?.kind == Kind::Folder) == is_folder, mismatch)?;
+        if is_folder {
+            self.clear_hidden(id)?;
+        }
         self.log(Record::Unlink {
             folder,
             name: Name::new(name)?,

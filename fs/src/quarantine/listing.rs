@@ -145,6 +145,8 @@ impl Holdings {
 impl Engine {
     /// The files in quarantine. This reads the disk, and holds no lock meanwhile.
     pub fn list_quarantine(&self) -> Result<QuarantineList, StoreError> {
+        // A failure is in the log, and the list is right without that file.
+        let _failed = self.quarantine_remains();
         Ok(Holdings::read(&self.context.store)?.into_list())
     }
 }

@@ -39,7 +39,7 @@ pub use self::restore::{RestoreTo, Restored};
 use crate::data::DataFile;
 use crate::engine::Engine;
 use crate::error::StoreError;
-use crate::store::{QUARANTINE, Store, list_if_present};
+use crate::store::{QUARANTINE, list_if_present};
 
 /// The size of all that is in quarantine. A data file that several incidents link to counts once.
 pub(crate) fn measure(disk: &dyn Disk) -> io::Result<u64> {
@@ -79,20 +79,6 @@ pub(crate) fn empty(disk: &dyn Disk, mut deleted: impl FnMut(Incident)) -> io::R
         disk.sync_folder(QUARANTINE)?;
     }
     Ok(bytes)
-}
-
-impl Manifest {
-    /// Quarantines the items for good, if there are any. It is durable when this returns. Nothing
-    /// else may add to the quarantine meanwhile.
-    pub(crate) fn keep(self, store: &Store) -> io::Result<()> {
-        if self.items.is_empty() {
-            return Ok(());
-        }
-        let (files, now) =
-            (self.items.into_iter().map(|it| (it, None)), std::time::SystemTime::now());
-        let description = Description::new(files, &self.reservations, now.into());
-        Quarantine::open(&*store.disk).keep_damaged(store, &description, &[]).map(drop)
-    }
 }
 
 impl Engine {

@@ -9,10 +9,11 @@ use nix::unistd::{getegid, geteuid};
 
 use super::{Batch, Item, QuarantineId, Reader};
 use crate::command::Why;
+use crate::drafts::HandleId;
 use crate::engine::Engine;
 use crate::error::{Errno, StoreError, cause};
 use crate::event::Event;
-use crate::file::{At, DraftKey, HandleId, OpenMode, Publish, WriteMode};
+use crate::file::{At, OpenMode, WriteMode};
 use crate::namespace::{AttributeChange, Creator, NewKind};
 use crate::progress::Progress;
 use crate::snapshot::SNAPSHOTS_FOLDER;
@@ -179,8 +180,8 @@ struct Nameless<'a> {
 impl<'a> Nameless<'a> {
     fn create(engine: &'a Engine, folder: InodeId, owner: Creator) -> Result<Self, Errno> {
         let mode = OpenMode { read: true, write: true, ..OpenMode::default() };
-        let (stat, opened) = engine
-            .wait_for(|reply| engine.create_file((folder, None), owner, mode, true, reply))?;
+        let (stat, opened) =
+            engine.wait_for(|reply| engine.create_file((folder, None), owner, mode, reply))?;
         Ok(Self { engine, inode: stat.inode, handle: opened.handle })
     }
 
@@ -198,24 +199,17 @@ impl<'a> Nameless<'a> {
         let damaged = copied.map_err(|error| cause(&error))?;
         let resize = AttributeChange { size: Some(item.size), ..AttributeChange::default() };
         engine.wait_for(|reply| engine.set_attributes(At::Handle(self.handle), resize, reply))?;
-        self.publish()?;
+        engine.publish_nameless(self.handle)?;
         Ok(damaged)
     }
 
     fn write(&self, bytes: &[u8], mut offset: u64) -> io::Result<()> {
         let (engine, mode) = (self.engine, WriteMode::default());
         for piece in bytes.chunks((engine.options().memory_bytes / 8).min(PIECE_BYTES) as usize) {
-            offset +=
-                engine.wait_for(|reply| engine.write(self.handle, offset, piece, mode, reply))?;
+            offset =
+                engine.wait_for(|reply| engine.write(self.handle, offset, piece, mode, reply))?.end;
         }
         Ok(())
-    }
-
-    fn publish(&self) -> Result<(), Errno> {
-        let (engine, draft) = (self.engine, DraftKey::shared(self.inode));
-        engine.wait_for(|reply| engine.lock().publish(draft, Publish::before_naming(reply)))?;
-        // A write that failed in the background shows here at the latest.
-        engine.wait_for(|reply| engine.close_file(self.handle, reply))
     }
 }
 

@@ -218,6 +218,7 @@ impl Engine {
         let data = DataSet::of(&inventory.files, next_file);
         Ok(Self(Arc::new(Core {
             closing: Default::default(),
+            setting_aside: Default::default(),
             collector: Default::default(),
             evictor: Default::default(),
             checkpoints: Checkpoints { newest: checkpoint, failed_at: None }.into(),

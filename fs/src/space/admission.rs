@@ -5,7 +5,8 @@ use keelfs_catalog::{InodeId, Policy, VolumeId};
 
 use crate::engine::Engine;
 use crate::error::{Errno, Result, require};
-use crate::state::{Map, State};
+use crate::maps::Map;
+use crate::state::State;
 use crate::tasks::Task;
 
 /// What a file in a cache is charged beyond its bytes, so that empty files are bounded too.
@@ -93,7 +94,7 @@ impl State {
     /// The use of files that are unlinked and not open. They go once the kernel forgets them.
     pub(super) fn leaving_bytes(&self, id: VolumeId) -> u64 {
         self.catalog.live().volume(id).map_or(0, |volume| {
-            let unused = volume.tree.loose().filter(|id| !self.handles.is_in_use(*id));
+            let unused = volume.tree.loose().filter(|id| !self.files.is_in_use(*id));
             let overhead = if volume.policy.cache { FILE_BYTES } else { 0 };
             let files = unused.filter_map(|id| volume.tree.inode(id));
             files

@@ -8,7 +8,8 @@ use std::time::Duration;
 use keelfs_catalog::{Inode, InodeId, Kind, Record, Time, Tree, VolumeId};
 
 use crate::engine::Engine;
-use crate::state::{Map, State};
+use crate::maps::Map;
+use crate::state::State;
 use crate::tasks::Task;
 
 /// Eviction starts above this share of a cache's size, and stops at the lower one.
@@ -55,7 +56,7 @@ impl State {
     /// Evicts a file if it is not open and `still` holds of it.
     fn evict_if(&mut self, id: InodeId, still: impl FnOnce(&Inode) -> bool) -> bool {
         let is_due = self.inode(id).is_ok_and(|inode| is_evictable(&inode) && still(&inode))
-            && !self.handles.is_in_use(id)
+            && !self.files.is_in_use(id)
             && self.is_cache(id.volume())
             && self.require_writable().is_ok();
         if is_due {
@@ -116,7 +117,7 @@ impl Engine {
                     break;
                 }
                 let tree = state.catalog.live().volume(volume).map(|cache| cache.tree.clone());
-                let open = state.handles.count_in_use();
+                let open = state.files.count_in_use();
                 drop(state);
                 *oldest =
                     tree.map(|tree| least_recently_used(&tree, open, now)).unwrap_or_default();

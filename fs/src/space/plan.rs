@@ -9,7 +9,7 @@ use keelfs_catalog::{Blob, BlobId, Extent, FileId, Frozen, InodeId, View};
 use keelfs_wal::BLOCK_BYTES;
 
 use crate::engine::Context;
-use crate::state::{Map, Set};
+use crate::maps::{Map, Set};
 
 #[derive(Clone, Copy)]
 pub(super) struct Goal {

@@ -62,7 +62,6 @@ fn folder_of_copies(view: &View) -> Option<InodeId> {
     view.lookup(VolumeId::HIDDEN.root(), FOLDER)
 }
 
-#[allow(dead_code)]
 impl State {
     /// Logs a draft's `changes` since the last call, whose blobs are durable, and returns its copy.
     /// That is made if `copy` is absent. [`Engine::prepare_for_unfinished`] must have succeeded.
@@ -166,7 +165,6 @@ impl State {
     }
 }
 
-#[allow(dead_code)]
 impl Engine {
     /// Marks the store as one that may hold copies. The state's lock must not be held. Only the
     /// first call touches the disk.

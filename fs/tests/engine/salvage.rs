@@ -69,9 +69,8 @@ fn another_blobs_bytes_are_never_taken_for_the_files() {
 fn leave_half_written(engine: &Engine, bytes: &[u8]) {
     let (place, mode) =
         ((InodeId::ROOT, Some(&b"half"[..])), OpenMode { write: true, ..OpenMode::default() });
-    let (_, opened) = engine
-        .wait_for(|done| engine.create_file(place, Creator::default(), mode, true, done))
-        .unwrap();
+    let (_, opened) =
+        engine.wait_for(|done| engine.create_file(place, Creator::default(), mode, done)).unwrap();
     engine
         .wait_for(|done| engine.write(opened.handle, 0, bytes, WriteMode::default(), done))
         .unwrap();

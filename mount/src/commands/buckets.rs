@@ -48,7 +48,7 @@ pub fn run(command: BucketCommand) -> Result {
     if gains_whole_files && keeps_fcntl_locks == Some(false) {
         note(
             "fcntl locks between readers and writers of this bucket's files need a remount; until \
-             then they hold only among writers",
+             then they hold only among writers, and a file that is open O_RDWR may change in place",
         );
     }
     Ok(())

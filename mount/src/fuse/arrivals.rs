@@ -104,7 +104,12 @@ impl Arrivals {
     /// Returns once each RELEASE that was queued before `request` has been handled. The caller must
     /// hold nothing that a RELEASE needs.
     pub(super) fn await_earlier_releases(&self, request: &Request) {
-        self.await_releases_before(request.request_id().0);
+        self.await_releases_before(request.request_id().0, &|| true);
+    }
+
+    /// The same, but only for as long as `is_due` says that a RELEASE which matters may be coming.
+    pub(super) fn await_releases_while(&self, request: &Request, is_due: impl Fn() -> bool) {
+        self.await_releases_before(request.request_id().0, &is_due);
     }
 
     /// To be called after `await_earlier_releases`. If `handle` was being read just now, waits for
@@ -140,19 +145,19 @@ impl Arrivals {
         Releasing(self, id, file)
     }
 
-    fn await_releases_before(&self, id: u64) {
+    fn await_releases_before(&self, id: u64, is_due: &dyn Fn() -> bool) {
         let mut seen = self.seen.lock();
-        self.settle_before(&mut seen, id);
-        while let Some(end) = seen.burst_ends.filter(|end| *end > Instant::now()) {
+        self.settle_before(&mut seen, id, is_due);
+        while let Some(end) = seen.burst_ends.filter(|end| *end > Instant::now() && is_due()) {
             self.changed.wait_until(&mut seen, end);
             let next = seen.highest.unwrap_or(id) + ID_STEP;
-            self.settle_before(&mut seen, next);
+            self.settle_before(&mut seen, next, is_due);
         }
     }
 
     /// Waits until all below `id` have arrived or been given up, and their RELEASEs are handled.
-    fn settle_before(&self, seen: &mut MutexGuard<'_, Seen>, id: u64) {
-        loop {
+    fn settle_before(&self, seen: &mut MutexGuard<'_, Seen>, id: u64, is_due: &dyn Fn() -> bool) {
+        while is_due() {
             let earlier = seen.skipped.iter().filter(|(skipped, _)| *skipped < id);
             match earlier.map(|(_, due)| *due).max().filter(|due| *due > Instant::now()) {
                 Some(due) => _ = self.changed.wait_until(seen, due),
@@ -177,7 +182,7 @@ impl Arrivals {
         }
         if due(&seen) == Some(first_due) {
             let next = seen.highest.unwrap_or(id) + ID_STEP;
-            self.settle_before(&mut seen, next);
+            self.settle_before(&mut seen, next, &|| true);
         }
     }
 }
@@ -214,14 +219,17 @@ mod tests {
     #[test]
     fn a_release_that_was_overtaken_is_awaited_until_it_is_handled() {
         let arrivals = after(&[4, 8]);
-        outlasts(|| arrivals.await_releases_before(8), || arrivals.begin_release(6, Some(FILE)));
+        outlasts(
+            || arrivals.await_releases_before(8, &|| true),
+            || arrivals.begin_release(6, Some(FILE)),
+        );
     }
 
     #[test]
     fn later_releases_later_gaps_and_other_kinds_of_request_are_not_awaited() {
         let (arrivals, started) = (after(&[4, 10, 8]), Instant::now());
         let _unfinished = (arrivals.begin_read(6, FILE), arrivals.begin_release(14, None));
-        arrivals.await_releases_before(10);
+        arrivals.await_releases_before(10, &|| true);
         arrivals.await_reads_before(10, FileHandle(8));
         assert!(started.elapsed() < ARRIVES_WITHIN);
     }
@@ -229,10 +237,10 @@ mod tests {
     #[test]
     fn a_request_that_never_arrives_is_awaited_only_once() {
         let (started, arrivals) = (Instant::now(), after(&[4, 8, 10]));
-        arrivals.await_releases_before(8);
+        arrivals.await_releases_before(8, &|| true);
         assert!(started.elapsed() >= ARRIVES_WITHIN);
         let started = Instant::now();
-        arrivals.await_releases_before(10);
+        arrivals.await_releases_before(10, &|| true);
         assert!(started.elapsed() < ARRIVES_WITHIN);
     }
 
@@ -248,7 +256,7 @@ mod tests {
         drop(arrivals.arrive(130, false));
         arrivals.seen.lock().burst_ends = Some(Instant::now() + FOLLOWS_WITHIN);
         let held_back = arrivals.begin_release(132, Some(FILE));
-        outlasts(|| arrivals.await_releases_before(130), || held_back);
+        outlasts(|| arrivals.await_releases_before(130, &|| true), || held_back);
     }
 
     #[test]

@@ -8,7 +8,10 @@ use keelfs_fs::engine::{
     At, AttributeChange, Errno, InodeId, Kind, MAX_NAME_BYTES, Operation, Result, Stat, Time,
 };
 
-use super::nodes::Node;
+use super::coherence::Change;
+use super::files::through;
+use super::nodes::{Node, plain};
+use super::retries::UNSEEN;
 use super::{Fallible, Mount};
 
 /// How long the kernel may cache. All changes pass through it or are announced to it.
@@ -61,7 +64,8 @@ pub(super) fn kind_of_mode(mode: u32) -> Result<Kind> {
     })
 }
 
-/// fuser takes `ino` for the kernel's node id, so that is what a program sees as `st_ino`.
+/// In an entry, fuser takes `ino` for the kernel's node id too. Only other replies can give an alias
+/// its file's own number.
 pub(super) fn file_attr(node: INodeNo, stat: &Stat) -> FileAttr {
     let is_folder = stat.kind == Kind::Folder;
     let used_bytes = if is_folder { BLOCK_BYTES } else { stat.covered_bytes };
@@ -99,16 +103,37 @@ impl Mount {
         node: INodeNo,
         handle: Option<FileHandle>,
     ) -> Result<(FileAttr, Duration)> {
-        let (at, ttl) = match self.nodes.get(node)? {
-            Node::Snapshots => {
-                return Ok((file_attr(node, &self.snapshots_stat()?), Duration::ZERO));
+        match self.nodes.get(node)? {
+            Node::Snapshots => Ok((file_attr(node, &self.snapshots_stat()?), Duration::ZERO)),
+            Node::Inode(At::Live(inode)) => {
+                let thread = request.pid();
+                let (at, _) = self.shown_on(thread, node, inode);
+                // An open that is coming back with no lookup takes the node over, and this is the
+                // only chance to give the kernel the size for it.
+                if let At::Window(_, window) = at
+                    && thread != UNSEEN
+                    && self.retries.unnamed(thread, node).is_some_and(|mode| !mode.truncate)
+                {
+                    self.engine.follow(inode, window);
+                }
+                self.live_attr(thread, node, inode, handle)
             }
-            Node::Inode(At::Live(inode)) => self.seen_through(request.pid(), node, inode, handle),
-            Node::Inode(at) => (at, TTL),
-        };
-        // The handle that stood in for the caller's may have been released meanwhile.
-        let by_inode = |_| self.engine.stat(self.nodes.at(node, libc::ESTALE)?);
-        Ok((file_attr(node, &self.engine.stat(at).or_else(by_inode)?), ttl))
+            Node::Inode(at) => Ok((file_attr(node, &self.engine.stat(at)?), TTL)),
+        }
+    }
+
+    fn live_attr(
+        &self,
+        thread: u32,
+        node: INodeNo,
+        inode: InodeId,
+        handle: Option<FileHandle>,
+    ) -> Result<(FileAttr, Duration)> {
+        let (shown, ttl) = self.shown_on(thread, node, inode);
+        // The handle of a folder is not one of the engine's.
+        let handle =
+            handle.filter(|it| self.files.with_handle(*it, |open| open.node == node) == Some(true));
+        Ok((file_attr(plain(inode), &self.engine.stat(handle.map_or(shown, through))?), ttl))
     }
 
     /// The folder of snapshots is made up. Whoever may enter the top folder may enter it.
@@ -123,26 +148,64 @@ impl Mount {
         request: &Request,
         node: INodeNo,
         handle: Option<FileHandle>,
-        change: AttributeChange,
+        mut change: AttributeChange,
         reply: ReplyAttr,
     ) {
         let inode = match self.nodes.live(node) {
             Ok(inode) => inode,
             Err(errno) => return reply.fail(errno),
         };
+        let AttributeChange { mode, uid, gid, size, atime, mtime, .. } = change;
+        let is_bare =
+            mode.is_none() && uid.or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
+        if is_bare && !self.may_clear_privileges(request, inode) {
+            return reply.fail(Errno(libc::EPERM));
+        }
+        change.clear_privileges |= is_bare;
         if change.clear_privileges {
             self.clear_foreign_setgid(request, node);
         }
-        if let Some(handle) = handle.filter(|_| change.size.is_some()) {
-            self.note_change(request, handle, None);
-        }
-        let (at, ttl) = match handle {
-            Some(handle) => (super::files::through(handle), self.whole.attr_ttl(inode)),
-            None if change.size.is_some() => (At::Live(inode), self.whole.attr_ttl(inode)),
-            None => self.changed_through(request.pid(), node, inode),
+        let thread = request.pid();
+        let at = match handle {
+            Some(handle) if change.size.is_some() => {
+                change.keep_failure =
+                    self.files.with_handle(handle, |it| it.has_failed_directly) == Some(true);
+                // An appender's node is not told how far others have written.
+                let is_behind = || {
+                    self.routes.peek(inode, |file| {
+                        file.node(node).is_some_and(|it| it.edition.is_none() && !it.is_apart())
+                    })
+                };
+                if change.keep_failure && is_behind() == Some(true) {
+                    return reply.fail(Errno::IO);
+                }
+                self.note_change(thread, handle, None);
+                through(handle)
+            }
+            // A writer's new times go with its own version, by whichever node they come.
+            _ => match change
+                .mtime
+                .filter(|_| change.size.is_none())
+                .and_then(|_| self.own_rewrite(thread, inode))
+            {
+                Some(own) => through(own.handle),
+                None => self.shown_on(thread, node, inode).0,
+            },
         };
-        let send =
-            move |_: &Arc<Self>, reply: ReplyAttr, stat| reply.attr(&ttl, &file_attr(node, &stat));
+        let send = move |mount: &Arc<Self>, reply: ReplyAttr, stat: Stat| {
+            let (after, resized) =
+                (mount.clone(), change.size.map(|size| size.saturating_sub(1)..u64::MAX));
+            mount.tell_other_nodes(
+                inode,
+                resized.map(|range| Change::new(node, handle, range)),
+                move || {
+                    let found = after.live_attr(thread, node, inode, handle);
+                    let (attr, ttl) =
+                        found.unwrap_or((file_attr(plain(inode), &stat), Duration::ZERO));
+                    reply.attr(&ttl, &attr);
+                },
+            );
+        };
         self.engine.set_attributes(at, change, self.later(Operation::SetAttributes, reply, send));
     }
 

@@ -30,7 +30,7 @@ pub(super) struct Writers {
     /// Someone wrote who cannot be told from others, so every close counts.
     has_unknown: bool,
     has_ever_changed: bool,
-    /// A holder was killed before anyone wrote, so a bare truncation is not to be published.
+    /// A holder was killed or found no room before anyone wrote, so a bare truncation is not to be published.
     pub(super) is_doomed: bool,
 }
 
@@ -80,16 +80,10 @@ impl Writers {
 impl Mount {
     /// Notes who is changing a file. The process is found now, since the thread may be gone by the
     /// time of the close.
-    pub(super) fn note_change(
-        &self,
-        request: &Request,
-        handle: FileHandle,
-        owner: Option<LockOwner>,
-    ) {
-        let thread = request.pid();
+    pub(super) fn note_change(&self, thread: u32, handle: FileHandle, owner: Option<LockOwner>) {
         let is_known = self.files.with_handle(handle, |open| {
-            (open.writers.has_ever_changed, open.writers.is_doomed, open.closed_at) =
-                (true, false, None);
+            (open.writers.has_ever_changed, open.writers.is_doomed, open.is_closed) =
+                (true, false, false);
             open.writers.known.iter().any(|writer| (writer.thread, writer.owner) == (thread, owner))
         });
         if is_known == Some(false) {
@@ -107,18 +101,20 @@ impl Mount {
         reply: CloseReply,
     ) {
         // A reader's close comes only to drop its locks.
-        if self.files.with_handle(handle, |open| open.is_writable) != Some(true) {
-            return reply.ok();
-        }
+        let writer =
+            self.files.with_handle(handle, |it| it.is_writable.then_some((it.inode, it.node)));
+        let Some((inode, node)) = writer.flatten() else { return reply.ok() };
         let mut closer = Party { thread: request.pid(), owner: Some(owner), process: None };
         if self.files.with_handle(handle, |open| open.writers.needs_process_of(closer))
             == Some(true)
         {
             closer.process = self.processes.process_of(closer.thread);
         }
-        let closing = self.files.with_file(handle, |open, file| {
-            let is_writer = open.is_writable && (open.writers.close(closer) || file.was_mapped);
-            (is_writer, open.is_writable && open.is_whole, open.writers.has_ever_changed)
+        let was_mapped =
+            self.routes.peek(inode, |file| file.node(node).is_some_and(|it| it.was_mapped));
+        let closing = self.files.with_handle(handle, |open| {
+            let is_writer = open.writers.close(closer) || was_mapped == Some(true);
+            (is_writer, open.is_whole, open.writers.has_ever_changed)
         });
         let Some((is_writer, is_whole, has_changed)) = closing else { return reply.ok() };
         if !is_whole || !is_writer && has_changed {
@@ -127,13 +123,14 @@ impl Mount {
         let mount = self.clone();
         self.processes.probe(closer.thread, move |fate| match fate {
             Fate::Killed if is_writer => {
-                mount.engine.abandon(HandleId(handle.0));
                 // What was being changed in place is still there, and is published as usual.
-                mount.close(handle, true, reply);
+                let engine = mount.engine.clone();
+                engine.abandon(HandleId(handle.0), move |_| mount.close(handle, true, reply));
             }
             Fate::Killed => {
-                mount.files.with_handle(handle, |open| open.writers.is_doomed = true);
-                mount.files.note_closed(handle);
+                mount.files.with_handle(handle, |open| {
+                    (open.writers.is_doomed, open.is_closed) = (true, true)
+                });
                 reply.ok();
             }
             Fate::Unseen | Fate::Unharmed => {
@@ -146,15 +143,20 @@ impl Mount {
         if !publishes {
             self.engine.note_close(HandleId(handle.0));
             // While a writer has yet to close, this close is not the last.
-            if self.files.with_handle(handle, |open| open.writers.known.is_empty()) == Some(true) {
-                self.files.note_closed(handle);
-            }
+            self.files.with_handle(handle, |open| open.is_closed |= open.writers.known.is_empty());
             return reply.ok();
         }
-        let (mount, done) =
-            (self.clone(), self.later(Operation::Close, reply, |_, reply, ()| reply.ok()));
+        let (mount, done) = (
+            self.clone(),
+            self.later_on_all_nodes(
+                Operation::Close,
+                (handle, reply),
+                |()| None,
+                |reply, ()| reply.ok(),
+            ),
+        );
         self.engine.close_file(HandleId(handle.0), move |result| {
-            mount.files.note_closed(handle);
+            mount.files.with_handle(handle, |open| open.is_closed = true);
             done(result);
         });
     }

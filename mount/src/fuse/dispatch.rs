@@ -12,13 +12,13 @@ use fuser::{
     ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow,
     WriteFlags,
 };
-use keelfs_fs::engine::{AttributeChange, Errno, HandleId, Kind, NewKind, Operation, WriteMode};
+use keelfs_fs::engine::{AttributeChange, Kind, NewKind, Operation, WriteMode};
 
 use super::attr::{kind_of_mode, new_time};
-use super::files::open_mode;
 use super::halt::SHUT_DOWN;
 use super::locks::{CloseReply, LockRequest, lock_callbacks};
 use super::names::creator;
+use super::open::open_mode;
 use super::{Adapter, Fallible};
 
 impl Filesystem for Adapter {
@@ -93,11 +93,6 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         self.0.arrivals.note(request);
-        let is_bare = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
-        let may_clear = |inode| self.0.may_clear_privileges(request, inode);
-        if is_bare && !self.0.nodes.live(node).map_or(true, may_clear) {
-            return reply.fail(Errno(libc::EPERM));
-        }
         let change = AttributeChange {
             mode: mode.map(|mode| (mode & 0o7777) as u16),
             uid,
@@ -105,8 +100,8 @@ impl Filesystem for Adapter {
             size,
             atime: new_time(atime),
             mtime: new_time(mtime),
-            flags: None,
-            clear_privileges: clear_privileges || is_bare,
+            clear_privileges,
+            ..AttributeChange::default()
         };
         self.0.set_attributes(request, node, handle, change, reply);
     }
@@ -190,7 +185,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.0.arrivals.note(request);
-        self.0.rename((from, old.as_bytes()), (to, new.as_bytes()), (flags, owner), reply);
+        self.0.rename(request, (from, old.as_bytes()), (to, new.as_bytes()), (flags, owner), reply);
     }
 
     fn link(
@@ -289,7 +284,13 @@ impl Filesystem for Adapter {
         if mode.clear_privileges {
             self.0.clear_foreign_setgid(request, node);
         }
-        self.0.write(request, (handle, owner), (offset, bytes), mode, reply);
+        self.0.write(
+            request,
+            (handle, owner),
+            (offset, bytes),
+            (mode, flags.0 & libc::O_DIRECT != 0),
+            reply,
+        );
     }
 
     fn flush(
@@ -354,6 +355,7 @@ impl Filesystem for Adapter {
         reply: ReplyDirectory,
     ) {
         self.0.arrivals.note(request);
+        self.0.await_new_names(request);
         self.0.read_folder((node, handle), offset, reply);
     }
 
@@ -366,6 +368,7 @@ impl Filesystem for Adapter {
         reply: ReplyDirectoryPlus,
     ) {
         self.0.arrivals.note(request);
+        self.0.await_new_names(request);
         self.0.read_folder_plus((node, handle), offset, reply);
     }
 
@@ -378,6 +381,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.0.arrivals.note(request);
+        self.0.await_new_names(request);
         match self.0.nodes.live(node) {
             Ok(folder) => {
                 self.0.engine.sync_folder(folder, self.0.later_ok(Operation::Sync, reply))
@@ -487,12 +491,7 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         self.0.arrivals.note(request);
-        let source = match self.0.source(from, from_handle) {
-            Ok(source) => source,
-            Err(errno) => return reply.fail(errno),
-        };
-        self.0.note_change(request, handle, None);
-        let done = self.0.later(Operation::Write, reply, |_, reply, len| reply.written(len as u32));
-        self.0.engine.copy_range((source, from_offset), (HandleId(handle.0), offset), len, done);
+        let source = (self.0.source(from, from_handle), from_offset);
+        self.0.copy_range(request, source, (handle, offset), len, reply);
     }
 }

@@ -1,84 +1,66 @@
-//! Open files: how the kernel is to cache each, and their reads and writes.
+//! The handles that the kernel has, and their reads and writes.
 
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use foldhash::{HashMap, HashSet};
 use fuser::{
-    FileHandle, FopenFlags, INodeNo, LockOwner, ReplyData, ReplyEmpty, ReplyOpen, ReplyWrite,
-    Request,
+    FileHandle, FopenFlags, INodeNo, LockOwner, ReplyData, ReplyEmpty, ReplyWrite, Request,
 };
 use keelfs_fs::engine::{
-    Allocation, At, Errno, HandleId, InodeId, OpenMode, Opened, Operation, Result, WriteMode,
+    Allocation, At, Errno, HandleId, InodeId, OpenMode, Opened, Operation, Reply, Result, WriteMode,
 };
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
 use super::closer::Writers;
+use super::coherence::Change;
+use super::routes::SeatId;
 use super::{Fallible, Mount};
 
 /// A file in a snapshot needs no handle in the engine, but its locks need one. Those start here.
 const FIRST_SNAPSHOT_HANDLE: u64 = 1 << 63;
-/// How long after a close its release may be expected.
-const RELEASE_WITHIN: Duration = Duration::from_millis(100);
 
 pub(super) struct OpenHandle {
     pub(super) inode: InodeId,
     pub(super) node: INodeNo,
-    pub(super) opener: u32,
+    pub(super) seat: SeatId,
+    opener: u32,
     pub(super) is_writable: bool,
     pub(super) is_whole: bool,
-    pub(super) is_private: bool,
+    /// Whether its open began a rewrite.
+    pub(super) is_rewrite: bool,
+    /// Whether it writes a whole file from empty, so that its release can make or unmake the name.
+    fills: bool,
     /// Whether its reads and writes bypass the page cache.
-    pub(super) is_direct: bool,
+    is_direct: bool,
     pub(super) writers: Writers,
     /// Whether its open truncated a file that had bytes.
-    pub(super) has_emptied: bool,
-    /// When it saw a close that may have been its last.
-    pub(super) closed_at: Option<Instant>,
-}
-
-#[derive(Default)]
-pub(super) struct OpenFile {
-    pub(super) handles: Vec<FileHandle>,
-    /// Whether the kernel may have pages that a direct write would leave stale.
-    was_cached: bool,
-    /// Whether a mapped page has been written back, which names no writer.
-    pub(super) was_mapped: bool,
+    has_emptied: bool,
+    /// Whether it has seen a close that may have been its last.
+    pub(super) is_closed: bool,
+    /// Whether an `O_DIRECT` write has failed. The kernel then truncates the file back to the size
+    /// that it knew, by a request that looks like the program's own.
+    pub(super) has_failed_directly: bool,
 }
 
 #[derive(Default)]
 struct Table {
     handles: HashMap<FileHandle, OpenHandle>,
-    files: HashMap<InodeId, OpenFile>,
-    /// Nodes whose pages must not be served again.
-    stale: HashSet<INodeNo>,
-    /// Writable handles of whole files that have a `closed_at`, or had one.
-    closed: Vec<FileHandle>,
+    /// Those that write a whole file from empty.
+    rewrites: HashSet<FileHandle>,
     snapshot_opens: u64,
 }
 
 #[derive(Default)]
 pub(super) struct OpenFiles {
     table: Mutex<Table>,
-    released: Condvar,
     /// Whether a reader's close must be seen too, as it drops its process's `fcntl` locks.
     flushes_readers: bool,
 }
 
 pub(super) fn through(handle: FileHandle) -> At {
     At::Handle(HandleId(handle.0))
-}
-
-pub(super) fn open_mode(flags: i32, clear_privileges: bool) -> OpenMode {
-    let access = flags & libc::O_ACCMODE;
-    OpenMode {
-        read: access != libc::O_WRONLY,
-        write: access != libc::O_RDONLY,
-        append: flags & libc::O_APPEND != 0,
-        truncate: flags & libc::O_TRUNC != 0,
-        no_atime: flags & libc::O_NOATIME != 0,
-        clear_privileges,
-    }
 }
 
 fn is_in_snapshot(handle: FileHandle) -> bool {
@@ -90,12 +72,29 @@ impl OpenFiles {
         Self { flushes_readers, ..Self::default() }
     }
 
-    fn add_in_snapshot(&self) -> (FileHandle, FopenFlags) {
+    pub(super) fn add_in_snapshot(&self) -> (FileHandle, FopenFlags) {
         let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
         flags.set(FopenFlags::FOPEN_NOFLUSH, !self.flushes_readers);
         let mut table = self.table.lock();
         table.snapshot_opens += 1;
         (FileHandle(FIRST_SNAPSHOT_HANDLE + table.snapshot_opens), flags)
+    }
+
+    /// Returns the flags that say which of its closes the kernel is to send.
+    pub(super) fn add(&self, handle: FileHandle, open: OpenHandle) -> FopenFlags {
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !open.is_writable && !self.flushes_readers);
+        let mut table = self.table.lock();
+        table.rewrites.extend(open.fills.then_some(handle));
+        table.handles.insert(handle, open);
+        flags
+    }
+
+    pub(super) fn remove(&self, handle: FileHandle) {
+        let mut table = self.table.lock();
+        if table.handles.remove(&handle).is_some_and(|open| open.fills) {
+            table.rewrites.remove(&handle);
+        }
     }
 
     pub(super) fn with_handle<T>(
@@ -106,160 +105,59 @@ impl OpenFiles {
         self.table.lock().handles.get_mut(&handle).map(work)
     }
 
-    pub(super) fn with_file<T>(
-        &self,
-        handle: FileHandle,
-        work: impl FnOnce(&mut OpenHandle, &mut OpenFile) -> T,
-    ) -> Option<T> {
-        let Table { handles, files, .. } = &mut *self.table.lock();
-        let open = handles.get_mut(&handle)?;
-        let file = files.get_mut(&open.inode)?;
-        Some(work(open, file))
+    pub(super) fn has_rewrites(&self) -> bool {
+        !self.table.lock().rewrites.is_empty()
     }
 
-    /// What `pick` makes of each of a file's handles, the oldest first.
-    pub(super) fn of_file<T>(
-        &self,
-        inode: InodeId,
-        pick: impl Fn(FileHandle, &OpenHandle) -> Option<T>,
-    ) -> Vec<T> {
+    pub(super) fn has_closed_rewrites(&self) -> bool {
         let table = self.table.lock();
-        let handles = table.files.get(&inode).into_iter().flat_map(|file| &file.handles);
-        handles.filter_map(|handle| pick(*handle, table.handles.get(handle)?)).collect()
+        table.rewrites.iter().any(|handle| table.handles[handle].is_closed)
     }
 
-    /// The node through which a file's shared draft is seen, if it is open.
-    pub(super) fn shared_node(&self, inode: InodeId) -> Option<INodeNo> {
-        self.of_file(inode, |_, open| (!open.is_private).then_some(open.node)).pop()
-    }
-
-    pub(super) fn mark_stale(&self, node: INodeNo) {
-        self.table.lock().stale.insert(node);
-    }
-
-    pub(super) fn is_stale(&self, node: INodeNo) -> bool {
-        self.table.lock().stale.contains(&node)
-    }
-
-    pub(super) fn forget(&self, node: INodeNo) {
-        self.table.lock().stale.remove(&node);
-    }
-
-    pub(super) fn note_closed(&self, handle: FileHandle) {
-        let Table { handles, closed, .. } = &mut *self.table.lock();
-        if let Some(open) = handles.get_mut(&handle) {
-            open.closed_at = Some(Instant::now());
-            if open.is_whole && open.is_writable && !closed.contains(&handle) {
-                closed.push(handle);
-            }
-        }
-    }
-
-    /// `close` does not wait for the release, yet with whole files the release changes what others
-    /// see. So this waits, briefly, for those that are due: of one file, or of all new empty ones.
-    pub(super) fn await_releases(&self, only: Option<InodeId>) {
-        let (mut table, started) = (self.table.lock(), Instant::now());
-        loop {
-            let closed = table.closed.iter().filter_map(|handle| table.handles.get(handle));
-            let wanted = closed
-                .filter(|open| only.map_or(open.writers.is_blank(), |inode| open.inode == inode));
-            let last = wanted.filter_map(|open| open.closed_at.filter(|at| *at <= started)).max();
-            match last.map(|at| at + RELEASE_WITHIN).filter(|due| *due > Instant::now()) {
-                Some(due) => _ = self.released.wait_until(&mut table, due),
-                None => return,
-            }
-        }
-    }
-
-    /// Records a new handle, and returns how the kernel is to treat it.
-    pub(super) fn add(
-        &self,
-        mut open: OpenHandle,
-        opened: Opened,
-        mode: OpenMode,
-    ) -> (FileHandle, FopenFlags) {
-        let Table { handles, files, stale, .. } = &mut *self.table.lock();
-        let (handle, file) = (FileHandle(opened.handle.0), files.entry(open.inode).or_default());
-        // A file that is only being filled gains nothing from a second copy in the page cache.
-        let is_filling = !mode.read && (mode.truncate || opened.was_empty) && !file.was_cached;
-        open.is_direct |= is_filling;
-        file.was_cached |= !open.is_direct && !open.is_private;
-        file.handles.push(handle);
-
-        let mut flags = FopenFlags::empty();
-        flags.set(FopenFlags::FOPEN_DIRECT_IO, open.is_direct);
-        flags.set(FopenFlags::FOPEN_NOFLUSH, !open.is_writable && !self.flushes_readers);
-        // The kernel drops no pages for a direct handle, so the mark is left for the next one.
-        flags.set(FopenFlags::FOPEN_KEEP_CACHE, open.is_direct || !stale.remove(&open.node));
-        handles.insert(handle, open);
-        (handle, flags)
-    }
-
-    fn remove(&self, handle: FileHandle) -> Option<OpenHandle> {
-        let Table { handles, files, closed, .. } = &mut *self.table.lock();
-        let open = handles.remove(&handle)?;
-        let file = files.get_mut(&open.inode)?;
-        if let Some(at) = file.handles.iter().rposition(|other| *other == handle) {
-            file.handles.remove(at);
-        }
-        if file.handles.is_empty() {
-            files.remove(&open.inode);
-        }
-        if open.is_whole && open.is_writable {
-            closed.retain(|other| *other != handle);
-            self.released.notify_all();
-        }
-        Some(open)
+    /// The handles that only wait for their release. The connection may also have been aborted
+    /// under `command > file`, so a bare truncation is left out.
+    pub(super) fn closed(&self) -> Vec<FileHandle> {
+        let table = self.table.lock();
+        let closed = table
+            .handles
+            .iter()
+            .filter(|(_, open)| open.is_closed && !(open.has_emptied && open.writers.is_blank()));
+        closed.map(|(handle, _)| *handle).collect()
     }
 }
 
 impl OpenHandle {
     pub(super) fn new(
         opener: u32,
-        (node, inode): (INodeNo, InodeId),
-        opened: Opened,
+        (inode, node, seat): (InodeId, INodeNo, SeatId),
         mode: OpenMode,
+        opened: Opened,
+        (is_whole, is_direct): (bool, bool),
     ) -> Self {
         Self {
             inode,
             node,
+            seat,
             opener,
             is_writable: mode.write,
-            is_whole: false,
-            is_private: opened.is_private,
-            is_direct: false,
+            is_whole,
+            is_rewrite: opened.is_rewrite,
+            fills: opened.is_rewrite || is_whole && mode.write && opened.was_empty,
+            is_direct,
             writers: Writers::default(),
             has_emptied: mode.truncate && !opened.was_empty,
-            closed_at: None,
+            is_closed: false,
+            has_failed_directly: false,
         }
+    }
+
+    /// Those that opened it or have written through it.
+    pub(super) fn threads(&self) -> Vec<u32> {
+        std::iter::once(self.opener).chain(self.writers.threads()).collect()
     }
 }
 
 impl Mount {
-    pub(super) fn open(&self, request: &Request, node: INodeNo, mode: OpenMode, reply: ReplyOpen) {
-        if mode.clear_privileges {
-            self.clear_foreign_setgid(request, node);
-        }
-        let opened = self.nodes.at(node, libc::EISDIR).and_then(|at| match at {
-            At::Live(inode) if self.engine.stat(at)?.is_whole => {
-                self.open_whole(request.pid(), node, inode, mode)
-            }
-            At::Live(inode) => {
-                let opened = self.engine.open_file(inode, mode)?;
-                Ok(self.files.add(
-                    OpenHandle::new(request.pid(), (node, inode), opened, mode),
-                    opened,
-                    mode,
-                ))
-            }
-            _ if mode.write || mode.truncate => Err(Errno::READ_ONLY),
-            _ => self.engine.stat(at).map(|_| self.files.add_in_snapshot()),
-        });
-        self.answer(Operation::Open, reply, opened, |reply, (handle, flags)| {
-            reply.opened(handle, flags)
-        });
-    }
-
     /// What a request on an open file reads.
     pub(super) fn source(&self, node: INodeNo, handle: FileHandle) -> Result<At> {
         if is_in_snapshot(handle) { self.nodes.at(node, libc::EISDIR) } else { Ok(through(handle)) }
@@ -289,40 +187,97 @@ impl Mount {
         }
     }
 
+    /// `is_o_direct` is the program's own flag.
     pub(super) fn write(
         self: &Arc<Self>,
         request: &Request,
         (handle, owner): (FileHandle, Option<LockOwner>),
         (offset, bytes): (u64, &[u8]),
-        mode: WriteMode,
+        (mode, is_o_direct): (WriteMode, bool),
         reply: ReplyWrite,
     ) {
+        let Some((inode, node, is_direct)) =
+            self.files.with_handle(handle, |it| (it.inode, it.node, it.is_direct))
+        else {
+            return reply.fail(Errno(libc::EBADF));
+        };
         if mode.from_mapping {
-            self.files.with_file(handle, |_, file| file.was_mapped = true);
+            self.routes.with(inode, |file| file.enter(node).was_mapped = true);
         } else {
-            self.note_change(request, handle, owner);
+            self.note_change(request.pid(), handle, owner);
         }
         // The kernel follows an `O_SYNC` write with an FSYNC, but not on a direct handle.
-        let sync = mode.sync && self.files.with_handle(handle, |open| open.is_direct) == Some(true);
-        let (len, mode) = (bytes.len() as u32, WriteMode { sync, ..mode });
-        let send = move |mount: &Arc<Self>, reply: ReplyWrite, _| {
-            let stale = mount.files.with_file(handle, |open, file| {
-                (open.is_direct && !open.is_private && file.was_cached && !mode.from_mapping)
-                    .then_some(open.node)
-            });
-            match stale.flatten() {
-                Some(node) => {
-                    mount.kernel.drop_pages(node, offset, len.into(), move || reply.written(len))
-                }
-                None => reply.written(len),
+        let (len, mode) = (bytes.len() as u32, WriteMode { sync: mode.sync && is_direct, ..mode });
+        let send = move |mount: &Arc<Self>, reply: ReplyWrite, range: Range<u64>| {
+            let mut change = Change::new(node, Some(handle), range);
+            if mode.from_mapping {
+                // Dropping pages can be what wrote this one back, so it must not wait for that.
+                mount.tell_other_nodes(inode, Some(change), || ());
+                return reply.written(len);
             }
+            (change.is_direct, change.is_misplaced) = (is_direct, change.range.start != offset);
+            change.locked_page =
+                (!is_direct && !is_o_direct).then(|| (offset + u64::from(len)).saturating_sub(1));
+            mount.tell_other_nodes(inode, Some(change), move || reply.written(len));
         };
-        let done = self.later(Operation::Write, reply, send);
-        self.engine.write(HandleId(handle.0), offset, bytes, mode, move |written| match written {
-            // The program made this change long ago, so it is lost and not refused.
-            Err(Errno::READ_ONLY) if mode.from_mapping => done(Err(Errno::IO)),
-            written => done(written),
+        let (mount, done) = (self.clone(), self.later(Operation::Write, reply, send));
+        self.engine.write(HandleId(handle.0), offset, bytes, mode, move |written| {
+            if written.is_err() && is_o_direct {
+                mount.files.with_handle(handle, |open| open.has_failed_directly = true);
+            }
+            match written {
+                // The program made this change long ago, so it is lost and not refused.
+                Err(Errno::READ_ONLY) if mode.from_mapping => done(Err(Errno::IO)),
+                written => done(written),
+            }
         });
+    }
+
+    /// As [`Mount::later`], for a request through `handle` that changes the range which `changed`
+    /// gives, if any. It is answered once the file's other nodes know.
+    pub(super) fn later_on_all_nodes<T, R: Fallible, S>(
+        self: &Arc<Self>,
+        operation: Operation,
+        (handle, reply): (FileHandle, R),
+        changed: fn(&T) -> Option<Range<u64>>,
+        send: S,
+    ) -> impl Reply<T> + use<T, R, S>
+    where
+        T: Send + 'static,
+        S: FnOnce(R, T) + Send + 'static,
+    {
+        let file = self.files.with_handle(handle, |open| (open.inode, open.node));
+        self.later(operation, reply, move |mount, reply, value: T| match file {
+            Some((inode, node)) => {
+                let change = changed(&value).map(|range| Change::new(node, Some(handle), range));
+                mount.tell_other_nodes(inode, change, move || send(reply, value));
+            }
+            None => send(reply, value),
+        })
+    }
+
+    pub(super) fn copy_range(
+        self: &Arc<Self>,
+        request: &Request,
+        (source, from_offset): (Result<At>, u64),
+        (handle, offset): (FileHandle, u64),
+        len: u64,
+        reply: ReplyWrite,
+    ) {
+        let source = match source {
+            Ok(source) => source,
+            Err(errno) => return reply.fail(errno),
+        };
+        self.note_change(request.pid(), handle, None);
+        let send =
+            |reply: ReplyWrite, range: Range<u64>| reply.written((range.end - range.start) as u32);
+        let done = self.later_on_all_nodes(
+            Operation::Write,
+            (handle, reply),
+            |range| Some(Range::clone(range)),
+            send,
+        );
+        self.engine.copy_range((source, from_offset), (HandleId(handle.0), offset), len, done);
     }
 
     pub(super) fn allocate(
@@ -340,47 +295,35 @@ impl Mount {
             libc::FALLOC_FL_PUNCH_HOLE if keep_size => Allocation::PunchHole,
             _ => return reply.fail(Errno(libc::EOPNOTSUPP)),
         };
-        self.note_change(request, handle, None);
-        let done = self.later(Operation::Write, reply, |_, reply, _| reply.ok());
-        self.engine.allocate(HandleId(handle.0), offset, len, how, done);
+        let done = self.later_on_all_nodes(
+            Operation::Write,
+            (handle, reply),
+            |range| Some(Range::clone(range)),
+            |reply, _| reply.ok(),
+        );
+        let (mount, thread) = (self.clone(), request.pid());
+        self.engine.allocate(HandleId(handle.0), offset, len, how, move |result: Result<_>| {
+            match result {
+                Ok(_) => mount.note_change(thread, handle, None),
+                // Many programs write anyway, so this costs a rewrite only if nothing follows.
+                Err(_) => drop(mount.files.with_handle(handle, |open| {
+                    open.writers.is_doomed |= open.is_rewrite && open.writers.is_blank();
+                })),
+            }
+            done(result);
+        });
     }
 
     pub(super) fn sync(self: &Arc<Self>, handle: FileHandle, reply: ReplyEmpty) {
-        match is_in_snapshot(handle) {
-            true => reply.ok(),
-            false => {
-                self.engine.sync_file(HandleId(handle.0), self.later_ok(Operation::Sync, reply))
-            }
+        if is_in_snapshot(handle) {
+            return reply.ok();
         }
-    }
-
-    pub(super) fn release(&self, handle: FileHandle) {
-        let Some((inode, is_whole, is_doomed)) = self
-            .files
-            .with_handle(handle, |open| (open.inode, open.is_whole, open.writers.is_doomed))
-        else {
-            return;
-        };
-        let whole = is_whole.then(|| self.whole.lock());
-        if is_doomed {
-            self.engine.abandon(HandleId(handle.0));
-        }
-        self.engine.release(HandleId(handle.0));
-        self.files.remove(handle);
-        if let Some(mut whole) = whole {
-            self.tidy(&mut whole, inode);
-        }
-    }
-
-    /// The kernel drops the releases that it has not sent when it unmounts. But the connection
-    /// may also have been aborted under `command > file`, so a bare truncation is let go.
-    pub(super) fn release_closed(&self) {
-        let table = self.files.table.lock();
-        let closed = table.handles.iter().filter(|(_, open)| {
-            open.closed_at.is_some() && !(open.has_emptied && open.writers.is_blank())
-        });
-        let closed: Vec<FileHandle> = closed.map(|(handle, _)| *handle).collect();
-        drop(table);
-        closed.into_iter().for_each(|handle| self.release(handle));
+        let done = self.later_on_all_nodes(
+            Operation::Sync,
+            (handle, reply),
+            |()| None,
+            |reply, ()| reply.ok(),
+        );
+        self.engine.sync_file(HandleId(handle.0), done);
     }
 }

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use foldhash::HashMap;
-use fuser::{FileAttr, FileHandle, FileType, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+use fuser::{FileAttr, FileHandle, FileType, INodeNo, ReplyDirectory, ReplyDirectoryPlus, Request};
 use keelfs_fs::engine::{At, Cookie, Errno, InodeId, Operation, Result, Taken};
 use parking_lot::Mutex;
 
@@ -65,6 +65,13 @@ impl Line<'_> {
 }
 
 impl Mount {
+    /// A new file that is still empty shows once its release has come.
+    pub(super) fn await_new_names(&self, request: &Request) {
+        if self.files.has_rewrites() {
+            self.arrivals.await_releases_while(request, || self.files.has_closed_rewrites());
+        }
+    }
+
     /// Offers the lines after `offset` to `add`, which says what it did with each.
     fn list(
         &self,
@@ -102,7 +109,6 @@ impl Mount {
             return Ok(());
         };
         if offset == 0 {
-            self.files.await_releases(None);
             self.engine.note_read(folder);
         }
         self.engine.list(folder, Cookie(offset.max(DOTS)), |cookie, name, stat| {
@@ -141,6 +147,10 @@ impl Mount {
             let attr = line.attr.unwrap_or_else(|| line.without_node());
             match reply.add(line.ino, line.offset, line.name, &TTL, &attr, GENERATION) {
                 true => Taken::No,
+                false if line.kind == FileType::RegularFile => {
+                    self.routes.hand_out(InodeId(line.ino.0), line.ino);
+                    Taken::AndHeld
+                }
                 false => Taken::AndHeld,
             }
         });

@@ -4,13 +4,16 @@
 //! be holding either, so those go through threads of their own.
 
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock, mpsc};
+use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, Notifier};
 use keelfs_fs::engine::{Event, InodeId};
+use parking_lot::Mutex;
 
 use super::Mount;
 use super::nodes::plain;
@@ -21,12 +24,53 @@ struct Connection {
     notifier: Notifier,
     names: mpsc::Sender<Job>,
     pages: mpsc::Sender<Job>,
+    /// One for each [`Patience`], so that each has its deadlines in order.
+    deadlines: [mpsc::Sender<Job>; 2],
+}
+
+/// How long a reply waits for pages to be dropped. The kernel may be holding one of them for that
+/// very reply, and nothing tells the daemon so, so the wait must end by itself.
+#[derive(Clone, Copy)]
+pub(super) enum Patience {
+    /// For a write through the page cache, which often does hold one.
+    Short,
+    Long,
+}
+
+impl Patience {
+    fn duration(self) -> Duration {
+        Duration::from_millis(match self {
+            Self::Short => 50,
+            Self::Long => 2000,
+        })
+    }
+}
+
+/// The kernel's page cache, for the one thread that may wait on it.
+pub(super) struct Pages<'a>(&'a Notifier);
+
+impl Pages<'_> {
+    /// Also drops the node's attributes.
+    pub(super) fn drop(&self, node: INodeNo, range: Range<u64>) {
+        if let Ok(start) = i64::try_from(range.start)
+            && !range.is_empty()
+        {
+            // A length of 0 reaches to the end.
+            let len = i64::try_from(range.end).map_or(0, |end| end - start);
+            whether_or_not_cached(self.0.inval_inode(node, start, len));
+        }
+    }
+
+    pub(super) fn store(&self, node: INodeNo, offset: u64, bytes: &[u8]) {
+        whether_or_not_cached(self.0.store(node, offset, bytes));
+    }
 }
 
 #[derive(Default)]
 struct Shared {
     connection: OnceLock<Connection>,
     unseen_writers: AtomicBool,
+    page_jobs: AtomicUsize,
     keeps_fcntl_locks: bool,
 }
 
@@ -46,6 +90,11 @@ fn whether_or_not_cached(result: std::io::Result<()>) {
     if let Err(error) = result {
         log::debug!("the kernel declined an invalidation: {error}");
     }
+}
+
+fn run_once(work: &Mutex<Option<impl FnOnce()>>) {
+    let work = work.lock().take();
+    work.into_iter().for_each(|work| work());
 }
 
 fn drop_name(notifier: &Notifier, folder: InodeId, name: &[u8]) {
@@ -69,6 +118,7 @@ impl Kernel {
         self.0.connection.get_or_init(|| Connection {
             names: start("keelfs-names", notifier.clone()),
             pages: start("keelfs-pages", notifier.clone()),
+            deadlines: [(); 2].map(|()| start("keelfs-deadline", notifier.clone())),
             notifier,
         });
     }
@@ -95,38 +145,58 @@ impl Kernel {
         }
     }
 
-    /// Drops `len` bytes of a node's pages, or with 0 all from `offset` on, and then runs `then`.
-    pub(super) fn drop_pages(
+    pub(super) fn is_dropping_pages(&self) -> bool {
+        self.0.page_jobs.load(SeqCst) > 0
+    }
+
+    /// Runs `work` after all earlier work on pages, and then `then`.
+    pub(super) fn on_pages(
         &self,
-        node: INodeNo,
-        offset: u64,
-        len: u64,
+        work: impl FnOnce(&Pages<'_>) + Send + 'static,
+        patience: Patience,
         then: impl FnOnce() + Send + 'static,
     ) {
         let Some(connection) = self.0.connection.get() else { return then() };
+        let (then, kernel) = (Arc::new(Mutex::new(Some(then))), self.clone());
+        let (late, due) = (Arc::downgrade(&then), Instant::now() + patience.duration());
+        self.0.page_jobs.fetch_add(1, SeqCst);
         let _ended = connection.pages.send(Box::new(move |notifier| {
-            whether_or_not_cached(notifier.inval_inode(node, offset as i64, len as i64));
-            then();
+            work(&Pages(notifier));
+            kernel.0.page_jobs.fetch_sub(1, SeqCst);
+            run_once(&then);
+        }));
+        let _ended = connection.deadlines[patience as usize].send(Box::new(move |_| {
+            if late.strong_count() > 0 {
+                std::thread::sleep(due.saturating_duration_since(Instant::now()));
+                late.upgrade().inspect(|then| run_once(then));
+            }
         }));
     }
 }
 
 impl Mount {
-    pub(super) fn tell_kernel(&self, event: &Event) {
+    pub(super) fn tell_kernel(self: &Arc<Self>, event: &Event) {
         let Some(Connection { notifier, names, .. }) = self.kernel.0.connection.get() else {
             return;
         };
         match event {
             Event::Reverted { inode } => {
-                let node = self.files.shared_node(*inode).unwrap_or(plain(*inode));
-                self.files.mark_stale(node);
-                self.kernel.drop_attributes(node);
-                self.kernel.drop_pages(node, 0, 0, || ());
+                let nodes = self.routes.with(*inode, |file| {
+                    file.nodes_mut().for_each(|node| node.has_stale_pages = true);
+                    file.nodes().map(|node| node.id).collect::<Vec<_>>()
+                });
+                self.kernel.drop_attributes(plain(*inode));
+                let work = move |pages: &Pages<'_>| {
+                    nodes.iter().for_each(|it| pages.drop(*it, 0..u64::MAX))
+                };
+                self.kernel.on_pages(work, Patience::Long, || ());
             }
-            Event::AttributesChanged { inode } => {
-                self.kernel
-                    .drop_attributes(self.files.shared_node(*inode).unwrap_or(plain(*inode)));
+            Event::Rewritten { inode } => {
+                self.routes.peek(*inode, |file| file.note_move());
+                self.kernel.drop_attributes(plain(*inode));
+                self.tell_other_nodes(*inode, None, || ());
             }
+            Event::AttributesChanged { inode } => self.kernel.drop_attributes(plain(*inode)),
             Event::Removed { folder, name } => {
                 let (folder, name) = (*folder, name.clone());
                 let _ended =

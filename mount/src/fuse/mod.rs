@@ -1,12 +1,13 @@
 //! The engine as a FUSE filesystem.
 //!
 //! Request threads do not queue for a sync: a reply that must wait is sent later, by the thread that
-//! ends the wait. The locks, in order: `whole`, the engine's own, then any other. Replies and events can run
-//! inside any call to the engine, so they take no lock that is held across one.
+//! ends the wait. Replies and events can run inside any call to the engine, so no lock of the adapter's
+//! is held across one.
 
 mod arrivals;
 mod attr;
 mod closer;
+mod coherence;
 mod dispatch;
 mod files;
 mod flags;
@@ -15,11 +16,14 @@ mod halt;
 mod holes;
 mod kernel;
 mod locks;
+mod lookup;
 mod names;
 mod nodes;
+mod open;
 mod privileges;
 mod process;
-mod whole;
+mod retries;
+mod routes;
 mod xattrs;
 
 use std::sync::Arc;
@@ -35,7 +39,8 @@ pub use self::kernel::Kernel;
 use self::locks::Locks;
 use self::nodes::Nodes;
 use self::process::Processes;
-use self::whole::WholeFiles;
+use self::retries::Retries;
+use self::routes::Routes;
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// The kernel holds further read-ahead, write-back and RELEASEs back until one is answered.
@@ -55,7 +60,8 @@ struct Mount {
     nodes: Nodes,
     files: OpenFiles,
     listings: Listings,
-    whole: WholeFiles,
+    routes: Routes,
+    retries: Retries,
     processes: Processes,
     arrivals: Arrivals,
     locks: Locks,
@@ -72,7 +78,8 @@ impl Adapter {
             nodes: Nodes::default(),
             files: OpenFiles::new(keeps_fcntl_locks),
             listings: Listings::default(),
-            whole: WholeFiles::default(),
+            routes: Routes::default(),
+            retries: Retries::default(),
             processes: Processes::new(kernel.clone()),
             arrivals: Arrivals::default(),
             locks: Locks::default(),
@@ -110,8 +117,7 @@ fn negotiate(config: &mut KernelConfig, keeps_fcntl_locks: bool) -> std::io::Res
         | InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_CACHE_SYMLINKS
         | InitFlags::FUSE_HAS_IOCTL_DIR
-        | InitFlags::FUSE_ASYNC_DIO
-        | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        | InitFlags::FUSE_ASYNC_DIO;
     let is_set = config.add_capabilities(wanted & config.capabilities()).is_ok()
         && config.set_max_write(MAX_REQUEST_BYTES).is_ok()
         && config.set_max_background(MAX_BACKGROUND_REQUESTS).is_ok();

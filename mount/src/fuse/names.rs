@@ -3,16 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{
-    FileAttr, Generation, INodeNo, Owner, RenameFlags, ReplyCreate, ReplyEmpty, ReplyEntry, Request,
-};
+use fuser::{FileAttr, Generation, INodeNo, Owner, RenameFlags, ReplyEmpty, ReplyEntry, Request};
 use keelfs_fs::engine::{
-    At, Creator, Errno, InodeId, NewKind, OpenMode, Opened, Operation, RenameMode, Result,
+    At, Creator, Errno, HandleId, InodeId, Kind, NewKind, Operation, RenameMode, Result,
     SNAPSHOTS_FOLDER, Stat,
 };
 
 use super::attr::{TTL, file_attr};
-use super::files::OpenHandle;
 use super::nodes::{Node, SNAPSHOTS, plain};
 use super::{Fallible, Mount};
 
@@ -49,13 +46,16 @@ impl Mount {
     /// The entry for an inode that the engine has just handed out, beside `folder`.
     fn entry(&self, thread: u32, folder: At, stat: Stat) -> Result<Entry> {
         match folder.beside(stat.inode) {
-            At::Live(inode) if stat.is_whole => {
+            At::Live(inode) if stat.kind == Kind::File => {
                 let found = self
-                    .look_up_whole(thread, stat)
-                    .inspect_err(|_| self.engine.forget([(inode, 1)]));
-                let (node, stat, attr_ttl) = found?;
-                self.nodes.hand_out(node, inode);
-                Ok(Entry { attr_ttl, ..Entry::new(node, &stat, Duration::ZERO) })
+                    .find_node(thread, stat)
+                    .inspect_err(|_| self.engine.forget([(inode, 1)]))?;
+                let name_ttl =
+                    if stat.is_whole || found.node != plain(inode) { Duration::ZERO } else { TTL };
+                Ok(Entry {
+                    attr_ttl: found.attr_ttl,
+                    ..Entry::new(found.node, &found.stat, name_ttl)
+                })
             }
             At::Live(inode) => Ok(Entry::new(plain(inode), &stat, TTL)),
             at => Ok(Entry::new(self.nodes.hand_out_frozen(at), &stat, TTL)),
@@ -63,7 +63,8 @@ impl Mount {
     }
 
     /// `None` is an absence that the kernel may cache.
-    fn find(&self, thread: u32, node: INodeNo, name: &[u8]) -> Result<Option<Entry>> {
+    fn find(&self, request: &Request, node: INodeNo, name: &[u8]) -> Result<Option<Entry>> {
+        let thread = request.pid();
         let folder = match self.nodes.get(node)? {
             Node::Inode(folder) => folder,
             Node::Snapshots => {
@@ -77,14 +78,32 @@ impl Mount {
         };
         // The kernel asks for these two when it opens a file by its handle.
         let stat = match name {
-            b"." => self.engine.hold(folder),
+            b"." => match (folder, self.engine.hold(folder)?) {
+                (At::Live(inode), stat) if stat.kind == Kind::File => {
+                    self.routes.hand_out(inode, node);
+                    self.nodes.hand_out(node, inode);
+                    let shown =
+                        self.engine.stat(self.shown_on(thread, node, inode).0).unwrap_or(stat);
+                    let entry = Entry::new(node, &shown, Duration::ZERO);
+                    return Ok(Some(Entry { attr_ttl: Duration::ZERO, ..entry }));
+                }
+                (_, stat) => Ok(stat),
+            },
             b".." => self
                 .engine
                 .hold(folder.beside(self.engine.stat(folder)?.folder.ok_or(Errno::STALE)?)),
             SNAPSHOTS_FOLDER if node == INodeNo::ROOT => {
                 return Ok(Some(Entry::new(SNAPSHOTS, &self.snapshots_stat()?, TTL)));
             }
-            _ => self.engine.lookup(folder, name),
+            _ => self.engine.lookup(folder, name).and_then(|stat| {
+                if !stat.is_being_rewritten && (stat.is_published || !stat.is_whole) {
+                    return Ok(stat);
+                }
+                // A rewrite that wrote nothing ends only at its release, and `close` does not wait.
+                self.engine.forget([(stat.inode, 1)]);
+                self.await_closed_writers(request, stat.inode);
+                self.engine.lookup(folder, name)
+            }),
         };
         match stat {
             Err(Errno::NOT_FOUND) => Ok(None),
@@ -99,7 +118,10 @@ impl Mount {
         name: &[u8],
         reply: ReplyEntry,
     ) {
-        let found = self.find(request.pid(), folder, name);
+        let found = self.find(request, folder, name);
+        if !matches!(found, Ok(Some(_))) {
+            self.retries.note_miss(request.pid());
+        }
         self.answer(Operation::Lookup, reply, found, |reply, entry| match entry {
             Some(entry) => entry.send(reply),
             None => reply.entry(&TTL, &super::attr::NOTHING, GENERATION),
@@ -107,15 +129,27 @@ impl Mount {
     }
 
     pub(super) fn forget(&self, nodes: impl Iterator<Item = (INodeNo, u64)>) {
-        let held = nodes.filter_map(|(node, lookups)| {
-            // The kernel forgets some lookups of a node while it keeps the node and its pages.
-            let is_kept = |inode| node == plain(inode) && self.engine.holds(inode) > lookups;
-            if self.files.is_stale(node) && !self.nodes.live(node).is_ok_and(is_kept) {
-                self.files.forget(node);
-            }
-            Some((self.nodes.forget(node, lookups)?, lookups))
-        });
+        let held =
+            nodes.filter_map(|(node, lookups)| Some((self.forget_node(node, lookups)?, lookups)));
         self.engine.forget(held.collect::<Vec<_>>());
+    }
+
+    /// Returns the live inode that the lookups held.
+    pub(super) fn forget_node(&self, node: INodeNo, lookups: u64) -> Option<InodeId> {
+        let inode = self.nodes.forget(node, lookups)?;
+        if self.routes.forget(inode, node, lookups) {
+            self.leave_abandoned(Some(node));
+        }
+        Some(inode)
+    }
+
+    /// The handle through which the caller is rewriting the file of this name, if it is.
+    fn rewriter_of(&self, thread: u32, folder: InodeId, name: &[u8]) -> Option<HandleId> {
+        let found =
+            self.files.has_rewrites().then(|| self.engine.lookup(At::Live(folder), name))?;
+        let inode = found.ok()?.inode;
+        self.engine.forget([(inode, 1)]);
+        self.own_rewrite(thread, inode).map(|own| HandleId(own.handle.0))
     }
 
     fn later_entry(
@@ -152,39 +186,6 @@ impl Mount {
         }
     }
 
-    pub(super) fn create(
-        self: &Arc<Self>,
-        request: &Request,
-        (folder, name): (INodeNo, Option<&[u8]>),
-        creator: Creator,
-        (mode, exclusive): (OpenMode, bool),
-        reply: ReplyCreate,
-    ) {
-        let (thread, folder) = match self.nodes.live(folder) {
-            Ok(folder) => (request.pid(), folder),
-            Err(errno) => return reply.fail(errno),
-        };
-        let send = move |mount: &Arc<Self>, reply: ReplyCreate, (stat, opened): (Stat, Opened)| {
-            let (inode, ttl) = (stat.inode, if stat.is_whole { Duration::ZERO } else { TTL });
-            let (node, handle, flags) = if stat.is_whole {
-                mount.created_whole(thread, inode, opened, mode)
-            } else {
-                let open = OpenHandle::new(thread, (plain(inode), inode), opened, mode);
-                let (handle, flags) = mount.files.add(open, opened, mode);
-                (plain(inode), handle, flags)
-            };
-            mount.nodes.hand_out(node, inode);
-            reply.created(&ttl, &file_attr(node, &stat), GENERATION, handle, flags);
-        };
-        self.engine.create_file(
-            (folder, name),
-            creator,
-            mode,
-            exclusive,
-            self.later(Operation::Create, reply, send),
-        );
-    }
-
     pub(super) fn unlink(
         self: &Arc<Self>,
         folder: INodeNo,
@@ -203,6 +204,7 @@ impl Mount {
 
     pub(super) fn rename(
         self: &Arc<Self>,
+        request: &Request,
         from: (INodeNo, &[u8]),
         to: (INodeNo, &[u8]),
         (flags, owner): (RenameFlags, Option<Owner>),
@@ -212,7 +214,13 @@ impl Mount {
             no_replace: flags.contains(RenameFlags::RENAME_NOREPLACE),
             exchange: flags.contains(RenameFlags::RENAME_EXCHANGE),
             whiteout: owner.map(|owner| creator(owner, 0, 0)),
+            rewriter: self
+                .nodes
+                .live(from.0)
+                .ok()
+                .and_then(|it| self.rewriter_of(request.pid(), it, from.1)),
         };
+        self.retries.note_rename();
         match (self.nodes.live(from.0), self.nodes.live(to.0)) {
             (Ok(old), Ok(new)) => {
                 self.engine.rename(
@@ -236,7 +244,10 @@ impl Mount {
         match (self.nodes.live(node), self.nodes.live(folder)) {
             (Ok(inode), Ok(folder)) => {
                 self.engine.link(
-                    inode,
+                    (
+                        inode,
+                        self.own_rewrite(request.pid(), inode).map(|own| HandleId(own.handle.0)),
+                    ),
                     folder,
                     name,
                     self.later_entry(Operation::Link, request.pid(), reply),

@@ -3,9 +3,11 @@
 //! A live inode's node id is its inode id, which needs no table. An *alias* stands for an inode in
 //! a snapshot, or is a further node of a live file, with a page cache of its own.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use foldhash::HashMap;
 use fuser::INodeNo;
-use keelfs_fs::engine::{At, Errno, InodeId, Result};
+use keelfs_fs::engine::{At, Errno, InodeId, Result, WindowId};
 use parking_lot::Mutex;
 
 /// Inode ids lie below this, and aliases above it.
@@ -28,15 +30,9 @@ struct Aliases {
     by_node: HashMap<INodeNo, Alias>,
     /// One node for each inode of a snapshot, so that hard links there are seen for what they are.
     in_snapshots: HashMap<At, INodeNo>,
-    issued: u64,
 }
 
 impl Aliases {
-    fn issue(&mut self) -> INodeNo {
-        self.issued += 1;
-        INodeNo(SNAPSHOTS.0 + self.issued)
-    }
-
     fn count_lookup(&mut self, node: INodeNo, at: At) {
         self.by_node.entry(node).or_insert(Alias { at, lookups: 0 }).lookups += 1;
     }
@@ -47,6 +43,17 @@ pub(super) struct Nodes(Mutex<Aliases>);
 
 pub(super) fn plain(inode: InodeId) -> INodeNo {
     INodeNo(inode.0)
+}
+
+/// A node id that has never been used.
+pub(super) fn fresh_alias() -> INodeNo {
+    static LAST: AtomicU64 = AtomicU64::new(SNAPSHOTS.0);
+    INodeNo(LAST.fetch_add(1, Relaxed) + 1)
+}
+
+/// The engine's window for the handles on a node.
+pub(super) fn own_window(node: INodeNo) -> WindowId {
+    if node.0 < SNAPSHOTS.0 { WindowId::default() } else { WindowId(node.0) }
 }
 
 impl Nodes {
@@ -80,11 +87,6 @@ impl Nodes {
         }
     }
 
-    /// A node id that has never been used.
-    pub(super) fn fresh(&self) -> INodeNo {
-        self.0.lock().issue()
-    }
-
     /// Notes that `node` is being handed to the kernel for a live file.
     pub(super) fn hand_out(&self, node: INodeNo, inode: InodeId) {
         if node != plain(inode) {
@@ -95,7 +97,7 @@ impl Nodes {
     /// The node of an inode in a snapshot, which is being handed to the kernel.
     pub(super) fn hand_out_frozen(&self, at: At) -> INodeNo {
         let mut aliases = self.0.lock();
-        let node = aliases.in_snapshots.get(&at).copied().unwrap_or_else(|| aliases.issue());
+        let node = aliases.in_snapshots.get(&at).copied().unwrap_or_else(fresh_alias);
         aliases.in_snapshots.insert(at, node);
         aliases.count_lookup(node, at);
         node

@@ -14,7 +14,7 @@ impl Mount {
         !has_privileges
             || stat.kind == Kind::Folder
             || request.uid().is_some_and(|uid| uid == 0 || uid == stat.attributes.uid)
-            || !self.files.of_file(inode, |_, open| open.is_writable.then_some(())).is_empty()
+            || self.routes.peek(inode, |file| file.writers_node().is_some()) == Some(true)
     }
 
     /// That depends on the caller's groups, which only /proc tells.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use keelfs_fs::engine::{At, BucketSettings, Errno, InodeId, StoreError};
 
-use super::drafts::Key;
+use super::drafts::{Key, Standing};
 use super::life::World;
 use super::model::{CACHE_BUCKET, KEEP_BUCKET};
 use super::names::MAX_PATHS;
@@ -37,7 +37,7 @@ impl World {
         if result.is_ok() || self.is_read_only() {
             let applied = apply(self);
             assert!(applied.is_some() || result.is_err(), "it succeeded and did nothing");
-            self.promise(ticket, true, Vec::new());
+            self.promise(ticket, true);
         }
         reply(result.map(drop).map_err(|error| match error.to_string() {
             why if why.contains("size limit") || why.contains("No space") => Errno::NO_SPACE,
@@ -72,7 +72,9 @@ impl World {
 
     /// Whether `is_affected` holds for a draft that the engine may still be publishing.
     fn may_be_publishing(&self, is_affected: impl Fn(InodeId) -> bool) -> bool {
-        self.drafts.by_key.iter().any(|(key, draft)| is_affected(key.0) && !draft.due.is_empty())
+        self.drafts.by_key.iter().any(|(key, draft)| {
+            is_affected(key.0) && self.model.has_name(key.0) && !draft.due.is_empty()
+        })
     }
 
     fn roll_back(&mut self) -> Option<()> {
@@ -80,10 +82,9 @@ impl World {
         let name = self.pick(names.clone()).filter(|_| names.len() <= MAX_SNAPSHOTS)?;
         let opens = self.drafts.opens.clone().into_iter();
         for open in opens.filter(|open| open.mode.write).collect::<Vec<_>>() {
-            if self.drafts.opens.iter().any(|other| other.handle == open.handle) {
-                self.release(open);
-                self.catch_up();
-            }
+            let open = *self.drafts.open_mut(open.handle);
+            self.release(open);
+            self.catch_up();
         }
         let result = self.engine.rollback(name.as_bytes());
         if result.as_ref().is_err_and(|error| error.to_string().contains("open for writing")) {
@@ -97,18 +98,21 @@ impl World {
             (!names.contains(&(*kept).into())).then_some(())?;
             world.model.take_snapshot(&kept);
             // A file that lost its name was not published, though the name may come back now.
-            for promise in world.tickets.iter_mut().filter_map(|ticket| ticket.promise.as_mut()) {
-                promise.publishes.retain(|(key, _)| world.model.has_name(key.0));
+            let stale: Vec<_> =
+                world.drafts.by_key.keys().filter(|it| !world.is_in_cache(it.0)).copied().collect();
+            for key in stale {
+                if !world.drafts.opens.iter().any(|open| open.key == key && key.1.is_some()) {
+                    world.drafts.by_key.remove(&key);
+                }
             }
             world.model.roll_back(&name);
             // A file that comes back may have been forgotten to have had an fsync.
             world.fsynced.clear();
-            for open in world.drafts.opens.iter_mut().filter(|open| open.key.1.is_none()) {
-                open.is_broken |= !open.mode.write && !world.model.has_name(open.key.0);
-            }
             // A reader keeps the version that it has to itself, but the inode may be gone.
-            for open in world.drafts.opens.iter_mut().filter(|open| open.key.1.is_some()) {
-                open.is_broken |= world.engine.stat(At::Handle(open.handle)).is_err();
+            for open in &mut world.drafts.opens {
+                if world.engine.stat(At::Handle(open.handle)).is_err() {
+                    open.standing = Standing::Gone;
+                }
             }
             Some(())
         })
@@ -165,50 +169,44 @@ impl World {
             let is_inside = |key: &Key| key.0.volume() == top.volume();
             world.model.cut(name);
             let drafts = &mut world.drafts;
-            drafts.discarded.extend(drafts.by_key.keys().filter(|k| is_inside(k)).map(|k| k.0));
+            for ask in drafts.asks.iter_mut().filter(|ask| is_inside(&ask.key)) {
+                (ask.is_lost, ask.wants) = (true, None);
+            }
             drafts.by_key.retain(|key, _| !is_inside(key));
-            drafts.opens.iter_mut().for_each(|open| open.is_broken |= is_inside(&open.key));
+            let inside = drafts.opens.iter_mut().filter(|open| is_inside(&open.key));
+            inside.for_each(|open| open.standing = Standing::Gone);
             Some(())
         })
     }
 
     /// `keelfs sync`. It runs any task while it waits, so it cannot interrupt one.
     pub fn sync(&mut self) -> Option<()> {
-        let shared = self.drafts.by_key.keys().filter(|key| key.1.is_none());
-        let keys: Vec<Key> = shared.copied().collect();
-        // New files that are empty would be published with the rest, in one step.
-        let is_empty_and_new = |key: &Key| {
-            self.model.unpublished.contains(&key.0) && !self.drafts.by_key[key].is_dirty
-        };
-        // So would a private draft that is empty, if its handle has seen a close.
-        let mut private = self.drafts.by_key.iter().filter(|(key, _)| key.1.is_some());
-        let is_bare = private.any(|(_, draft)| draft.is_dirty && draft.version.bytes.is_empty());
-        (!keys.iter().any(is_empty_and_new) && !is_bare).then_some(())?;
-        let publishes =
-            keys.into_iter().filter_map(|key| self.ask_to_publish(key, false)).collect();
         let (ticket, reply) = self.ticket("sync".into());
-        self.promise(ticket, true, publishes);
+        for key in self.named_shared_drafts() {
+            self.ask_to_publish(key, Some(ticket), false);
+        }
+        self.promise(ticket, true);
         reply(self.engine.sync());
         Some(())
     }
 
+    fn named_shared_drafts(&self) -> Vec<Key> {
+        let keys = self.drafts.by_key.keys().copied();
+        keys.filter(|key| key.1.is_none() && self.model.has_name(key.0)).collect()
+    }
+
     /// Closes the store with its files open. Those that are half written must not be published.
     pub fn shut_down(&mut self) -> Option<()> {
-        let keys: Vec<Key> = self.drafts.by_key.keys().copied().collect();
-        let writing = keys.iter().filter(|key| self.drafts.writers(**key) > 0);
-        let inodes: Vec<InodeId> = writing.map(|key| key.0).collect();
-        let is_plain = inodes.windows(2).all(|pair| pair[0] != pair[1])
-            && !keys.iter().any(|key| self.drafts.has_rival(*key));
-        is_plain.then_some(())?;
-        let mut publishes = Vec::new();
-        for key in keys {
-            let draft = &self.drafts.by_key[&key];
-            if draft.is_dirty && !draft.is_half_written {
-                publishes.extend(self.ask_to_publish(key, false));
+        let (ticket, reply) = self.ticket("shutdown".into());
+        for key in self.named_shared_drafts() {
+            if self.drafts.by_key[&key].emptied.is_none() {
+                self.ask_to_publish(key, Some(ticket), false);
             }
         }
-        let (ticket, reply) = self.ticket("shutdown".into());
-        self.promise(ticket, true, publishes);
+        for draft in self.drafts.by_key.values_mut() {
+            draft.may_be_discarded = draft.began.is_some() || draft.emptied.is_some();
+        }
+        self.promise(ticket, true);
         reply(self.engine.close().map_err(|error| {
             assert!(self.setup.is_troubled(), "{error}");
             Errno::NO_SPACE

@@ -4,34 +4,57 @@ use std::sync::Arc;
 
 use keelfs_fs::engine::{
     Allocation, At, AttributeChange, Creator, Durability, Errno, HandleId, InodeId, Kind, OpenMode,
-    Opened, Time, WriteMode,
+    Opened, Through, WindowId, WriteMode,
 };
 
-use super::drafts::{Draft, Key, Open};
+use super::drafts::{Ask, Draft, Key, Open, Standing};
 use super::life::World;
-use super::tree::{Node, Version, read_bytes, split};
-use super::watch::{Change, Pending};
+use super::tree::{Node, read_bytes, split};
+use super::watch::{Change, Edit, Pending};
 
 const MAX_OPEN: usize = 5;
 const MAX_OFFSET: usize = 24_000;
 
 pub(super) const CREATOR: Creator = Creator { uid: 0, gid: 0, mode: 0o755, umask: 0 };
 
-impl World {
-    /// False for a new file whose draft was discarded, which is only waiting to be removed.
-    pub fn is_usable(&self, inode: InodeId) -> bool {
-        !(self.model.unpublished.contains(&inode) && self.drafts.discarded.contains(&inode))
+/// Puts `new` at `offset`, as far as the file goes unless it `extends`.
+fn put(bytes: &mut Vec<u8>, offset: usize, new: &[u8], extends: bool) {
+    bytes.resize(bytes.len().max(if extends { offset + new.len() } else { 0 }), 0);
+    bytes.iter_mut().skip(offset).zip(new).for_each(|(byte, new)| *byte = *new);
+}
+
+impl Edit {
+    fn through(handle: HandleId, apply: impl FnOnce(&mut Vec<u8>) + Send + 'static) -> Self {
+        let (handle, apply) = (Some(handle), Box::new(apply));
+        Self { handle, apply, is_append: false, empties: false, then_publishes: None }
     }
 
+    pub fn truncation(handle: Option<HandleId>, size: usize) -> Self {
+        let apply = Box::new(move |bytes: &mut Vec<u8>| bytes.resize(size, 0));
+        Self { handle, apply, is_append: false, empties: size == 0, then_publishes: None }
+    }
+}
+
+impl World {
+    fn is_whole(&self, inode: InodeId) -> bool {
+        self.setup.options.whole_files
+            || self.setup.is_cache()
+            || inode.volume() != InodeId::ROOT.volume()
+    }
+
+    /// Each handle has a window to itself.
     fn draw_mode(&mut self) -> OpenMode {
-        let (read, write, append, truncate) = match self.rng.u8(..10) {
-            0..3 => (false, true, false, true),
-            3 => (true, true, false, true),
-            4..7 => (true, true, false, false),
-            7 => (false, true, true, false),
+        let (read, write, append, truncate) = match self.rng.u8(..24) {
+            0..6 => (false, true, false, true),
+            6..8 => (true, true, false, true),
+            8..13 => (true, true, false, false),
+            13..15 => (false, true, false, false),
+            15..18 => (false, true, true, false),
+            18 => (false, true, true, true),
             _ => (true, false, false, false),
         };
-        OpenMode { read, write, append, truncate, ..OpenMode::default() }
+        let through = Through { window: WindowId(self.rng.u64(..)), expecting: None };
+        OpenMode { read, write, append, truncate, through, ..OpenMode::default() }
     }
 
     pub fn open_a_file(&mut self) -> Option<()> {
@@ -39,23 +62,35 @@ impl World {
             return self.use_a_handle();
         }
         let mode = self.draw_mode();
-        if mode.write && self.rng.bool() {
-            return self.create_a_file(OpenMode { truncate: false, ..mode });
+        if mode.write && self.rng.u8(..5) < 2 {
+            return self.create_a_file(mode);
         }
-        // Half the time it is a file that is open already, so that writers meet.
-        let is_wanted = self.rng.bool() && !self.drafts.opens.is_empty();
-        let files = self.model.paths(Kind::File).filter(|(_, inode)| {
-            self.is_usable(*inode) && (!is_wanted || self.drafts.is_open(*inode))
-        });
+        // Most of the time it is a file that is open already, so that writers meet.
+        let is_wanted = self.rng.u8(..3) > 0 && !self.drafts.opens.is_empty();
+        let files = self.model.paths(Kind::File);
+        let files = files.filter(|(_, inode)| !is_wanted || self.drafts.is_open(*inode));
         let (path, inode) = self.pick(files.collect::<Vec<_>>())?;
-        // A private draft that is appended to is published by the clock, whatever rivals it has.
-        if mode.append && self.engine.stat(At::Live(inode)).is_ok_and(|s| s.is_being_replaced) {
-            return None;
-        }
+        let is_hidden = self.drafts.hidden.contains(&inode);
+        let is_rewrite = mode.truncate
+            && !mode.append
+            && self.is_whole(inode)
+            && (is_hidden || !self.model.unpublished.contains(&inode))
+            && !self.drafts.is_ordinary(inode);
         log::debug!("open {path} as inode {inode}, {mode:?}");
         match self.engine.open_file(inode, mode) {
-            Ok(opened) => self.add_open(inode, opened, mode),
-            Err(Errno::NOT_FOUND) if self.model.unpublished.contains(&inode) => {}
+            Ok(opened) => {
+                assert!(mode.write || !is_hidden, "a reader opened the hidden {path}");
+                self.add_open(inode, opened, mode, is_rewrite);
+                if mode.truncate && !is_rewrite {
+                    self.edit = Some(Edit {
+                        is_append: mode.append,
+                        ..Edit::truncation(Some(opened.handle), 0)
+                    });
+                    self.follow_events();
+                    assert!(self.edit.is_none(), "{path} was not truncated");
+                }
+            }
+            Err(Errno::NOT_FOUND) if is_hidden && !mode.write => {}
             Err(errno) => self.excuse(&format!("open {path}"), errno),
         }
         Some(())
@@ -68,69 +103,67 @@ impl World {
         let (ticket, reply) = self.ticket(format!("create {path} {mode:?}"));
         let (sender, created) = std::sync::mpsc::channel();
         let at = (self.model.inode(folder), name);
-        self.engine.create_file(at, CREATOR, mode, true, move |result: Result<_, Errno>| {
+        self.engine.create_file(at, CREATOR, mode, move |result: Result<_, Errno>| {
             reply(result.map(|created| _ = sender.send(created)));
         });
         assert!(self.answer(ticket).is_some(), "creating a file has nothing to wait for");
         let (stat, opened) = created.try_recv().ok()?;
-        self.engine.forget([(stat.inode, 1)]);
+        let inode = stat.inode;
+        self.engine.forget([(inode, 1)]);
         self.latest = self.latest.max(stat.attributes.mtime);
-        self.model.unpublished.insert(stat.inode);
-        self.model.nodes.insert(stat.inode, Node::new(&stat));
-        self.model.names.extend(name.map(|_| (path.clone(), stat.inode)));
-        self.add_open(stat.inode, opened, mode);
+        self.model.unpublished.insert(inode);
+        self.model.nodes.insert(inode, Node::new(&stat));
+        self.model.names.extend(name.map(|_| (path.clone(), inode)));
+        let is_rewrite = self.is_whole(inode)
+            && name.is_some()
+            && !mode.append
+            && (!mode.read || mode.truncate && self.is_in_cache(inode));
+        self.add_open(inode, opened, mode, is_rewrite);
+        if is_rewrite {
+            self.drafts.hidden.insert(inode);
+        } else {
+            self.shared_draft(inode);
+        }
         Some(())
     }
 
-    fn add_open(&mut self, inode: InodeId, opened: Opened, mode: OpenMode) {
-        let Opened { handle, is_private, .. } = opened;
-        log::debug!("{handle:?} is of inode {inode}, private: {is_private}");
-        let key = (inode, is_private.then_some(handle));
-        self.drafts.opens.push(Open { handle, key, mode, is_broken: false });
-        self.tally.add("private drafts", is_private.into());
-        if mode.write || is_private {
-            self.begin_draft(key);
+    fn add_open(&mut self, inode: InodeId, opened: Opened, mode: OpenMode, is_rewrite: bool) {
+        let (handle, standing) = (opened.handle, Standing::Sound);
+        log::debug!("{handle:?} is of inode {inode}, a rewrite: {is_rewrite}");
+        assert_eq!(opened.is_rewrite, is_rewrite);
+        let key = (inode, is_rewrite.then_some(handle));
+        self.drafts.opens.push(Open { handle, key, mode, standing, has_seen_close: false });
+        if is_rewrite {
+            self.tally.add("rewrites", 1);
+            self.latest =
+                self.engine.stat(At::Handle(handle)).expect("it is open").attributes.mtime;
+            self.drafts.by_key.insert(key, Draft::rewrite(self.latest));
         }
-        if mode.truncate {
-            self.truncated(key, At::Handle(handle), 0);
-        }
-    }
-
-    pub fn begin_draft(&mut self, key: Key) {
-        let is_new = self.model.unpublished.contains(&key.0);
-        let version = self.model.nodes[&key.0].version.clone();
-        self.drafts.by_key.entry(key).or_insert_with(|| Draft::over(version, is_new));
-    }
-
-    pub fn truncated(&mut self, key: Key, at: At, size: usize) {
-        self.latest = self.engine.stat(at).expect("it was just truncated").attributes.mtime;
-        let draft = self.drafts.by_key.get_mut(&key).expect("a writer has a draft");
-        let mut bytes = draft.version.bytes.to_vec();
-        bytes.resize(size, 0);
-        draft.change(Version { mtime: self.latest, bytes: bytes.into() }, false);
-        draft.is_half_written |= size == 0;
     }
 
     fn bytes_of(&self, key: Key) -> Arc<[u8]> {
-        let draft = self.drafts.by_key.get(&key);
-        draft.map_or(&self.model.nodes[&key.0].version, |draft| &draft.version).bytes.clone()
+        let own = self.drafts.by_key.get(&key).map(|draft| &draft.version);
+        own.unwrap_or_else(|| self.current(key.0)).bytes.clone()
     }
 
     pub fn use_a_handle(&mut self) -> Option<()> {
         let open = self.pick(self.drafts.opens.clone())?;
         match self.rng.u8(..100) {
-            _ if open.is_broken => self.release(open),
+            _ if open.standing == Standing::Gone => self.release(open),
+            0..25 if open.mode.write && !open.writes() && self.rng.bool() => self.truncate(open),
             0..8 => self.read(open),
             8..14 => self.publish(open, true),
             14..20 => self.release(open),
-            _ if !open.mode.write && self.rng.bool() => self.read(open),
-            _ if !open.mode.write => self.release(open),
+            _ if !open.mode.write && self.rng.u8(..4) > 0 => self.read(open),
+            _ if !open.writes() && self.rng.bool() || !open.mode.write => self.release(open),
             20..25 => self.publish(open, false),
-            25..42 => self.publish(open, false).and_then(|()| {
+            25..40 => self.publish(open, false).and_then(|()| {
                 self.catch_up();
-                self.release(*self.drafts.opens.iter().find(|o| o.handle == open.handle)?)
+                let open = *self.drafts.open_mut(open.handle);
+                self.release(open)
             }),
-            42..44 => self.abandon(open),
+            40..44 => self.note_close(open),
+            44..46 => self.kill(open),
             _ => self.edit(open),
         }
     }
@@ -146,26 +179,26 @@ impl World {
                 let is_right = whole == expected && part[..len] == expected[offset..end];
                 assert!(is_right, "{:?} reads what was not written", open.handle);
                 self.tally.add("read", 1);
+                self.tally.add(
+                    "reads of a kept version",
+                    (!open.mode.write && open.key.1.is_some()).into(),
+                );
             }
             Err(errno) => self.excuse(&format!("read {:?}", open.handle), errno),
         }
         Some(())
     }
 
-    fn edit(&mut self, Open { handle, key, mode, .. }: Open) -> Option<()> {
-        let (engine, mut bytes) = (self.engine.clone(), self.bytes_of(key).to_vec());
-        let len = self.rng.usize(..3);
+    fn edit(&mut self, open: Open) -> Option<()> {
+        let (engine, Open { handle, key, mode, .. }) = (self.engine.clone(), open);
+        let (size, len) = (self.bytes_of(key).len(), self.rng.usize(..3));
         let mut len = self.rng.usize(1..=[300, 5000, 20_000][len]);
-        let is_at_end = mode.append || bytes.len() < MAX_OFFSET && self.rng.bool();
-        let offset = if is_at_end { bytes.len() } else { self.rng.usize(..=bytes.len() + 500) };
+        let is_at_end = mode.append || size < MAX_OFFSET && self.rng.bool();
+        let offset = if is_at_end { size } else { self.rng.usize(..=size + 500) };
         let offset = if mode.append { offset } else { offset.min(MAX_OFFSET) };
-        let mut put = |new: &[u8], extends: bool| {
-            bytes.resize(bytes.len().max(if extends { offset + new.len() } else { 0 }), 0);
-            bytes.iter_mut().skip(offset).zip(new).for_each(|(byte, new)| *byte = *new);
-        };
         let (at, choice) = (offset as u64, if mode.append { 99 } else { self.rng.u8(..100) });
         let name = match choice {
-            0..8 => return self.truncate(handle, key),
+            0..8 => return self.truncate(open),
             8..20 => "fallocate",
             20..34 => "copy_range",
             _ => "write",
@@ -174,10 +207,13 @@ impl World {
         let (ticket, reply) = self.ticket(format!("{name} {handle:?}, {len} bytes at {offset}"));
         self.tickets[ticket].is_limited =
             self.setup.is_cache() || key.0.volume() != InodeId::ROOT.volume();
-        if let Some((from, source)) = source {
+        self.expect_of_change(ticket, open);
+        self.edit = Some(if let Some((from, source)) = source {
             let skip = self.rng.usize(..source.len());
-            put(&source[skip..source.len().min(skip + len)], true);
             engine.copy_range((from, skip as u64), (handle, at), len as u64, reply);
+            Edit::through(handle, move |bytes| {
+                put(bytes, offset, &source[skip..source.len().min(skip + len)], true);
+            })
         } else if name == "fallocate" {
             let keep_size = self.rng.bool();
             let how = [
@@ -185,30 +221,42 @@ impl World {
                 Allocation::Zero { keep_size },
                 Allocation::PunchHole,
             ][self.rng.usize(..3)];
-            match how {
+            engine.allocate(handle, at, len as u64, how, reply);
+            Edit::through(handle, move |bytes| match how {
                 Allocation::Allocate { keep_size: true } => {}
                 Allocation::Allocate { .. } => bytes.resize(bytes.len().max(offset + len), 0),
-                _ => put(&vec![0; len], !keep_size && how != Allocation::PunchHole),
-            }
-            engine.allocate(handle, at, len as u64, how, reply);
+                _ => put(bytes, offset, &vec![0; len], !keep_size && how != Allocation::PunchHole),
+            })
         } else {
             len = if mode.append { len.min(2000) } else { len };
             let mut new = vec![0; len];
             self.rng.fill(&mut new);
-            put(&new, true);
             let how = WriteMode { append: mode.append, ..WriteMode::default() };
             engine.write(handle, at, &new, how, reply);
-        }
-        let change = Change::Edit { handle, key, bytes: bytes.into(), is_append: mode.append };
+            // An append goes to the end of whichever draft it meets.
+            let edit = Edit::through(handle, move |bytes| {
+                put(bytes, if mode.append { bytes.len() } else { offset }, &new, true);
+            });
+            Edit { is_append: mode.append, ..edit }
+        });
+        let change = Change::Edit { discards: name != "fallocate" };
         self.pending = Some(Pending { ticket, change, is_durable: false });
         Some(())
+    }
+
+    /// A handle whose draft has ended changes nothing, and its close then fails too.
+    fn expect_of_change(&mut self, ticket: usize, open: Open) {
+        if !open.writes() {
+            self.tickets[ticket].must_fail = true;
+            self.drafts.open_mut(open.handle).standing = Standing::Failed;
+        }
     }
 
     /// Something to share bytes from: an open file, or one in a snapshot.
     fn copy_source(&mut self, target: InodeId) -> Option<(At, Arc<[u8]>)> {
         let opens = self.drafts.opens.iter().filter(|open| {
             let in_cache = self.is_in_cache(target) || self.is_in_cache(open.key.0);
-            !open.is_broken && (open.key.0.volume() == target.volume() || !in_cache)
+            open.standing != Standing::Gone && (open.key.0.volume() == target.volume() || !in_cache)
         });
         let mut sources: Vec<_> =
             opens.map(|open| (At::Handle(open.handle), self.bytes_of(open.key))).collect();
@@ -222,101 +270,120 @@ impl World {
         self.pick(sources.into_iter().filter(|(_, bytes)| !bytes.is_empty()))
     }
 
-    fn truncate(&mut self, handle: HandleId, key: Key) -> Option<()> {
-        let size = self.rng.usize(..MAX_OFFSET) * usize::from(self.rng.bool());
+    fn truncate(&mut self, open: Open) -> Option<()> {
+        let (handle, size) =
+            (open.handle, self.rng.usize(..MAX_OFFSET) * usize::from(self.rng.bool()));
         let (ticket, reply) = self.ticket(format!("truncate {handle:?} to {size}"));
+        if size > 0 {
+            self.expect_of_change(ticket, open);
+        }
         let change = AttributeChange { size: Some(size as u64), ..AttributeChange::default() };
         self.engine.set_attributes(At::Handle(handle), change, reply);
-        (!self.is_refused(ticket)).then(|| self.truncated(key, At::Handle(handle), size))
-    }
-
-    /// Tells the model that a draft has been asked to publish. Returns what that must publish.
-    pub fn ask_to_publish(&mut self, key: Key, even_if_nameless: bool) -> Option<(Key, Time)> {
-        let counts = even_if_nameless || self.model.has_name(key.0);
-        let draft = self.drafts.by_key.get_mut(&key).filter(|_| counts)?;
-        draft.offer();
-        draft.is_half_written = false;
-        if draft.is_dirty {
-            return Some((key, draft.version.mtime));
+        if size == 0 && !open.writes() && !self.is_refused(ticket) {
+            self.tally.add("drafts started over", 1);
+            self.drafts.open_mut(handle).standing = Standing::Sound;
+            if open.key.1.is_some() {
+                self.latest = self.latest.plus_seconds(1);
+                self.drafts.by_key.insert(open.key, Draft::rewrite(self.latest));
+            }
         }
-        // A new file that is still empty has nothing to wait for.
-        if self.model.unpublished.remove(&key.0) {
-            self.model.record();
-        }
-        None
-    }
-
-    fn publish(&mut self, Open { handle, key, mode, .. }: Open, is_fsync: bool) -> Option<()> {
-        if self.drafts.has_rival(key) {
-            return None;
-        }
-        let name = if is_fsync { "fsync" } else { "close" };
-        let (ticket, reply) = self.ticket(format!("{name} {handle:?}"));
-        self.tickets[ticket].through = Some(key);
-        let is_fixed_reader = key.1.is_some() && !mode.write;
-        match is_fsync {
-            true => self.engine.sync_file(handle, reply),
-            false => self.engine.close_file(handle, reply),
-        }
-        let is_idle = is_fixed_reader || self.is_refused(ticket);
-        let publishes = if is_idle { None } else { self.ask_to_publish(key, false) };
-        if is_fsync && !is_idle {
-            self.fsynced.push(key.0);
-        }
-        let is_durable = is_fsync || self.setup.options.durability != Durability::Async;
-        self.promise(ticket, is_durable, publishes.into_iter().collect());
+        self.edit = Some(Edit::truncation(Some(handle), size));
+        let change = Change::Edit { discards: false };
+        self.pending = Some(Pending { ticket, change, is_durable: false });
         Some(())
     }
 
-    pub fn release(&mut self, open: Open) -> Option<()> {
-        if open.mode.write && !open.is_broken && self.drafts.writers(open.key) == 1 {
-            if self.drafts.has_rival(open.key) {
-                return None;
-            }
-            self.ask_to_publish(open.key, false);
+    /// Tells the model that a draft has been asked to publish, by the call that has `ticket`.
+    pub fn ask_to_publish(&mut self, key: Key, ticket: Option<usize>, even_if_nameless: bool) {
+        let is_outdone = self.drafts.is_outdone(key);
+        let draft = self.drafts.by_key.get_mut(&key).filter(|draft| draft.is_dirty && !is_outdone);
+        let wants = draft.map(|draft| {
+            draft.offer();
+            draft.version.mtime
+        });
+        if wants.is_some() || ticket.is_some() {
+            self.drafts.asks.push(Ask {
+                key,
+                ticket,
+                wants,
+                met_in: None,
+                even_if_nameless,
+                is_lost: false,
+            });
         }
+    }
+
+    fn publish(&mut self, open: Open, is_fsync: bool) -> Option<()> {
+        let name = if is_fsync { "fsync" } else { "close" };
+        let (ticket, reply) = self.ticket(format!("{name} {:?}", open.handle));
+        self.drafts.open_mut(open.handle).has_seen_close |= !is_fsync;
+        if open.standing == Standing::Failed {
+            self.tickets[ticket].must_fail = true;
+        } else {
+            self.ask_to_publish(open.target(), Some(ticket), false);
+        }
+        match is_fsync {
+            true => self.engine.sync_file(open.handle, reply),
+            false => self.engine.close_file(open.handle, reply),
+        }
+        if is_fsync && !self.is_refused(ticket) {
+            self.fsynced.push(open.key.0);
+        }
+        self.promise(ticket, is_fsync || self.setup.options.durability != Durability::Async);
+        Some(())
+    }
+
+    /// The close of a process that has changed nothing.
+    fn note_close(&mut self, open: Open) -> Option<()> {
+        self.engine.note_close(open.handle);
+        self.drafts.open_mut(open.handle).has_seen_close = true;
+        Some(())
+    }
+
+    /// Expects the end of what `open` alone has half written. While a publish is under way, the
+    /// model cannot know how much of the draft that has taken.
+    fn expect_discard(&mut self, open: Open) {
+        let (key, inode) = (open.key, open.key.0);
+        let is_alone = self.drafts.writers(key) == 1
+            && !self.drafts.is_ordinary(inode)
+            && self.model.has_name(inode)
+            && self.is_whole(inode);
+        if let Some(draft) = self
+            .drafts
+            .by_key
+            .get_mut(&key)
+            .filter(|it| open.writes() && !open.mode.append && it.is_dirty)
+        {
+            draft.may_be_discarded = draft.began.is_some() || is_alone && draft.emptied.is_some();
+            draft.must_be_discarded = draft.may_be_discarded && draft.due.is_empty();
+        }
+    }
+
+    pub fn release(&mut self, open: Open) -> Option<()> {
+        let (key, inode) = (open.key, open.key.0);
         log::debug!("release {:?}", open.handle);
+        if open.writes() && self.drafts.writers(key) == 1 {
+            let is_left_over =
+                self.drafts.hidden.contains(&inode) && self.drafts.rewrites(inode).is_empty();
+            match open.has_seen_close {
+                false => self.expect_discard(open),
+                true if is_left_over => _ = self.shared_draft(inode),
+                true => {}
+            }
+            if self.drafts.by_key.get(&key).is_some_and(|draft| !draft.must_be_discarded) {
+                self.ask_to_publish(key, None, false);
+            }
+        }
         self.drafts.opens.retain(|other| other.handle != open.handle);
-        self.drafts.leave_to_appenders(open.key);
+        self.drafts.leave_to_appenders(inode);
         self.engine.release(open.handle);
         Some(())
     }
 
-    /// The writer is killed.
-    fn abandon(&mut self, open: Open) -> Option<()> {
-        if self.drafts.of(open.key.0).any(|(_, draft)| !draft.due.is_empty()) {
-            return None;
-        }
-        log::debug!("abandon {:?}", open.handle);
-        self.engine.abandon(open.handle);
+    fn kill(&mut self, open: Open) -> Option<()> {
+        let (_, reply) = self.ticket(format!("kill {:?}", open.handle));
+        self.expect_discard(open);
+        self.engine.abandon(open.handle, reply);
         Some(())
-    }
-
-    /// A draft of `inode` was discarded. Its writers must fail from now on, and are let go.
-    pub fn follow_discard(&mut self, inode: InodeId) {
-        log::debug!("a draft of inode {inode} was discarded");
-        self.tally.add("discarded drafts", 1);
-        self.drafts.discarded.insert(inode);
-        let mut failed = Vec::new();
-        for open in self.drafts.opens.iter().filter(|open| open.key.0 == inode && open.mode.write) {
-            let (sender, answers) = std::sync::mpsc::channel();
-            let reply = move |result| _ = sender.send(result);
-            self.engine.allocate(open.handle, 0, 0, Allocation::PunchHole, reply);
-            failed.extend(matches!(answers.try_recv(), Ok(Err(_))).then_some(*open));
-        }
-        // With no writer left to tell of it, it was a draft that had been released.
-        let Self { drafts, .. } = self;
-        let released = drafts.of(inode).filter(|(key, draft)| {
-            failed.is_empty() && draft.is_dirty && drafts.writers(*key) == 0
-        });
-        let keys: Vec<Key> = released.map(|(key, _)| key).collect();
-        for key in keys.into_iter().chain(failed.iter().map(|open| open.key)) {
-            self.drafts.by_key.remove(&key);
-        }
-        for open in failed {
-            let closed = self.engine.wait_for(|reply| self.engine.close_file(open.handle, reply));
-            assert!(closed.is_err() || self.is_read_only(), "a discarded draft was closed");
-            self.release(Open { is_broken: true, ..open });
-        }
     }
 }

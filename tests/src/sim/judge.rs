@@ -4,14 +4,16 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
-use keelfs_fs::engine::{At, Cookie, Engine, InodeId, Kind, Progress, StoreError, Taken};
+use keelfs_fs::engine::{
+    At, Cookie, Engine, InodeId, Kind, Progress, RestoreTo, StoreError, Taken,
+};
 use keelfs_wal::sim::{Call, SimDisk};
 use keelfs_wal::{BLOCK_BYTES, Disk};
 
 use super::Tally;
 use super::model::Moment;
 use super::setup::{Setup, Trouble};
-use super::tree::{Node, Tree, differences, read_tree};
+use super::tree::{Node, Tree, differences, read_bytes, read_tree};
 
 /// What a power cut, or at times only the death of the process, leaves of a disk.
 #[derive(Clone)]
@@ -130,7 +132,7 @@ impl Judge<'_> {
             // What a mount has shown is durable, and so is what it has put in quarantine.
             let crash = again(Image { disk: disk.crash(seed), when: "once it serves".into() });
             assert_quarantine_survives(disk, &crash.image.disk, &quarantined);
-            let shown = [Moment { tree: tree.clone(), instead: Vec::new() }];
+            let shown = [Moment { tree: tree.clone() }];
             self.recover(&crash.image.disk, &crash, &shown, false);
         }
         Some((engine, tree))
@@ -163,10 +165,27 @@ impl Judge<'_> {
         tree
     }
 
+    /// Each unfinished file in the quarantine must be some draft as it once was, in full.
+    fn check_unfinished(&mut self, engine: &Engine) {
+        let list = engine.list_quarantine().unwrap();
+        for file in list.files.iter().filter(|_| self.setup.trouble != Trouble::Misdirect) {
+            let to = RestoreTo { path: Some(b"restored"), replace: false };
+            let restored = engine.restore(file.id.unwrap(), to, &Progress::default()).unwrap();
+            let inode = engine.lookup(At::Live(InodeId::ROOT), b"restored").unwrap().inode;
+            let bytes = read_bytes(engine, At::Live(inode)).unwrap();
+            let is_known = self.setup.drafted.lock().unwrap().contains(&bytes);
+            assert!(is_known && restored.damaged.is_empty(), "no draft was ever like {file:?}");
+            engine.unlink(InodeId::ROOT, b"restored", drop);
+            engine.forget([(inode, 1)]);
+            self.tally.add("unfinished files restored", 1);
+        }
+    }
+
     /// Empties the store in two steps, and checks after each that a vacuum gives the room back.
     pub fn look_for_leaks(&mut self, engine: &Engine, disk: &SimDisk) {
         disk.set_capacity(1 << 40);
         self.tally.add("searches for leaks", 1);
+        self.check_unfinished(engine);
         for snapshot in engine.snapshots() {
             engine.delete_snapshot(&snapshot.name).unwrap();
         }
@@ -211,7 +230,8 @@ fn empty(engine: &Engine, folder: InodeId) {
 
 /// The data files that are not empty, and their size together.
 fn data_files(disk: &SimDisk) -> (Vec<(String, u64)>, u64) {
-    let paths = disk.files().into_iter().filter(|p| p.starts_with("data/") && p != "data/id");
+    let paths =
+        disk.files().into_iter().filter(|p| p.starts_with("data/") && !p.starts_with("data/id"));
     let files = paths.map(|path| (disk.file_len(&path).unwrap(), path));
     let files: Vec<_> = files.filter(|(len, _)| *len > 0).map(|(len, path)| (path, len)).collect();
     let used = files.iter().map(|(_, len)| len).sum();

@@ -112,7 +112,7 @@ impl Begun<'_> {
             world.model.cut(FOLDER);
         }
         let waits = world.setup.options.durability != keelfs_fs::engine::Durability::Async;
-        world.promise(ticket, waits && !keys.is_empty(), Vec::new());
+        world.promise(ticket, waits && !keys.is_empty());
         reply(committed.map_err(|error| errno_of(&error)));
         keys
     }

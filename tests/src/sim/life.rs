@@ -12,7 +12,7 @@ use super::faults::Injections;
 use super::judge::{Crash, Image};
 use super::model::Model;
 use super::setup::{Setup, Trouble};
-use super::watch::{Pending, Promise};
+use super::watch::{Edit, Pending, Promise};
 
 /// Far more steps than any wait needs. A write that waits for room gives up after 400 rounds.
 const PATIENCE: usize = 20_000;
@@ -33,8 +33,9 @@ pub(super) struct Ticket {
     pub promise: Option<Promise>,
     /// Whether a size limit may refuse it.
     pub is_limited: bool,
-    /// The draft that a close or an fsync is for, even if it promises no version.
-    pub through: Option<super::drafts::Key>,
+    /// Whether the rule says that it fails, or lets it.
+    pub must_fail: bool,
+    pub may_fail: bool,
 }
 
 /// Work of the engine that runs while the workload is free to interrupt it.
@@ -54,6 +55,7 @@ pub(super) struct World {
     pub tickets: Vec<Ticket>,
     /// A change that was asked for and has not happened yet. No other is made meanwhile.
     pub pending: Option<Pending>,
+    pub edit: Option<Edit>,
     /// The state up to which all has been acknowledged as durable.
     pub floor: usize,
     pub crashes: Vec<Crash>,
@@ -71,7 +73,7 @@ impl World {
         let inbox = Inbox::default();
         let events = inbox.clone();
         engine.subscribe(move |event| events.lock().unwrap().push(News::Event(event.clone())));
-        let (drafts, tickets, pending, floor, crashes) = Default::default();
+        let (drafts, tickets, pending, edit, floor, crashes) = Default::default();
         let (fsynced, holds, injections, tally, job) = Default::default();
         Self {
             engine,
@@ -82,6 +84,7 @@ impl World {
             inbox,
             tickets,
             pending,
+            edit,
             floor,
             crashes,
             latest,
@@ -103,7 +106,8 @@ impl World {
             result: result.clone(),
             promise: None,
             is_limited: false,
-            through: None,
+            must_fail: false,
+            may_fail: false,
         });
         let inbox = self.inbox.clone();
         let reply = move |answer: Result<T, Errno>| {

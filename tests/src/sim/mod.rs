@@ -8,7 +8,7 @@
 //! |---|---|
 //! | `campaign` | many seeds on several threads |
 //! | `run`, `setup` | one seed's lives, and the options and faults that it draws |
-//! | `life`, `watch` | scheduling a workload, and keeping the model up with the engine |
+//! | `life`, `watch`, `steps` | scheduling a workload, and keeping the model up with the engine |
 //! | `files`, `names`, `commands`, `library` | the workload's operations |
 //! | `model`, `drafts`, `tree` | what the store should hold |
 //! | `judge` | recovering a crash image |
@@ -26,6 +26,7 @@ mod model;
 mod names;
 mod run;
 mod setup;
+mod steps;
 mod tree;
 mod watch;
 

@@ -15,25 +15,14 @@ pub(super) const KEEP_BUCKET: &str = "keep";
 #[derive(Clone, Default)]
 pub(super) struct Moment {
     pub tree: Tree,
-    /// What files may be instead: another version, or gone. The model cannot see in which order
-    /// one call of the engine publishes and evicts several files, so it allows any.
-    pub instead: Vec<(InodeId, Option<Version>)>,
 }
 
 impl Moment {
     /// Whether `found` is this state, but for the files that `is_lost` excuses.
     pub fn admits(&self, found: &Tree, is_lost: &impl Fn(&str, &Node) -> bool) -> bool {
-        let may_be = |path: &str, inode, version: Option<&Version>| {
-            let mut others = self.instead.iter().filter(|(of, _)| *of == inode);
-            !path.starts_with(SNAPSHOTS) && others.any(|(_, other)| other.as_ref() == version)
-        };
         let agrees = |(path, node): (&Arc<str>, &Node)| match found.get(path) {
-            None => may_be(path, node.inode, None) || is_lost(path, node),
-            Some(found) => {
-                found == node
-                    || may_be(path, node.inode, Some(&found.version))
-                        && *found == Node { version: found.version.clone(), ..node.clone() }
-            }
+            None => is_lost(path, node),
+            Some(found) => found == node,
         };
         found.keys().all(|path| self.tree.contains_key(path)) && self.tree.iter().all(agrees)
     }
@@ -111,41 +100,9 @@ impl Model {
     pub fn record(&mut self) {
         let mut tree = self.live();
         tree.extend(self.snapshots.clone());
-        if self.history.last().is_none_or(|last| last.tree != tree || !last.instead.is_empty()) {
-            self.history.push(Moment { tree, instead: Vec::new() });
+        if self.history.last().is_none_or(|last| last.tree != tree) {
+            self.history.push(Moment { tree });
         }
-    }
-
-    /// Publishes and removes files that did so in an unknown order. A file's last entry stays.
-    pub fn change_together(&mut self, changes: Vec<(InodeId, Option<Version>)>) {
-        if changes.len() > 1 {
-            let (mut tree, mut instead) = (self.snapshots.clone(), changes.clone());
-            for (path, inode) in &self.names {
-                tree.insert(path.clone(), self.nodes[inode].clone());
-            }
-            // A new file stands for itself only in the versions that it is published in.
-            for &inode in &self.unpublished {
-                match changes.iter().find(|(of, _)| *of == inode) {
-                    Some((_, Some(first))) => {
-                        let names = tree.values_mut().filter(|node| node.inode == inode);
-                        names.for_each(|node| node.version = first.clone());
-                        instead.push((inode, None));
-                    }
-                    _ => tree.retain(|_, node| node.inode != inode),
-                }
-            }
-            self.history.push(Moment { tree, instead });
-        }
-        for (inode, version) in changes {
-            match version {
-                Some(version) => {
-                    self.unpublished.remove(&inode);
-                    self.node(inode).version = version;
-                }
-                None => self.names.retain(|_, named| *named != inode),
-            }
-        }
-        self.record();
     }
 
     /// Takes out a name and all below it, and returns them as paths from there.

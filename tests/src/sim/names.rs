@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use keelfs_fs::engine::{
-    At, AttributeChange, Durability, InodeId, Kind, NewKind, RenameMode, XattrMode,
+    At, AttributeChange, Durability, HandleId, InodeId, Kind, NewKind, RenameMode, XattrMode,
 };
 
-use super::drafts::Key;
 use super::files::CREATOR;
 use super::life::World;
 use super::tree::{Node, XATTR, below, join, split};
-use super::watch::{Change, Pending};
+use super::watch::{Change, Edit, Pending};
 
 /// So few that names are used again and again.
 const NAMES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
@@ -77,14 +76,18 @@ impl World {
             let mut node = Node::new(&stat);
             node.version.bytes = if stat.kind == Kind::Symlink { target } else { &[] }.into();
             self.model.add(path.clone(), node);
-            self.promise(ticket, self.names_wait(), Vec::new());
+            self.promise(ticket, self.names_wait());
         }
         Some(())
     }
 
     fn unlink(&mut self) -> Option<()> {
         let (path, inode) = self.named()?;
-        if self.model.names.keys().filter(|other| below(other, &path).is_some()).count() > 1 {
+        let is_in_the_way = |(other, inode): (&Arc<str>, _)| {
+            below(other, &path).is_some_and(|rest| !rest.is_empty())
+                && !self.drafts.hidden.contains(inode)
+        };
+        if self.model.names.iter().any(is_in_the_way) {
             return None;
         }
         let (folder, name) = split(&path);
@@ -96,32 +99,33 @@ impl World {
         }
         if !self.is_refused(ticket) {
             self.model.cut(&path);
-            self.promise(ticket, self.removal_waits(inode), Vec::new());
+            self.promise(ticket, self.removal_waits(inode));
         }
         Some(())
     }
 
-    /// The draft that must be published before `inode` gets a new name.
-    fn draft_due(&self, inode: InodeId, replaces: bool) -> Option<Key> {
-        let is_new = self.model.unpublished.contains(&inode);
-        let due = self.drafts.of(inode).filter(|(key, draft)| match is_new {
-            true => draft.is_dirty || self.drafts.writers(*key) > 0,
-            false => replaces && key.1.is_none() && draft.is_dirty,
-        });
-        due.last().map(|(key, _)| key)
+    /// As a rule the caller is one of those who are rewriting the file, if anyone is.
+    fn draw_rewriter(&mut self, inode: InodeId) -> Option<HandleId> {
+        let opens = self.drafts.opens.iter().filter(|open| open.key.0 == inode && open.writes());
+        let rewriters: Vec<_> = opens.filter_map(|open| open.key.1).collect();
+        self.pick(rewriters).filter(|_| self.rng.u8(..4) > 0)
     }
 
-    /// Gives leave to publish `due`. Declines if other files could be published in the same step,
-    /// since the model could not tell whether they came before the new name or after it.
-    fn publish_first(&mut self, due: Option<Key>) -> Option<()> {
-        let Some(due) = due else { return Some(()) };
-        let mut drafts = self.drafts.by_key.iter();
-        if drafts.any(|(key, draft)| *key != due && !draft.due.is_empty()) {
-            return None;
+    /// Gives leave to publish a file before it gets a new name. One that has no version gets none.
+    fn publish_first(
+        &mut self,
+        ticket: usize,
+        inode: InodeId,
+        replaces: bool,
+        rewriter: Option<HandleId>,
+    ) {
+        let (is_new, key) = (self.model.unpublished.contains(&inode), (inode, rewriter));
+        let has_news = self.drafts.by_key.get(&key).is_some_and(|draft| draft.is_dirty);
+        self.tickets[ticket].may_fail |= is_new && !has_news;
+        if is_new || replaces {
+            self.tally.add("publishes before a new name", has_news.into());
+            self.ask_to_publish(key, Some(ticket), true);
         }
-        self.tally.add("publishes before a new name", 1);
-        self.ask_to_publish(due, true);
-        Some(())
     }
 
     fn rename(&mut self) -> Option<()> {
@@ -134,34 +138,40 @@ impl World {
             target.is_some_and(|other| is_folder(other) || is_folder(inode) || self.rng.bool());
         let is_possible = old.0.volume() == new.0.volume()
             && below(&to, &from).or(below(&from, &to)).is_none()
-            && target != Some(inode)
-            && self.is_usable(inode)
-            && target
-                .filter(|_| exchange)
-                .is_none_or(|other| self.is_usable(other) && self.draft_due(other, true).is_none());
+            && target != Some(inode);
         is_possible.then_some(())?;
-        self.publish_first(self.draft_due(inode, target.is_some()))?;
         let is_durable = self.removal_waits(inode) || target.is_some_and(|t| self.removal_waits(t));
         let name = if exchange { "exchange" } else { "rename" };
         let (ticket, reply) = self.ticket(format!("{name} {from} {to}"));
-        self.engine.rename(old, new, RenameMode { exchange, ..RenameMode::default() }, reply);
-        let change = Change::Rename { inode, from, to, exchange };
+        let rewriter = self.draw_rewriter(inode);
+        self.publish_first(ticket, inode, target.is_some(), rewriter);
+        if let Some(other) = target.filter(|_| exchange) {
+            self.publish_first(ticket, other, true, None);
+        }
+        self.engine.rename(
+            old,
+            new,
+            RenameMode { exchange, rewriter, ..RenameMode::default() },
+            reply,
+        );
+        let change = Change::Rename { from, to, exchange };
         self.pending = Some(Pending { ticket, change, is_durable });
         Some(())
     }
 
     fn link(&mut self) -> Option<()> {
         // A file that is open and was never published may be one that was made without a name.
-        let opens = self.drafts.opens.iter().filter(|open| open.mode.write && !open.is_broken);
+        let opens = self.drafts.opens.iter().filter(|open| open.writes());
         let new = opens.map(|open| open.key.0).filter(|id| self.model.unpublished.contains(id));
         let files = self.model.paths(Kind::File).map(|(_, inode)| inode).take(2).chain(new);
         let (inode, to) = (self.pick(files.collect::<Vec<_>>())?, self.free_path()?);
         let (folder, name) = split(&to);
         let (folder, is_nameless) = (self.model.inode(folder), !self.model.has_name(inode));
-        (folder.volume() == inode.volume() && self.is_usable(inode)).then_some(())?;
-        self.publish_first(self.draft_due(inode, is_nameless))?;
+        (folder.volume() == inode.volume()).then_some(())?;
         let (ticket, reply) = self.ticket(format!("link inode {inode} as {to}"));
-        self.engine.link(inode, folder, name.as_bytes(), reply);
+        let rewriter = self.draw_rewriter(inode);
+        self.publish_first(ticket, inode, is_nameless, rewriter);
+        self.engine.link((inode, rewriter), folder, name.as_bytes(), reply);
         let (change, is_durable) = (Change::Link { inode, to }, self.names_wait());
         self.pending = Some(Pending { ticket, change, is_durable });
         Some(())
@@ -186,36 +196,47 @@ impl World {
         };
         if !self.is_refused(ticket) {
             *self.model.node(inode) = node;
-            self.promise(ticket, self.names_wait(), Vec::new());
+            self.promise(ticket, self.names_wait());
         }
         Some(())
     }
 
     fn truncate_by_path(&mut self) -> Option<()> {
         let (path, inode) = self.named()?;
-        let is_idle = self.drafts.of(inode).next().is_none() && self.is_usable(inode);
-        (is_idle && self.model.nodes[&inode].kind == Kind::File).then_some(())?;
-        let (key, size) = ((inode, None), self.rng.usize(..9000));
+        (self.model.nodes[&inode].kind == Kind::File).then_some(())?;
+        let size = self.rng.usize(..9000);
         let (ticket, reply) = self.ticket(format!("truncate {path} to {size}"));
         let change = AttributeChange { size: Some(size as u64), ..AttributeChange::default() };
         self.engine.set_attributes(At::Live(inode), change, reply);
-        if !self.is_refused(ticket) {
-            self.begin_draft(key);
-            self.truncated(key, At::Live(inode), size);
-            let publishes = self.ask_to_publish(key, false);
-            self.promise(ticket, self.names_wait(), publishes.into_iter().collect());
-        }
+        self.edit = Some(Edit { then_publishes: Some(ticket), ..Edit::truncation(None, size) });
+        let change = Change::Edit { discards: false };
+        self.pending = Some(Pending { ticket, change, is_durable: false });
+        self.promise(ticket, self.names_wait());
         Some(())
     }
 
+    /// It also publishes the folder's new files that are visible, empty and closed.
     fn sync_folder(&mut self) -> Option<()> {
         let path = self.any_path();
         let folder = split(&path).0;
-        // It would publish the folder's new files that are empty and closed.
-        self.model.unpublished.iter().all(|new| !self.model.has_name(*new)).then_some(())?;
         let (ticket, reply) = self.ticket(format!("fsyncdir /{folder}"));
+        for (_, inode) in
+            self.model.names.clone().into_iter().filter(|(it, _)| split(it).0 == folder)
+        {
+            let key = (inode, None);
+            let is_closed = self
+                .drafts
+                .opens
+                .iter()
+                .any(|it| it.key == key && it.writes() && it.has_seen_close);
+            let is_empty =
+                self.drafts.by_key.get(&key).is_some_and(|it| it.version.bytes.is_empty());
+            if self.model.unpublished.contains(&inode) && is_closed && is_empty {
+                self.ask_to_publish(key, Some(ticket), false);
+            }
+        }
         self.engine.sync_folder(self.model.inode(folder), reply);
-        self.promise(ticket, true, Vec::new());
+        self.promise(ticket, true);
         Some(())
     }
 

@@ -1,5 +1,8 @@
 //! What a seed decides before its first life: the store's options and the disk's size.
 
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+
 use fastrand::Rng;
 use keelfs_fs::engine::{Atime, Durability, Geometry, Options, Verify};
 
@@ -41,6 +44,8 @@ pub(super) struct Setup {
     pub trouble: Trouble,
     /// Whether this life uses transactions, and not files and commands.
     pub is_library: bool,
+    /// All the bytes that any draft has had, in any life.
+    pub drafted: Arc<Mutex<BTreeSet<Arc<[u8]>>>>,
 }
 
 impl Setup {
@@ -55,7 +60,7 @@ impl Setup {
         // The least pack is twice this, and must be whole blocks.
         geometry.small_bytes = rng.u64(2..=3) * 2 * KIB;
         geometry.record_items = rng.usize(1..8);
-        Self { options, trouble, is_library: false }
+        Self { options, trouble, is_library: false, drafted: Arc::default() }
     }
 
     /// Draws anew what can change from one mount to the next.

@@ -5,34 +5,40 @@
 
 use std::sync::Arc;
 
-use keelfs_fs::engine::{At, Errno, Event, HandleId, InodeId, Time};
+use keelfs_fs::engine::{At, Errno, Event, HandleId, InodeId, Name};
 
-use super::drafts::Key;
 use super::judge::Crash;
 use super::life::{News, World};
 use super::model::CACHE_BUCKET;
 use super::setup::Trouble;
-use super::tree::{Version, join, split};
+use super::tree::join;
 
-/// What a successful answer vouches for.
+type Apply = Box<dyn FnOnce(&mut Vec<u8>) + Send>;
+
+/// What a successful answer vouches for, besides the publishes that the call asked for.
 pub(super) struct Promise {
     /// The state when the call took effect.
     state: usize,
     is_durable: bool,
-    /// These drafts are published, as of these mtimes or later.
-    pub publishes: Vec<(Key, Time)>,
+}
+
+/// A change to a file's bytes that the engine has been given.
+pub(super) struct Edit {
+    /// Absent for a truncation by path.
+    pub handle: Option<HandleId>,
+    pub apply: Apply,
+    pub is_append: bool,
+    pub empties: bool,
+    /// The call that publishes it, if no writer is open.
+    pub then_publishes: Option<usize>,
 }
 
 pub(super) enum Change {
-    /// Leaves the draft with these bytes.
+    /// The world's `edit`. A refusal of one that `discards` must end a rewrite.
     Edit {
-        handle: HandleId,
-        key: Key,
-        bytes: Arc<[u8]>,
-        is_append: bool,
+        discards: bool,
     },
     Rename {
-        inode: InodeId,
         from: Arc<str>,
         to: Arc<str>,
         exchange: bool,
@@ -55,10 +61,9 @@ impl World {
         waiting.map(|ticket| ticket.what.clone()).collect()
     }
 
-    pub fn promise(&mut self, ticket: usize, is_durable: bool, publishes: Vec<(Key, Time)>) {
+    pub fn promise(&mut self, ticket: usize, is_durable: bool) {
         self.model.record();
-        self.tickets[ticket].promise =
-            Some(Promise { state: self.model.now(), is_durable, publishes });
+        self.tickets[ticket].promise = Some(Promise { state: self.model.now(), is_durable });
     }
 
     pub fn is_in_cache(&self, inode: InodeId) -> bool {
@@ -73,23 +78,28 @@ impl World {
         Some(found)
     }
 
-    pub fn catch_up(&mut self) {
-        loop {
-            let events = self.take_events();
-            self.follow_files(&events);
-            self.follow_pending();
-            for event in &events {
-                if let Event::Reverted { inode } = event {
-                    self.follow_discard(*inode);
+    pub fn follow_events(&mut self) {
+        while let events @ [_, ..] = &self.take_events()[..] {
+            for event in events {
+                match event {
+                    Event::Traced { inode, step } => self.follow_step(*inode, *step),
+                    Event::Removed { folder, name } => self.follow_removal(*folder, name),
+                    _ => {}
                 }
             }
-            if events.is_empty() {
-                break;
-            }
         }
-        self.file_news();
+        for (key, draft) in &mut self.drafts.by_key {
+            assert!(!draft.must_be_discarded, "the draft {key:?} was not discarded");
+            draft.may_be_discarded = false;
+        }
+    }
+
+    pub fn catch_up(&mut self) {
+        self.follow_events();
+        self.follow_pending();
         let model = &self.model;
         self.drafts.retire(|inode| model.has_name(inode));
+        self.file_news();
         let must_be_read_only = self.injections.lock().unwrap().is_final;
         if must_be_read_only || !self.has_met_fault() {
             let phase = self.engine.status().phase;
@@ -103,96 +113,47 @@ impl World {
         taken.filter_map(|news| if let News::Event(e) = news { Some(e) } else { None }).collect()
     }
 
-    /// Follows the publishes, and the files that the engine has removed.
-    fn follow_files(&mut self, events: &[Event]) {
-        let mut changes = Vec::new();
-        let dirty = self.drafts.by_key.iter().filter(|(_, draft)| draft.is_dirty);
-        let mut inodes: Vec<InodeId> = dirty.map(|(key, _)| key.0).collect();
-        inodes.dedup();
-        for inode in inodes {
-            let versions = self.published_since(inode);
-            changes.extend(versions.into_iter().map(|version| (inode, Some(version))));
-        }
-        for event in events {
-            let Event::Removed { folder, name } = event else { continue };
-            let folder = self.model.path_of_folder(*folder).expect("the folder exists");
-            let path = join(folder, &String::from_utf8_lossy(name));
-            log::debug!("the engine removed {path}");
-            let inode = self.model.inode(&path);
-            let is_evicted = self.is_in_cache(inode)
-                && (!self.drafts.is_open(inode) || self.setup.trouble == Trouble::Misdirect);
-            let was_reverted = events
-                .iter()
-                .any(|event| matches!(event, Event::Reverted { inode: of } if *of == inode));
-            let is_discarded = self.model.unpublished.contains(&inode)
-                && (was_reverted || self.drafts.discarded.contains(&inode));
-            assert!(is_evicted || is_discarded, "the engine removed {path}");
-            // It is too late to ask whether it was published first.
-            for (_, draft) in self.drafts.by_key.iter_mut().filter(|(key, _)| key.0 == inode) {
-                changes.extend(draft.due.drain(..).map(|version| (inode, Some(version))));
-            }
-            changes.push((inode, None));
-        }
-        if !changes.is_empty() {
-            log::debug!("published or removed: {changes:?}");
-            self.model.change_together(changes);
-        }
+    fn follow_removal(&mut self, folder: InodeId, name: &Name) {
+        let folder = self.model.path_of_folder(folder).expect("the folder exists");
+        let path = join(folder, &String::from_utf8_lossy(name));
+        log::debug!("the engine removed {path}");
+        let inode = self.model.inode(&path);
+        let is_unused = !self.drafts.is_open(inode);
+        let is_evicted =
+            self.is_in_cache(inode) && (is_unused || self.setup.trouble == Trouble::Misdirect);
+        let is_news = self.drafts.of(inode).any(|(_, draft)| !draft.due.is_empty());
+        let is_discarded = self.model.unpublished.contains(&inode) && is_unused && !is_news;
+        assert!(is_evicted || is_discarded, "the engine removed {path}");
+        self.model.cut(&path);
+        self.model.record();
     }
 
-    /// The versions of a file that may have been published since it was last looked at.
-    fn published_since(&mut self, inode: InodeId) -> Vec<Version> {
-        let Ok(mtime) = self.engine.published_mtime(inode) else { return Vec::new() };
-        if mtime == self.model.nodes[&inode].version.mtime {
-            return Vec::new();
-        }
-        for (_, draft) in self.drafts.by_key.iter_mut().filter(|(key, _)| key.0 == inode) {
-            if let Some(at) = draft.due.iter().position(|version| version.mtime == mtime) {
-                draft.is_dirty = draft.version.mtime != mtime;
-                draft.is_half_written &= draft.is_dirty;
-                return draft.due.drain(..=at).collect();
+    pub fn follow_new_name(&mut self) {
+        let Pending { ticket, change, is_durable } = self.pending.take().expect("it was asked for");
+        match change {
+            Change::Rename { from, to, exchange } => self.model.rename(&from, &to, exchange),
+            Change::Link { inode, to } => {
+                self.model.names.insert(to, inode);
+                self.engine.forget([(inode, 1)]);
             }
+            Change::Edit { .. } => panic!("a file got a name that no one asked for"),
         }
-        let is_listed = self.model.has_name(inode);
-        assert!(!is_listed, "inode {inode} was published as of {mtime:?}, which no one asked for");
-        Vec::new()
+        self.promise(ticket, is_durable);
     }
 
     fn follow_pending(&mut self) {
-        let Some(Pending { ticket, change, is_durable }) = self.pending.take() else { return };
-        let has_come = |to: &str, inode| {
-            let (folder, name) = split(to);
-            self.find(self.model.inode(folder), name) == Some(inode)
-        };
-        let mtime_of = |handle| Some(self.engine.stat(At::Handle(handle)).ok()?.attributes.mtime);
-        match &change {
-            Change::Edit { handle, key, bytes, is_append } => {
-                if let Some(mtime) = mtime_of(*handle).filter(|mtime| *mtime > self.latest)
-                    && let Some(draft) = self.drafts.by_key.get_mut(key)
-                {
-                    self.latest = mtime;
-                    return draft.change(Version { mtime, bytes: bytes.clone() }, *is_append);
-                }
-                // Under memory pressure, a write can be taken and then discarded in one call.
-                if self.answer(ticket).is_some() && self.setup.is_troubled() {
-                    return;
-                }
-            }
-            Change::Rename { inode, from, to, exchange } if has_come(to, *inode) => {
-                self.model.rename(from, to, *exchange);
-                return self.promise(ticket, is_durable, Vec::new());
-            }
-            Change::Link { inode, to } if has_come(to, *inode) => {
-                self.model.names.insert(to.clone(), *inode);
-                self.engine.forget([(*inode, 1)]);
-                return self.promise(ticket, is_durable, Vec::new());
-            }
-            _ => {}
+        let Some(Pending { ticket, change, .. }) = &self.pending else { return };
+        let is_made = matches!(change, Change::Edit { .. }) && self.edit.is_none();
+        let Some(answer) = self.answer(*ticket).or(is_made.then_some(Ok(()))) else { return };
+        assert!(is_made || answer.is_err(), "{} did nothing", self.tickets[*ticket].what);
+        if let (Change::Edit { discards: true }, Some(handle)) =
+            (change, self.edit.take().and_then(|it| it.handle))
+            && matches!(answer, Err(Errno(libc::ENOSPC | libc::EDQUOT)))
+        {
+            let open = self.drafts.open_mut(handle);
+            assert!(open.key.1.is_none() || !open.writes(), "a rewrite outlived a failed write");
         }
-        match self.answer(ticket) {
-            None => self.pending = Some(Pending { ticket, change, is_durable }),
-            Some(Ok(())) => panic!("{} succeeded and did nothing", self.tickets[ticket].what),
-            Some(Err(_)) => {}
-        }
+        self.pending = None;
     }
 
     /// Checks the answers, and files each crash image with the states that it may hold.
@@ -218,46 +179,27 @@ impl World {
         let (answer, ticket) = (self.answer(number), &mut self.tickets[number]);
         let what = ticket.what.clone();
         log::debug!("answer to {what}: {answer:?}");
+        let asks = self.drafts.asks.extract_if(.., |ask| ask.ticket == Some(number));
+        let asks: Vec<_> = asks.collect();
+        let may_fail = ticket.must_fail || ticket.may_fail || asks.iter().any(|ask| ask.is_lost);
         match (answer.expect("it was answered"), ticket.promise.take()) {
             (Err(Errno(libc::ENOSPC | libc::EDQUOT)), _) if ticket.is_limited => {
                 self.tally.add("refused by a size limit", 1);
             }
             (Err(Errno::STALE), _) if self.tally.get("bucket-delete") > 0 => {}
-            (Err(errno), promise) => {
-                let promised = promise.iter().flat_map(|promise| &promise.publishes);
-                let mut files = promised.map(|(key, _)| *key).chain(ticket.through);
-                if !files.any(|key| self.drafts.discarded.contains(&key.0)) {
-                    self.excuse(&what, errno);
-                }
-            }
+            (Err(_), _) if may_fail => self.tally.add("refused by the rule", 1),
+            (Err(errno), _) => self.excuse(&what, errno),
+            (Ok(()), _) if ticket.must_fail => panic!("{what} succeeded for a discarded draft"),
             (Ok(()), None) => {}
-            (Ok(()), Some(Promise { mut state, is_durable, publishes })) => {
-                for (key, mtime) in publishes.into_iter().filter(|(k, _)| self.model.has_name(k.0))
-                {
-                    let at = self.published_in(key, mtime, state);
-                    state = state.max(at.unwrap_or_else(|| panic!("{what} published nothing")));
+            (Ok(()), Some(Promise { mut state, is_durable })) => {
+                for ask in asks.iter().filter(|ask| ask.wants.is_some()) {
+                    state =
+                        state.max(ask.met_in.unwrap_or_else(|| panic!("{what} published nothing")));
                 }
                 if is_durable {
                     self.floor = self.floor.max(state);
                 }
             }
         }
-    }
-
-    /// The first state after `since` that has a draft's version of `mtime`, or a later one.
-    fn published_in(&self, key: Key, mtime: Time, since: usize) -> Option<usize> {
-        let draft = self.drafts.by_key.get(&key);
-        if draft.is_some_and(|draft| draft.due.iter().any(|version| version.mtime <= mtime)) {
-            return None;
-        }
-        let has_it = |at: &usize| {
-            let moment = &self.model.history[*at];
-            let mut live = moment.tree.iter().filter(|(path, _)| !path.starts_with('.'));
-            let is_it = |inode, version: &Version| inode == key.0 && version.mtime >= mtime;
-            let mut instead = moment.instead.iter();
-            live.any(|(_, node)| is_it(node.inode, &node.version))
-                || instead.any(|(inode, other)| other.as_ref().is_some_and(|v| is_it(*inode, v)))
-        };
-        (since..self.model.history.len()).find(has_it)
     }
 }

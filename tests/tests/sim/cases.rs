@@ -1,6 +1,8 @@
 //! Small cases that a random workload needs many seeds to meet.
 
-use keelfs_fs::engine::{At, BucketSettings, Creator, Errno, InodeId, Options};
+use keelfs_fs::engine::{
+    At, BucketSettings, Creator, Errno, InodeId, OpenMode, Options, Through, WindowId,
+};
 use keelfs_tests::noise;
 use keelfs_tests::sim::{read_tree, tiny_options};
 use keelfs_wal::Disk;
@@ -24,13 +26,14 @@ fn a_file_opened_while_its_replacement_is_being_published_is_no_mixture() {
     desk.put("a", b"old").unwrap();
     let replacer = desk.open("a", REPLACE).unwrap();
     desk.write(replacer, 0, &noise(1, 30_000)).unwrap();
+    desk.engine.close_file(replacer, drop);
     desk.engine.release(replacer);
 
     let editor = desk.open("a", EDIT).unwrap();
     desk.engine.sync().unwrap();
     desk.write(editor, 0, b"c").unwrap();
     desk.close(editor).unwrap();
-    assert_eq!(desk.get("a").unwrap(), b"cld");
+    assert_eq!(desk.get("a").unwrap(), [b"c", &noise(1, 30_000)[1..]].concat());
 }
 
 #[test]
@@ -60,7 +63,7 @@ fn sync_succeeds_while_a_file_is_open_in_a_deleted_bucket() {
     let Desk { engine, .. } = Desk::new(tiny_options());
     engine.create_bucket(b"b", BucketSettings::default()).unwrap();
     let at = (engine.lookup(At::Live(InodeId::ROOT), b"b").unwrap().inode, Some(&b"a"[..]));
-    engine.wait_for(|reply| engine.create_file(at, Creator::default(), EDIT, true, reply)).unwrap();
+    engine.wait_for(|reply| engine.create_file(at, Creator::default(), EDIT, reply)).unwrap();
     engine.delete_bucket(b"b", true).unwrap();
     assert_eq!(engine.sync(), Ok(()));
 }
@@ -92,11 +95,14 @@ fn a_deleted_cache_shares_no_blob_with_a_file_that_is_kept() {
     engine.create_bucket(b"b", cache).unwrap();
     let at = (engine.lookup(At::Live(InodeId::ROOT), b"b").unwrap().inode, Some(&b"a"[..]));
     let (entry, writer) = engine
-        .wait_for(|reply| engine.create_file(at, Creator::default(), REPLACE, true, reply))
+        .wait_for(|reply| engine.create_file(at, Creator::default(), REPLACE, reply))
         .unwrap();
     desk.write(writer.handle, 0, b"cached").unwrap();
     desk.close(writer.handle).unwrap();
-    let reader = engine.open_version(At::Live(entry.inode)).unwrap().handle;
+    let reader = engine.open_file(entry.inode, READ).unwrap().handle;
+    let through = Through { window: WindowId(1), expecting: None };
+    desk.close(engine.open_file(entry.inode, OpenMode { through, ..REPLACE }).unwrap().handle)
+        .unwrap();
     engine.delete_bucket(b"b", false).unwrap();
     assert_eq!(engine.read(At::Handle(reader), 0, &mut [0; 10]), Ok(6));
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use keelfs_fs::engine::{
-    At, Creator, Engine, HandleId, InodeId, Kind, NewKind, OpenMode, Options, Result, WriteMode,
+    At, Creator, Engine, HandleId, InodeId, Kind, NewKind, OpenMode, Options, Result, Through,
+    WindowId, WriteMode,
 };
 use keelfs_wal::sim::SimDisk;
 
@@ -13,7 +14,7 @@ pub const REPLACE: OpenMode = mode(false, true, true);
 const CREATOR: Creator = Creator { uid: 0, gid: 0, mode: 0o644, umask: 0 };
 
 const fn mode(read: bool, write: bool, truncate: bool) -> OpenMode {
-    OpenMode { read, write, truncate, append: false, clear_privileges: false, no_atime: false }
+    OpenMode { read, write, truncate, ..OpenMode::NONE }
 }
 
 /// All its files are in the top folder.
@@ -44,17 +45,18 @@ impl Desk {
         made.unwrap().inode
     }
 
-    /// Makes the file too, if `mode` writes.
+    /// Makes the file too, if `mode` writes. Each handle has a window to itself.
     pub fn open(&self, name: &str, mode: OpenMode) -> Result<HandleId> {
         let (engine, name) = (&self.engine, name.as_bytes());
-        let (inode, opened) = if mode.write {
-            let at = (InodeId::ROOT, Some(name));
-            let created =
-                engine.wait_for(|reply| engine.create_file(at, CREATOR, mode, false, reply));
-            created.map(|(stat, opened)| (stat.inode, Ok(opened)))?
-        } else {
-            let inode = engine.lookup(At::Live(InodeId::ROOT), name)?.inode;
-            (inode, engine.open_file(inode, mode))
+        let through = Through { window: WindowId(fastrand::u64(..)), expecting: None };
+        let mode = OpenMode { through, ..mode };
+        let (inode, opened) = match engine.lookup(At::Live(InodeId::ROOT), name) {
+            Err(_) if mode.write => {
+                let at = (InodeId::ROOT, Some(name));
+                let created = engine.wait_for(|reply| engine.create_file(at, CREATOR, mode, reply));
+                created.map(|(stat, opened)| (stat.inode, Ok(opened)))?
+            }
+            found => found.map(|stat| (stat.inode, engine.open_file(stat.inode, mode)))?,
         };
         engine.forget([(inode, 1)]);
         Ok(opened?.handle)

@@ -36,3 +36,4 @@ mod suites;
 mod untraced_writers;
 mod way_back;
 mod whole_files;
+mod whole_rule;

@@ -121,8 +121,8 @@ impl Fallible for CloseReply {
 impl Mount {
     /// Every lock that is granted through a handle is answered here. After a wait this runs on the
     /// thread that freed the lock, which may be inside a call to the engine.
-    fn lock_granted(self: &Arc<Self>, _handle: FileHandle, reply: ReplyEmpty) {
-        reply.ok();
+    fn lock_granted(self: &Arc<Self>, handle: FileHandle, reply: ReplyEmpty) {
+        self.follow_for_lock(handle, move || reply.ok());
     }
 
     /// What the locks of a node belong to. All nodes of a file must give the same.

@@ -30,11 +30,11 @@ impl Piece {
         }
     }
 
-    pub(super) fn is_hole(&self) -> bool {
+    pub(crate) fn is_hole(&self) -> bool {
         matches!(self, Self::Hole)
     }
 
-    pub(super) fn is_data(&self) -> bool {
+    pub(crate) fn is_data(&self) -> bool {
         !matches!(self, Self::Hole | Self::Zeros)
     }
 }
@@ -44,11 +44,11 @@ impl Piece {
 pub(crate) struct Layer(BTreeMap<u64, (u64, Piece)>);
 
 impl Layer {
-    pub(super) fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.0.len()
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Range<u64>, &Piece)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Range<u64>, &Piece)> {
         self.0.iter().map(|(start, (end, piece))| (*start..*end, piece))
     }
 
@@ -63,7 +63,7 @@ impl Layer {
     }
 
     /// Takes `range` out, and returns how many bytes of it were there.
-    pub(super) fn remove(&mut self, range: Range<u64>) -> u64 {
+    pub(crate) fn remove(&mut self, range: Range<u64>) -> u64 {
         let mut removed = 0;
         while let Some((&start, &(end, _))) = self.0.range(..range.end).next_back()
             && end > range.start
@@ -81,7 +81,7 @@ impl Layer {
     }
 
     /// Puts `piece` over `range`, and returns how many bytes it displaced.
-    pub(super) fn insert(&mut self, range: Range<u64>, piece: Piece) -> u64 {
+    pub(crate) fn insert(&mut self, range: Range<u64>, piece: Piece) -> u64 {
         if range.is_empty() {
             return 0;
         }
@@ -90,8 +90,27 @@ impl Layer {
         displaced
     }
 
+    /// Puts all of `upper` over this.
+    pub(crate) fn overlay(&mut self, upper: Self) {
+        if self.0.is_empty() {
+            *self = upper;
+        } else {
+            upper
+                .0
+                .into_iter()
+                .for_each(|(start, (end, piece))| _ = self.insert(start..end, piece));
+        }
+    }
+
+    pub(crate) fn blobs(&self) -> impl Iterator<Item = &Arc<Held>> {
+        self.iter().filter_map(|(_, piece)| match piece {
+            Piece::Blob(blob, _) => Some(blob),
+            _ => None,
+        })
+    }
+
     /// Takes out the lowest piece, or its first `max_bytes`.
-    pub(super) fn pop_first(&mut self, max_bytes: u64) -> Option<(Range<u64>, Piece)> {
+    pub(crate) fn pop_first(&mut self, max_bytes: u64) -> Option<(Range<u64>, Piece)> {
         let (start, (end, piece)) = self.0.pop_first()?;
         let len = max_bytes.min(end - start);
         if start + len < end {
@@ -101,18 +120,21 @@ impl Layer {
     }
 }
 
+/// Where a file's published version is, unless its inode is gone.
+pub(crate) type Published<'a> = Option<(&'a Tree, InodeId)>;
+
 /// A file as someone sees it: layers, the topmost first, over a published version or over nothing.
-pub(super) struct Stack<'a> {
-    pub(super) layers: Vec<&'a Layer>,
-    pub(super) base: Option<(&'a Tree, InodeId)>,
-    pub(super) size: u64,
+pub(crate) struct Stack<'a> {
+    pub(crate) layers: Vec<&'a Layer>,
+    pub(crate) base: Published<'a>,
+    pub(crate) size: u64,
 }
 
 type Visit<'a> = dyn FnMut(Range<u64>, Piece) -> ControlFlow<()> + 'a;
 
 impl Stack<'_> {
     /// Visits all of `range` in order, holes too, until `visit` breaks.
-    pub(super) fn walk(
+    pub(crate) fn walk(
         &self,
         range: Range<u64>,
         mut visit: impl FnMut(Range<u64>, Piece) -> ControlFlow<()>,
@@ -120,7 +142,7 @@ impl Stack<'_> {
         let _stopped = self.walk_from(0, range, &mut visit);
     }
 
-    pub(super) fn each(&self, range: Range<u64>, mut visit: impl FnMut(Range<u64>, Piece)) {
+    pub(crate) fn each(&self, range: Range<u64>, mut visit: impl FnMut(Range<u64>, Piece)) {
         self.walk(range, |range, piece| {
             visit(range, piece);
             ControlFlow::Continue(())
@@ -128,7 +150,7 @@ impl Stack<'_> {
     }
 
     /// The bytes of `range` that are not holes.
-    pub(super) fn covered_bytes(&self, range: Range<u64>) -> u64 {
+    pub(crate) fn covered_bytes(&self, range: Range<u64>) -> u64 {
         let mut covered = 0;
         self.each(range, |range, piece| {
             covered += if piece.is_hole() { 0 } else { range.end - range.start };

@@ -1,0 +1,231 @@
+//! Keeping a file's nodes in step. The kernel knows of a change only on the node that it came
+//! through, and of a published rewrite on none. The call that made the change is answered once the
+//! other nodes have been told.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use fuser::{FileHandle, INodeNo};
+use keelfs_fs::engine::{At, Edition, HandleId, InodeId, WindowId};
+
+use super::Mount;
+use super::files::through;
+use super::kernel::{Pages, Patience};
+use super::routes::{Class, Node, SeatId};
+
+const EVERYTHING: Range<u64> = 0..u64::MAX;
+/// The least that a page can be.
+const PAGE_BYTES: u64 = 4096;
+
+/// What a request has changed of a file's bytes or size.
+#[derive(Clone)]
+pub(super) struct Change {
+    pub(super) node: INodeNo,
+    pub(super) handle: Option<FileHandle>,
+    pub(super) range: Range<u64>,
+    /// Whether it bypassed its node's page cache.
+    pub(super) is_direct: bool,
+    /// Whether it went to another offset than the kernel thinks.
+    pub(super) is_misplaced: bool,
+    /// The offset of a page that the kernel may keep locked until the request is answered.
+    pub(super) locked_page: Option<u64>,
+}
+
+impl Change {
+    pub(super) fn new(node: INodeNo, handle: Option<FileHandle>, range: Range<u64>) -> Self {
+        Self { node, handle, range, is_direct: false, is_misplaced: false, locked_page: None }
+    }
+
+    pub(super) fn all(node: INodeNo, handle: Option<FileHandle>) -> Self {
+        Self::new(node, handle, EVERYTHING)
+    }
+}
+
+/// What one node must be told.
+struct Refresh {
+    node: INodeNo,
+    window: WindowId,
+    edition: Edition,
+    range: Range<u64>,
+    locked_page: Option<u64>,
+}
+
+impl Refresh {
+    fn carry_out(&self, mount: &Mount, inode: InodeId, pages: &Pages<'_>) {
+        // The node may have been given to a new rewrite since this was planned.
+        let is_on_the_file = |node: &Node| node.seats.iter().any(|seat| !seat.is_apart);
+        let is_taken = |node: &Node| !node.seats.is_empty() && !is_on_the_file(node);
+        if mount.routes.peek(inode, |file| file.node(self.node).is_some_and(is_taken)) == Some(true)
+        {
+            return;
+        }
+        // The request is answered anyway if this waits for its page, so that one comes last.
+        let locked = self
+            .locked_page
+            .map_or(0..0, |at| at / PAGE_BYTES * PAGE_BYTES..(at / PAGE_BYTES + 1) * PAGE_BYTES);
+        let Range { start, end } = self.range;
+        for part in [start..end.min(locked.start), start.max(locked.end)..end, locked] {
+            pages.drop(self.node, part);
+        }
+        // `sendfile` and `mmap` take the kernel's size on trust, and only a stored byte raises that.
+        let (at, mut byte) = (At::Window(inode, self.window), [0]);
+        let last = mount.engine.stat(at).ok().and_then(|stat| stat.size.checked_sub(1));
+        if let Some(last) = last.filter(|last| *last < end)
+            && mount.engine.read(at, last, &mut byte) == Ok(1)
+        {
+            pages.store(self.node, last, &byte);
+            pages.drop(self.node, last..last + 1);
+        }
+        mount.routes.peek(inode, |file| {
+            let node = file.nodes_mut().find(|node| node.id == self.node && is_on_the_file(node));
+            if let Some(node) = node.filter(|_| self.range == EVERYTHING) {
+                node.edition = node.edition.max(Some(self.edition));
+            }
+        });
+    }
+}
+
+impl Mount {
+    /// Runs `then` once every node shows `change`, and the edition that its handles see.
+    pub(super) fn tell_other_nodes(
+        self: &Arc<Self>,
+        inode: InodeId,
+        change: Option<Change>,
+        then: impl FnOnce() + Send + 'static,
+    ) {
+        let Some((is_simple, was_cached)) = self.routes.peek(inode, |file| {
+            let own = change.as_ref().and_then(|change| file.node(change.node));
+            (file.is_simple(), own.is_some_and(|node| node.was_cached))
+        }) else {
+            return then();
+        };
+        if is_simple {
+            return match change.filter(|change| change.is_direct && was_cached) {
+                Some(Change { node, range, .. }) => {
+                    self.kernel.on_pages(
+                        move |pages| pages.drop(node, range),
+                        Patience::Long,
+                        then,
+                    );
+                }
+                None => then(),
+            };
+        }
+        let patience = match change.as_ref().and_then(|change| change.locked_page) {
+            Some(_) => Patience::Short,
+            None => Patience::Long,
+        };
+        let refreshes = self.plan_refreshes(inode, change);
+        if refreshes.is_empty() && !self.kernel.is_dropping_pages() {
+            return then();
+        }
+        let mount = self.clone();
+        let work = move |pages: &Pages<'_>| {
+            refreshes.iter().for_each(|it| it.carry_out(&mount, inode, pages))
+        };
+        self.kernel.on_pages(work, patience, then);
+    }
+
+    fn plan_refreshes(&self, inode: InodeId, change: Option<Change>) -> Vec<Refresh> {
+        let edition_at = |at| self.engine.stat(at).ok().and_then(|stat| stat.edition);
+        // What goes into a rewrite is no one else's concern.
+        let change = change
+            .filter(|it| it.handle.is_none_or(|handle| edition_at(through(handle)).is_some()));
+        // A rewrite's window shows the file until its open has come, which must not be taken for a publish.
+        let seats = self.routes.peek(inode, |file| {
+            let seats = file.nodes().flat_map(|node| &node.seats);
+            let seats = seats.filter(|seat| seat.handle.is_some() || !seat.is_apart);
+            seats.map(|seat| (seat.id, seat.window)).collect::<Vec<_>>()
+        });
+        let mut editions = HashMap::default();
+        let on_the_file = seats.into_iter().flatten().filter_map(|(seat, window)| {
+            let edition =
+                editions.entry(window).or_insert_with(|| edition_at(At::Window(inode, window)));
+            Some((seat, (*edition)?))
+        });
+        let on_the_file: HashMap<_, _> = on_the_file.collect();
+        let plan = |node: &mut Node| Self::plan_refresh(node, &on_the_file, change.as_ref());
+        self.routes
+            .peek(inode, |file| file.nodes_mut().filter_map(plan).collect())
+            .unwrap_or_default()
+    }
+
+    /// `on_the_file` lists the seats that see the file as it is now, with its edition.
+    fn plan_refresh(
+        node: &mut Node,
+        on_the_file: &HashMap<SeatId, Edition>,
+        change: Option<&Change>,
+    ) -> Option<Refresh> {
+        let own = change.filter(|change| change.node == node.id);
+        let is_outdated = change.is_some() && own.is_none_or(|change| change.is_misplaced);
+        let mut shown = None;
+        for seat in &mut node.seats {
+            let found = on_the_file.get(&seat.id).map(|edition| (seat.window, *edition));
+            seat.is_apart &= found.is_none();
+            shown = found.or(shown);
+        }
+        // No one reads through such a node, so it is enough that no lookup leads to it any more.
+        let is_unread = node.seats.iter().all(|seat| seat.class == Class::Append);
+        if is_unread {
+            let is_behind = shown.is_some_and(|(_, edition)| node.edition != Some(edition));
+            node.edition = node.edition.filter(|_| !is_outdated && !is_behind);
+            return None;
+        }
+        let (window, edition) = shown?;
+        let range = match change {
+            _ if node.edition < Some(edition) => EVERYTHING,
+            Some(change) if own.is_some() && change.is_misplaced => EVERYTHING,
+            Some(change) if is_outdated || change.is_direct && node.was_cached => {
+                change.range.clone()
+            }
+            _ => return None,
+        };
+        let locked_page = own.and_then(|change| change.locked_page);
+        Some(Refresh { node: node.id, window, edition, range, locked_page })
+    }
+
+    /// Runs `then`, and if `is_due` first has the kernel write back what mappings of the file hold.
+    pub(super) fn flush_mappings(
+        &self,
+        inode: InodeId,
+        is_due: bool,
+        then: impl FnOnce() + Send + 'static,
+    ) {
+        let mappable = self.routes.peek(inode, |file| {
+            let nodes = file
+                .nodes()
+                .filter(|node| is_due && node.has(Class::ReadWrite) && !node.is_apart());
+            nodes.map(|node| node.id).collect::<Vec<_>>()
+        });
+        match mappable.filter(|nodes| !nodes.is_empty()) {
+            Some(nodes) => {
+                let work = move |pages: &Pages<'_>| {
+                    nodes.iter().for_each(|it| pages.drop(*it, EVERYTHING))
+                };
+                self.kernel.on_pages(work, Patience::Long, then);
+            }
+            None => then(),
+        }
+    }
+
+    /// A writer that takes a lock is about to read what the last holder wrote.
+    pub(super) fn follow_for_lock(
+        self: &Arc<Self>,
+        handle: FileHandle,
+        then: impl FnOnce() + Send + 'static,
+    ) {
+        let writer = self.files.with_handle(handle, |open| {
+            (open.is_whole && open.is_writable && !open.is_rewrite)
+                .then_some((open.inode, open.node))
+        });
+        let Some((inode, node)) = writer.flatten() else { return then() };
+        let window = self.routes.peek(inode, |file| {
+            let seat =
+                file.node(node)?.handles().find(|it| it.handle == Some(HandleId(handle.0)))?;
+            (!file.is_simple()).then_some(seat.window)
+        });
+        window.flatten().into_iter().for_each(|window| self.engine.follow(inode, window));
+        self.tell_other_nodes(inode, None, then);
+    }
+}

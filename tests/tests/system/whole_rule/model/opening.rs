@@ -1,0 +1,126 @@
+//! Which opens start a rewrite, and what the others get.
+
+use std::collections::BTreeSet;
+
+use keelfs_tests::actor::{Access, Lock, Mode};
+use libc::{O_APPEND, O_CREAT, O_EXCL, O_TRUNC};
+use nix::errno::Errno;
+
+use super::changing::Change;
+use super::state::{Description, Draft, File, Id, Rewrite, Sight};
+use super::{Kind, Model, Outcome, require};
+
+impl Model {
+    pub(super) fn open(&mut self, process: Id, name: &str, mode: Mode) -> Outcome<()> {
+        let file = match self.names.get(name) {
+            None if mode.has(O_CREAT) => {
+                self.create(process, name, mode);
+                return Ok(());
+            }
+            Some(&file) if mode.has(O_CREAT) => {
+                require(!mode.has(O_EXCL), Errno::EEXIST)?;
+                file
+            }
+            _ => self.look_up(process, name)?,
+        };
+        let own_draft = self.readable_draft(process, file);
+        if self.file(file).hidden && !mode.writes() && !mode.has(O_CREAT) && own_draft.is_none() {
+            require(mode.has(O_TRUNC) && self.choices.either(), Errno::ENOENT)?;
+        }
+
+        let rewrites = mode.has(O_TRUNC) && self.truncation_is_a_rewrite(file, mode);
+        self.describe(file, mode);
+        if rewrites {
+            self.begin_rewrite(process);
+        } else if mode.has(O_TRUNC) {
+            self.truncate_in_place(file, mode);
+        } else if let Some(rewrite) = own_draft.filter(|_| mode.reads()) {
+            let description = self.description(self.now);
+            (description.sight, description.pages) = (Sight::Draft(rewrite), rewrite);
+        } else {
+            self.join_pages(file);
+        }
+        if self.file(file).hidden && mode.has(O_CREAT) && !rewrites {
+            self.file(file).also_created = true;
+        }
+        Ok(())
+    }
+
+    fn create(&mut self, process: Id, name: &str, mode: Mode) {
+        let rewrites = !mode.has(O_APPEND)
+            && match mode.access() {
+                Access::Read => false,
+                Access::Write => true,
+                Access::Both => self.kind == Kind::Cache && mode.has(O_TRUNC) && !mode.has(O_EXCL),
+            };
+        let draft = Draft { from_empty: true, authors: [self.now].into(), ..Draft::default() };
+        let file =
+            File { hidden: rewrites, draft: (!rewrites).then_some(draft), ..File::default() };
+        self.files.insert(self.now, file);
+        self.names.insert(name.into(), self.now);
+        self.describe(self.now, mode);
+        if rewrites {
+            self.begin_rewrite(process);
+        }
+    }
+
+    fn truncation_is_a_rewrite(&mut self, file: Id, mode: Mode) -> bool {
+        if mode.has(O_APPEND) || !self.file(file).sharers.is_empty() {
+            return false;
+        }
+        // O_RDONLY|O_TRUNC has no writer to wait for.
+        (self.file(file).hidden || self.is_published(file)) && mode.writes()
+    }
+
+    fn truncate_in_place(&mut self, file: Id, mode: Mode) {
+        let author = mode.writes().then_some(self.now);
+        // Until it has been made, the truncation has no reader in this description.
+        self.description(self.now).sight = Sight::Discarded;
+        self.change_in_place(file, author, &Change::Resize(0));
+        self.join_pages(file);
+        self.description(self.now).sight = Sight::File;
+        // A bare truncation may count as having written to a shared file, or not.
+        let now = self.now;
+        if self.file(file).sharers.contains(&now) && self.choices.either() {
+            self.file(file).sharers.remove(&now);
+        }
+    }
+
+    fn describe(&mut self, file: Id, mode: Mode) {
+        let description = Description {
+            file,
+            mode,
+            sight: Sight::File,
+            pages: self.now,
+            beside: BTreeSet::new(),
+            rewrite: None,
+            loss: None,
+            changers: BTreeSet::new(),
+            flock: Lock::Unlock,
+            outlived_another: false,
+        };
+        self.descriptions.insert(self.now, description);
+    }
+
+    fn begin_rewrite(&mut self, process: Id) {
+        let id = self.now;
+        let description = self.description(id);
+        description.rewrite =
+            Some(Rewrite { began: id, owners: [process].into(), ..Rewrite::default() });
+        description.sight = Sight::Draft(id);
+    }
+
+    /// The new description shares pages with those that read the file as it is. If they are in
+    /// several groups, because one has moved here from an older version, it joins any one.
+    fn join_pages(&mut self, file: Id) {
+        if !self.description(self.now).mode.reads() {
+            return;
+        }
+        let beside = self.open_on(file, |open| open.mode.reads() && open.sight == Sight::File);
+        let others = beside.iter().filter(|&&id| id != self.now);
+        let groups: BTreeSet<Id> = others.map(|id| self.descriptions[id].pages).collect();
+        if let Some(pages) = self.choices.pick(&Vec::from_iter(groups)) {
+            self.description(self.now).pages = pages;
+        }
+    }
+}

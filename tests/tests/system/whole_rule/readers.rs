@@ -1,0 +1,170 @@
+//! What readers get beside writers: one version, with the file's own number and locks.
+
+use std::fs::{self, File};
+use std::io::{Write, read_to_string};
+use std::os::unix::fs::MetadataExt;
+
+use keelfs_tests::actor::{Actor, Call, Data, Reply, Way};
+use keelfs_tests::{Mapping, Need, Run, close, need, noise};
+use libc::{O_RDONLY, O_RDWR, O_TRUNC};
+
+use super::arena::{Arena, CLOSE, FOLDER, Kind, REWRITE};
+use super::race::{Company, Role, race};
+
+#[test]
+fn readers_of_alternating_small_and_large_versions_get_one_of_them() {
+    let roles = [Role::Rewriter, Role::Reader, Role::Reader].map(|role| role(Company::Nobody));
+    race(Kind::WholeFiles, &roles, |rng| if rng.bool() { 100 } else { 20_000 });
+}
+
+#[test]
+fn a_reader_keeps_a_version_of_any_size_by_every_way_of_reading() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        for (length, next) in [(100, 20_000), (20_000, 100), (128, 129), (129, 128), (1, 4096)] {
+            let open = |bytes: Vec<u8>| {
+                let mut reader = arena.stage.actor();
+                reader.does(&Call::open(0, "f", O_RDONLY));
+                reader.does(&Call::Map { slot: 0, into: 1, length: bytes.len() });
+                (reader, bytes)
+            };
+            let (old, new) = (noise(1, length), Data::new(2, next));
+            arena.put("f", &old);
+            let mut readers = vec![open(old.clone())];
+            let mut writer = arena.writer("f", REWRITE, new);
+            readers.push(open(old));
+            assert_each_reads_its_own(&mut readers);
+            writer.does(&CLOSE);
+            readers.insert(0, open(new.bytes()));
+            assert_each_reads_its_own(&mut readers);
+            readers.into_iter().for_each(|(reader, _)| reader.exit());
+        }
+    });
+}
+
+/// Each has a descriptor in slot 0 and a mapping in slot 1. They take turns at every call, so that
+/// any pages or size that they shared would show.
+fn assert_each_reads_its_own(readers: &mut [(Actor, Vec<u8>)]) {
+    let reads = [Way::Pread, Way::Sendfile, Way::Splice].map(|way| Call::Read {
+        slot: 0,
+        way,
+        offset: 0,
+        length: 30_000,
+    });
+    for call in reads.iter().chain(&[Call::Load { slot: 1 }, Call::Fstat { slot: 0 }]) {
+        for (reader, bytes) in &mut *readers {
+            let found = reader.does(call);
+            let kept = match &found {
+                Reply::Status { size, .. } => *size == bytes.len(),
+                found => *found == Reply::Bytes(bytes.clone()),
+            };
+            assert!(kept, "{call:?} gave {found}, and not its own {} bytes", bytes.len());
+        }
+    }
+}
+
+#[test]
+fn readers_do_not_see_half_of_a_read_write_rewrite() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", "old");
+        let data = Data::new(1, 5000);
+        let mut writer = arena.writer("f", O_RDWR | O_TRUNC, data);
+        arena.holds("f", "old");
+        writer.does(&CLOSE);
+        arena.holds("f", data.bytes());
+    });
+}
+
+#[test]
+fn two_read_write_rewriters_do_not_publish_a_mixture() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", "old");
+        let versions = [Data::new(1, 9000), Data::new(2, 5000)];
+        let [mut first, mut second] =
+            versions.map(|data| arena.writer("f", O_RDWR | O_TRUNC, data));
+        let rest = Data { skip: 9000, length: 100, seed: 1 };
+        first.does(&Call::Pwrite { slot: 0, offset: 9000, data: rest });
+        second.does(&CLOSE);
+        arena.holds("f", versions[1].bytes());
+        first.does(&CLOSE);
+        arena.holds("f", Data::new(1, 9100).bytes());
+    });
+}
+
+#[test]
+fn a_rewriters_flock_excludes_a_reader_of_the_old_version() {
+    need(&[Need::Tool("flock")]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let script = "head -c 129 /dev/zero >f; exec 9>f; flock 9
+            flock -n f echo both || echo excluded
+            exec 9>&-; flock f echo free";
+        assert_eq!(arena.sh(script).succeeds().stdout, "excluded\nfree\n");
+    });
+}
+
+#[test]
+fn st_ino_stays_when_a_file_is_rewritten_under_a_reader() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", noise(0, 5000));
+        let number = fs::metadata(arena.at("f")).unwrap().ino();
+        let mut readers = Vec::new();
+        for seed in 1..4 {
+            readers.push(File::open(arena.at("f")).unwrap());
+            arena.put("f", noise(seed, 5000));
+            assert_eq!(fs::metadata(arena.at("f")).unwrap().ino(), number);
+            readers.iter().for_each(|reader| assert_eq!(reader.metadata().unwrap().ino(), number));
+        }
+    });
+}
+
+#[test]
+fn open_never_gives_estale_when_a_rewriter_races_a_renamer() {
+    let [writer, reader] = [Role::Rewriter, Role::Reader].map(|role| role(Company::Renamers));
+    race(Kind::WholeFiles, &[writer, writer, reader, reader, Role::Renamer], |_| 5000);
+}
+
+#[test]
+fn an_earlier_appender_follows_a_rewrite_and_an_earlier_reader_does_not() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", "the old version\n");
+        let mut appender = File::options().append(true).open(arena.at("f")).unwrap();
+        let earlier = File::open(arena.at("f")).unwrap();
+        arena.sh("echo new >f").succeeds();
+        let later = File::open(arena.at("f")).unwrap();
+        appender.write_all(b"more\n").unwrap();
+        assert_eq!(read_to_string(earlier).unwrap(), "the old version\n");
+        assert_eq!(read_to_string(later).unwrap(), "new\nmore\n");
+        close(appender).unwrap();
+        arena.holds("f", "new\nmore\n");
+    });
+}
+
+#[test]
+fn a_reader_sees_the_stores_of_a_live_mapping_at_once() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let mut bytes = noise(1, 9000);
+        arena.put("f", &bytes);
+        let mut readers = [(); 2].map(|()| arena.stage.actor());
+        readers[0].does(&Call::open(0, "f", O_RDONLY));
+        let mut mapping = Mapping::new(&arena.store.edit(&format!("{FOLDER}/f")));
+        readers[1].does(&Call::open(0, "f", O_RDONLY));
+        for reader in &mut readers {
+            reader.does(&Call::Map { slot: 0, into: 1, length: 9000 });
+        }
+        for offset in [0, 4094, 8000] {
+            mapping.write(offset, b"stored");
+            bytes[offset..][..6].copy_from_slice(b"stored");
+            let read = Call::Read { slot: 0, way: Way::Pread, offset: 0, length: 10_000 };
+            for reader in &mut readers {
+                assert!(reader.does(&Call::Load { slot: 1 }) == Reply::Bytes(bytes.clone()));
+                assert!(reader.does(&read) == Reply::Bytes(bytes.clone()));
+            }
+            arena.holds("f", &bytes);
+        }
+    });
+}
