@@ -118,6 +118,15 @@ impl Arrivals {
         self.await_reads_before(request.request_id().0, handle);
     }
 
+    /// Returns once each READ of `handle` that was queued before `request` has been answered.
+    pub(super) fn await_earlier_reads(&self, request: &Request, handle: FileHandle) {
+        let (mut seen, id) = (self.seen.lock(), request.request_id().0);
+        self.settle_before(&mut seen, id, &|| true);
+        self.changed.wait_while(&mut seen, |seen| {
+            seen.reading.iter().any(|read| read.0 < id && read.1 == handle)
+        });
+    }
+
     fn arrive(&self, id: u64, is_release: bool) -> MutexGuard<'_, Seen> {
         let mut seen = self.seen.lock();
         let expected = seen.highest.map_or(id, |highest| highest + ID_STEP);

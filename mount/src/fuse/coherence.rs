@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use fuser::{FileHandle, INodeNo};
+use fuser::{FileHandle, INodeNo, Request};
 use keelfs_fs::engine::{At, Edition, HandleId, InodeId, WindowId};
 
 use super::Mount;
@@ -206,6 +206,19 @@ impl Mount {
                 self.kernel.on_pages(work, Patience::Long, then);
             }
             None => then(),
+        }
+    }
+
+    /// A node learns that its file has shrunk only from a short read, and heeds only the first of a
+    /// read-ahead's. So one that lies past the end waits for the one that shows where the end is.
+    pub(super) fn order_read(&self, request: &Request, handle: FileHandle, offset: u64) {
+        let inode = self.files.with_handle(handle, |open| open.is_whole.then_some(open.inode));
+        let is_simple =
+            inode.flatten().and_then(|it| self.routes.peek(it, |file| file.is_simple()));
+        if is_simple == Some(false)
+            && self.engine.stat(through(handle)).is_ok_and(|it| it.size < offset)
+        {
+            self.arrivals.await_earlier_reads(request, handle);
         }
     }
 

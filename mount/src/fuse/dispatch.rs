@@ -258,6 +258,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _reading = self.0.arrivals.note_read(request, handle);
+        self.0.order_read(request, handle, offset);
         let sets_atime = flags.0 & libc::O_NOATIME == 0;
         self.0.read(self.0.source(node, handle), offset, len, sets_atime, reply);
     }

@@ -184,6 +184,10 @@ impl World {
                 || is_edited && (draft.began.is_some() || draft.emptied.is_some())
         });
         assert!(is_allowed || self.setup.is_troubled(), "a draft of inode {inode} was discarded");
+        let is_abandoned = self.drafts.by_key.get(&key).is_some_and(|it| it.may_be_discarded);
+        if key.1.is_none() && is_abandoned && self.model.unpublished.contains(&inode) {
+            self.drafts.hidden.insert(inode);
+        }
         self.drafts.stop(key, Standing::Failed);
         self.drafts.asks.retain(|ask| ask.key != key || ask.ticket.is_some());
         self.drafts.asks.iter_mut().filter(|ask| ask.key == key).for_each(|ask| ask.is_lost = true);

@@ -39,6 +39,10 @@ impl<W> OpenFile<W> {
         })
     }
 
+    pub(crate) fn hide_if_unwritten(&mut self) {
+        self.is_hidden |= self.shared().is_none();
+    }
+
     /// Notes a change to a draft, which came through `handle` or by path.
     pub(crate) fn note_change(&mut self, id: DraftId, handle: Option<HandleId>) {
         if self.draft(id).is_some_and(|draft| draft.role() == Role::Rewrite) {

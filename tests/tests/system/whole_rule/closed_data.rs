@@ -130,6 +130,17 @@ fn creators_that_are_killed_at_any_moment_leave_no_empty_cache_entry() {
 }
 
 #[test]
+fn a_killed_creators_file_is_not_found_while_a_reader_holds_it() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::Cache);
+        let writer = arena.writer("f", O_RDWR | O_CREAT, Data::new(1, 5000));
+        let _reader = fs::File::open(arena.at("f")).unwrap();
+        writer.kill(Signal::SIGKILL);
+        assert_eq!(fs::read(arena.at("f")).unwrap_err().kind(), std::io::ErrorKind::NotFound);
+    });
+}
+
+#[test]
 fn keelfs_sync_does_not_publish_half_of_a_read_write_rewrite() {
     need(&[]).run(|| {
         let mut arena = Arena::new(Kind::WholeFiles);

@@ -18,6 +18,31 @@ fn readers_of_alternating_small_and_large_versions_get_one_of_them() {
 }
 
 #[test]
+fn a_reader_gets_nothing_past_the_end_of_a_file_that_another_descriptor_has_cut() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let mut reader = arena.stage.actor();
+        for round in 0..100 {
+            arena.put("f", noise(round, 5000));
+            reader.does(&Call::open(0, "f", O_RDONLY));
+            let writer = File::options().write(true).open(arena.at("f")).unwrap();
+            writer.set_len(3 << 20).unwrap();
+            writer.set_len(4500).unwrap();
+            reader.does(&Call::Map { slot: 0, into: 1, length: 4500 });
+            reader.does(&Call::Load { slot: 1 });
+            let read =
+                reader.does(&Call::Read { slot: 0, way: Way::Pread, offset: 0, length: 9000 });
+            assert!(
+                read == Reply::Bytes(noise(round, 5000)[..4500].to_vec()),
+                "{read} in round {round}"
+            );
+            reader.does(&Call::Close { slot: 1 });
+            reader.does(&CLOSE);
+        }
+    });
+}
+
+#[test]
 fn a_reader_keeps_a_version_of_any_size_by_every_way_of_reading() {
     need(&[]).run(|| {
         let arena = Arena::new(Kind::WholeFiles);

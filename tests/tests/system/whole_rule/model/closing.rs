@@ -116,7 +116,9 @@ impl Model {
         let (file, mode) = (self.descriptions[&id].file, self.descriptions[&id].mode);
         let Some(draft) = self.file(file).draft.clone() else { return false };
         let writers = self.open_on(file, |open| open.mode.writes());
-        let rivals = draft.authors.iter().any(|author| *author != id && writers.contains(author));
+        let held = Vec::from_iter(self.processes.values().flat_map(|slots| slots.values()));
+        let is_held = |author: &Id| held.iter().any(|it| it.description == *author);
+        let rivals = draft.authors.iter().any(|author| *author != id && is_held(author));
         let is_named = self.names.values().any(|&named| named == file);
         if !is_named || !draft.from_empty || mode.has(O_APPEND) || rivals {
             return false;

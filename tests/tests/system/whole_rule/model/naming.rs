@@ -73,6 +73,11 @@ impl Model {
 
     pub(super) fn link(&mut self, process: Id, from: &str, to: &str) -> Outcome<()> {
         let file = self.look_up(process, from)?;
+        // A name that is hidden from the kernel is refused only after the publish.
+        if self.names.get(to).is_some_and(|taken| self.files[taken].hidden) && self.choices.either()
+        {
+            self.publish_for_a_new_name(process, file, false)?;
+        }
         require(!self.names.contains_key(to), Errno::EEXIST)?;
         self.publish_for_a_new_name(process, file, false)?;
         self.names.insert(to.into(), file);

@@ -74,11 +74,17 @@ impl Model {
 
     fn truncate_in_place(&mut self, file: Id, mode: Mode) {
         let author = mode.writes().then_some(self.now);
-        // Until it has been made, the truncation has no reader in this description.
-        self.description(self.now).sight = Sight::Discarded;
-        self.change_in_place(file, author, &Change::Resize(0));
-        self.join_pages(file);
-        self.description(self.now).sight = Sight::File;
+        if author.is_some() {
+            self.join_pages(file);
+            self.change_in_place(file, author, &Change::Resize(0));
+            self.move_to_the_file(self.now);
+        } else {
+            // Until it has been made, the truncation has no reader in this description.
+            self.description(self.now).sight = Sight::Discarded;
+            self.change_in_place(file, None, &Change::Resize(0));
+            self.join_pages(file);
+            self.description(self.now).sight = Sight::File;
+        }
         // A bare truncation may count as having written to a shared file, or not.
         let now = self.now;
         if self.file(file).sharers.contains(&now) && self.choices.either() {
@@ -118,7 +124,10 @@ impl Model {
         }
         let beside = self.open_on(file, |open| open.mode.reads() && open.sight == Sight::File);
         let others = beside.iter().filter(|&&id| id != self.now);
-        let groups: BTreeSet<Id> = others.map(|id| self.descriptions[id].pages).collect();
+        let mut groups: BTreeSet<Id> = others.map(|id| self.descriptions[id].pages).collect();
+        // A reader does not join pages that one who only writes may have been left with.
+        let is_left = |open: &Description| !open.beside.is_disjoint(&groups);
+        groups.extend((!self.open_on(file, is_left).is_empty()).then_some(self.now));
         if let Some(pages) = self.choices.pick(&Vec::from_iter(groups)) {
             self.description(self.now).pages = pages;
         }
