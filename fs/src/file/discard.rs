@@ -118,7 +118,7 @@ impl State {
         cause: Cause,
     ) -> Option<(Arc<[u8]>, Attributes, Contents)> {
         let (file, view) = (self.files.get(id)?, self.catalog.live());
-        // A file can be removed unseen while its close is syncing it, which leaves the draft clean.
+        // The close of a file that was removed unseen leaves its draft clean, and no one has the file.
         let is_unseen = cause == Cause::Removed && file.removed_from().is_some();
         let is_news =
             |draft: &&Draft| !draft.is_clean() || is_unseen && draft.role() == Role::Rewrite;

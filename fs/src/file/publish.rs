@@ -86,11 +86,9 @@ impl State {
             Ok(inode) => inode.links == 0,
             Err(errno) => return Progress::Done(Err(errno)),
         };
-        // Other handles see a rewrite only once it is published. One that was removed unseen is bound
-        // for the quarantine.
-        let is_awaited = self.files.get(id).is_some_and(|file| {
-            file.removed_from().is_none() && file.rewrites().any(|it| it.id() == draft)
-        });
+        // Other handles see a rewrite only once it is published.
+        let is_awaited =
+            self.files.get(id).is_some_and(|file| file.rewrites().any(|it| it.id() == draft));
         if is_nameless && goal == Goal::Publish && !is_awaited {
             return Progress::Done(Ok(()));
         }

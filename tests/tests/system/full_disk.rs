@@ -4,9 +4,13 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 
-use keelfs_tests::{Format, Image, KIB, MIB, Need, Run, Store, close, errno, need, noise, put};
+use keelfs_tests::{
+    Format, Image, KIB, MIB, Need, Run, Store, close, errno, need, noise, put, wait_until,
+};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sys::signal::Signal;
+use serde_json::Value;
 
 /// Writes files of `size` until one does not fit, and returns how many did.
 fn fill(store: &Store, stem: &str, size: usize) -> u64 {
@@ -37,6 +41,11 @@ fn crowd(host: &Path) {
         let block = vec![1; size];
         while file.write_all(&block).is_ok() {}
     }
+}
+
+fn quarantined(store: &Store) -> Vec<Value> {
+    let list = store.on_mount(&["quarantine", "list", "--json"]).succeeds().json();
+    list.as_array().unwrap().clone()
 }
 
 fn a_full_store_keeps_its_files_and_can_be_emptied(host: &Path) {
@@ -118,6 +127,46 @@ fn a_disk_that_another_program_filled_fails_only_the_draft_that_does_not_fit() {
         store.holds("precious", "the old version");
         store.holds("accepted", noise(1, 20 * KIB));
         store.holds("later", noise(3, 16 * MIB));
+    });
+}
+
+#[test]
+fn unfinished_files_give_way_before_a_write_is_refused() {
+    need(&[Need::Loop(Format::Ext4)]).run(|| {
+        let disk = Image::new(Format::Ext4, 256);
+        let mut store = Store::at_path(disk.root().join("store"), &[]);
+        store.mount();
+        let unfinished = store.begin("unfinished", noise(1, 64 * MIB));
+        store.stop_with(Signal::SIGTERM);
+        drop(unfinished);
+        store.mount();
+        assert_eq!(quarantined(&store).len(), 1);
+
+        let fitted = fill(&store, "file", 4 * MIB);
+        assert!(fitted * 4 > 256 - 80, "only {fitted} files fitted");
+        assert_eq!(quarantined(&store), [] as [Value; 0]);
+        assert!(store.daemon_log().contains("the disk is full"));
+    });
+}
+
+#[test]
+fn a_rewrite_that_fills_the_disk_leaves_what_it_had_saved_in_the_quarantine() {
+    need(&[Need::Loop(Format::Ext4)]).run(|| {
+        let disk = Image::new(Format::Ext4, 256);
+        let mut store = Store::at_path(disk.root().join("store"), &["--whole-files"]);
+        store.mount();
+        store.put("file", "old");
+        store.on_mount(&["sync"]).succeeds();
+        let before = store.figure("durable_lsn");
+        let mut rewrite = store.begin("file", noise(1, 5000));
+        wait_until("the rewrite is saved", || store.figure("durable_lsn") > before);
+        assert_eq!(errno(rewrite.write_all(&vec![1; 300 * MIB])), Errno::ENOSPC);
+        drop(rewrite);
+
+        store.holds("file", "old");
+        wait_until("it is in the quarantine", || quarantined(&store).len() == 1);
+        store.on_mount(&["quarantine", "restore"]).args(["file", "--force"]).succeeds();
+        assert!(fs::read(store.at("file")).unwrap().starts_with(&noise(1, 5000)));
     });
 }
 

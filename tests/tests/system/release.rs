@@ -99,12 +99,15 @@ fn our_stores_without_features_open_in_the_release_with_their_quarantine() {
         store.unmount();
         rot(&store, &bytes);
         store.mount().says("dropped 1 damaged file");
-        store.unmount();
+        let unfinished = store.begin("unfinished", "half");
+        store.stop_with(nix::sys::signal::Signal::SIGTERM);
+        drop(unfinished);
 
         released(&["check"], &store).succeeds();
         let rescued = folder("rescued");
         released(&["salvage"], &store).arg(&rescued).succeeds();
         assert!(fs::read(rescued.join("rots")).unwrap()[4096..] == bytes[4096..]);
+        assert_eq!(fs::read(rescued.join("unfinished")).unwrap(), b"half");
         released(&["quarantine", "empty"], &store).succeeds();
         assert_eq!(keelfs_tests::names(store.path.join("quarantine")), Vec::<String>::new());
         mount_released(&store).succeeds();

@@ -64,6 +64,23 @@ fn a_new_file_that_its_remover_could_not_see_goes_to_the_quarantine() {
     });
 }
 
+#[test]
+fn a_file_that_was_removed_unseen_still_reaches_those_who_have_it_open() {
+    need(&[]).run(|| {
+        let mut arena = Arena::new(Kind::WholeFiles);
+        let data = Data::new(1, 5000);
+        let mut writer = arena.writer("f", REWRITE, data);
+        let mut options = fs::File::options();
+        let other = options.read(true).append(true).create(true).open(arena.at("f")).unwrap();
+        arena.sh("echo new >g; mv g f").succeeds();
+        writer.does(&CLOSE);
+        arena.holds("f", "new\n");
+        assert_eq!(other.metadata().unwrap().len(), 5000);
+        drop(other);
+        assert_salvaged(&mut arena.store, &[data.bytes()]);
+    });
+}
+
 fn a_long_open_file_can_be_salvaged_after_a_crash(flags: &[&str]) {
     need(&[]).run(|| {
         let mut store = Store::mounted(flags);

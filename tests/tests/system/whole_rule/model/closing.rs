@@ -45,6 +45,8 @@ impl Model {
             (Some(Loss::Overtaken { close_fails }), _) => {
                 let certain = close_fails.filter(|&fails| changed || !fails);
                 require(!certain.unwrap_or_else(|| self.choices.either()), Errno::ESTALE)?;
+                // The truncation that took its bytes is published in their place.
+                self.file(description.file).perhaps_publish();
             }
             (None, Some(rewrite)) if rewrite.published_as_it_is => {
                 // Synced, and replaced since: this is the last close, but it has nothing new.
@@ -84,6 +86,8 @@ impl Model {
             } else {
                 self.flush_in_place(id, changed);
             }
+        } else if let Some(Loss::Overtaken { .. }) = description.loss {
+            self.file(description.file).perhaps_publish();
         } else if let Some(rewrite) = description.rewrite {
             // The daemon is not told whose stores a page holds.
             let others_stored = rewrite.ever_mapped && description.loss.is_none();
@@ -101,15 +105,11 @@ impl Model {
     /// Does what every close does, and says whether the process had changed the file.
     fn note_close(&mut self, process: Id, id: Id) -> bool {
         self.unlock_bytes(process, id, 0..usize::MAX);
-        let changed = self.description(id).changers.remove(&process);
-        let file = self.description(id).file;
-        // A sharer has "closed it" with this close, or else with its last copy.
-        let done =
-            self.file(file).sharers.contains(&id) && self.description(id).changers.is_empty();
-        if done && self.choices.either() {
-            self.file(file).sharers.remove(&id);
+        let description = self.description(id);
+        if let Some(rewrite) = description.rewrite.as_mut().filter(|it| it.opener != process) {
+            rewrite.owners.remove(&process);
         }
-        changed
+        description.changers.remove(&process)
     }
 
     fn is_sole_writer_from_empty(&mut self, id: Id, changed: bool) -> bool {

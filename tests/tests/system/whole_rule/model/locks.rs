@@ -74,11 +74,11 @@ impl Model {
         self.kind != Kind::NewBucket || self.descriptions[&id].mode.writes()
     }
 
-    /// Taking a lock moves an `O_RDWR` descriptor to the file. Any other lock request may.
+    /// Taking a lock moves a descriptor that can write to the file. Any other lock request may.
     fn move_for_a_lock(&mut self, id: Id, certainly: bool) {
         let description = &self.descriptions[&id];
-        let behind = matches!(description.sight, Sight::Kept(..) | Sight::Discarded);
-        if description.writes_in_place() && behind && (certainly || self.choices.either()) {
+        let sees_a_draft = matches!(description.sight, Sight::Draft(_));
+        if description.writes_in_place() && !sees_a_draft && (certainly || self.choices.either()) {
             self.move_to_the_file(id);
         }
     }

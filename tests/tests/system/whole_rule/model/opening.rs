@@ -82,13 +82,11 @@ impl Model {
             // Until it has been made, the truncation has no reader in this description.
             self.description(self.now).sight = Sight::Discarded;
             self.change_in_place(file, None, &Change::Resize(0));
-            self.join_pages(file);
+            // One that takes the file from a rewrite has pages of its own.
+            if self.choices.either() {
+                self.join_pages(file);
+            }
             self.description(self.now).sight = Sight::File;
-        }
-        // A bare truncation may count as having written to a shared file, or not.
-        let now = self.now;
-        if self.file(file).sharers.contains(&now) && self.choices.either() {
-            self.file(file).sharers.remove(&now);
         }
     }
 
@@ -111,25 +109,36 @@ impl Model {
     fn begin_rewrite(&mut self, process: Id) {
         let id = self.now;
         let description = self.description(id);
-        description.rewrite =
-            Some(Rewrite { began: id, owners: [process].into(), ..Rewrite::default() });
+        description.rewrite = Some(Rewrite {
+            began: id,
+            opener: process,
+            owners: [process].into(),
+            ..Rewrite::default()
+        });
         description.sight = Sight::Draft(id);
     }
 
-    /// The new description shares pages with those that read the file as it is. If they are in
-    /// several groups, because one has moved here from an older version, it joins any one.
+    /// The new description shares pages with those that read the file as it is, and with an `O_RDWR`
+    /// one if there is any. If they are in several groups, it joins any one.
     fn join_pages(&mut self, file: Id) {
-        if !self.description(self.now).mode.reads() {
+        let (now, mode) = (self.now, self.description(self.now).mode);
+        if !mode.reads() {
             return;
         }
-        let beside = self.open_on(file, |open| open.mode.reads() && open.sight == Sight::File);
-        let others = beside.iter().filter(|&&id| id != self.now);
-        let mut groups: BTreeSet<Id> = others.map(|id| self.descriptions[id].pages).collect();
-        // A reader does not join pages that one who only writes may have been left with.
-        let is_left = |open: &Description| !open.beside.is_disjoint(&groups);
-        groups.extend((!self.open_on(file, is_left).is_empty()).then_some(self.now));
+        let groups_of = |test: fn(Mode) -> bool| -> BTreeSet<Id> {
+            let beside = self.open_on(file, |open| test(open.mode) && open.sight == Sight::File);
+            beside.iter().filter(|&&id| id != now).map(|id| self.descriptions[id].pages).collect()
+        };
+        let mut groups = groups_of(|mode| mode.access() == Access::Both);
+        if groups.is_empty() {
+            groups = groups_of(Mode::reads);
+            // A reader does not join pages that one who only writes may have been left with.
+            let is_left =
+                |group: &Id| !self.open_on(file, |it| it.beside.contains(group)).is_empty();
+            groups.extend((!mode.writes() && groups.iter().all(is_left)).then_some(now));
+        }
         if let Some(pages) = self.choices.pick(&Vec::from_iter(groups)) {
-            self.description(self.now).pages = pages;
+            self.description(now).pages = pages;
         }
     }
 }

@@ -52,8 +52,11 @@ impl Model {
         let description = self.description(id).clone();
         if let Some(loss) = description.loss {
             let certain = loss == Loss::Overtaken { close_fails: Some(true) };
-            let fails = certain || self.choices.either();
-            return if fails { Err(Expected::SomeFailure) } else { Ok(()) };
+            if certain || self.choices.either() {
+                return Err(Expected::SomeFailure);
+            }
+            self.file(description.file).perhaps_publish();
+            return Ok(());
         }
         if let Some(rewrite) = description.rewrite {
             // A child that only inherited the descriptor may count as its writer, or not.

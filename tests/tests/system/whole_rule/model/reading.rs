@@ -40,6 +40,11 @@ impl Model {
         let description = &self.descriptions[&id];
         let file = description.file;
         let mut sizes = vec![self.seen_by(id).map(|bytes| bytes.len())];
+        // One that only writes has the size of the readers whose pages it may share.
+        let beside = self.open_on(file, |open| description.beside.contains(&open.pages));
+        let kept =
+            beside.into_iter().filter(|id| matches!(self.descriptions[id].sight, Sight::Kept(..)));
+        sizes.extend(kept.map(|id| self.seen_by(id).map(|bytes| bytes.len())));
         // Reopening its own new file to write, a process may get the size that `stat` gives it.
         if self.files[&file].hidden && !description.mode.reads() && description.rewrite.is_none() {
             let own = self.own_rewrites(process, file);
@@ -72,8 +77,10 @@ impl Model {
         let both = self
             .open_on(file, |open| open.mode.access() == Access::Both && open.sight == Sight::File);
         let groups = Vec::from_iter(both.iter().map(|id| self.descriptions[id].pages));
+        let in_use = Vec::from_iter(self.descriptions.values().map(|open| open.pages));
         for id in self.open_on(file, |open| open.writes_in_place() && !open.mode.reads()) {
             self.description(id).beside.extend(&groups);
+            self.description(id).beside.retain(|group| in_use.contains(group));
         }
     }
 

@@ -94,7 +94,8 @@ pub struct Rewrite {
     /// The step that opened it, or had it start over.
     pub began: Id,
     pub bytes: Bytes,
-    /// The processes that opened it or wrote through it.
+    pub opener: Id,
+    /// The process that opened it, and those that have written through it and not closed it since.
     pub owners: BTreeSet<Id>,
     pub published_as_it_is: bool,
     pub last_write: Option<Id>,
