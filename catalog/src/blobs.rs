@@ -136,7 +136,7 @@ pub struct Blobs {
     files: HashMap<FileId, Usage>,
     total: Usage,
     /// Files whose use has fallen since the collector last asked.
-    fallen: HashSet<FileId>,
+    shrunk: HashSet<FileId>,
     /// No snapshot holds a blob above this.
     pub(crate) snapshot_mark: BlobId,
     /// No read view holds a blob above this.
@@ -167,13 +167,13 @@ impl Blobs {
         self.files.keys().copied()
     }
 
-    pub fn any_fallen(&self) -> bool {
-        !self.fallen.is_empty()
+    pub fn any_shrunk(&self) -> bool {
+        !self.shrunk.is_empty()
     }
 
     /// The data files whose use has fallen since the last call.
-    pub fn take_fallen(&mut self) -> impl Iterator<Item = FileId> + use<> {
-        std::mem::take(&mut self.fallen).into_iter()
+    pub fn take_shrunk(&mut self) -> impl Iterator<Item = FileId> + use<> {
+        std::mem::take(&mut self.shrunk).into_iter()
     }
 
     pub(crate) fn highest(&self) -> BlobId {
@@ -195,7 +195,7 @@ impl Blobs {
             self.files.remove(&file);
         }
         if after.is_none_or(|new| new.referenced < row.referenced || new.blob != row.blob) {
-            self.fallen.insert(file);
+            self.shrunk.insert(file);
         }
     }
 
@@ -251,7 +251,7 @@ impl Blobs {
                 row.referenced += extent.len;
             }
         });
-        self.fallen.extend(self.files.drain().map(|(file, _)| file));
+        self.shrunk.extend(self.files.drain().map(|(file, _)| file));
         self.total = Usage::default();
         for (_, row) in self.table.clone().iter() {
             self.account(None, Some(*row));

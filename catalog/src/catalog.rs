@@ -203,7 +203,7 @@ impl Catalog {
         current
     }
 
-    pub fn has_dying_buckets(&self) -> bool {
+    pub fn has_dying(&self) -> bool {
         !self.dying.is_empty()
     }
 
@@ -227,7 +227,7 @@ impl Catalog {
 
     /// Leaves only the blobs that a file or a snapshot needs. For the end of replay.
     pub fn settle(&mut self) {
-        while self.has_dying_buckets() {
+        while self.has_dying() {
             self.release_dying(usize::MAX);
         }
         if self.blobs.total().retired_bytes > 0 {

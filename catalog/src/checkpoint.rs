@@ -113,7 +113,7 @@ impl Chunks {
                 more_links: self.more_links.read(from)?,
                 extents: self.extents.read(from)?,
                 values: self.values.read(from)?,
-                loose: Table::default(),
+                provisional: Table::default(),
                 files,
                 covered_bytes,
             };
@@ -149,8 +149,8 @@ impl Catalog {
 
         catalog.validate()?;
         for Volume { tree, .. } in catalog.live.volumes.values_mut() {
-            for (id, _) in tree.inodes.iter().filter(|(_, inode)| inode.is_loose()) {
-                tree.loose.insert(*id, ());
+            for (id, _) in tree.inodes.iter().filter(|(_, inode)| inode.is_provisional()) {
+                tree.provisional.insert(*id, ());
             }
         }
         catalog.recount();

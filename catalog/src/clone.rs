@@ -45,7 +45,7 @@ impl Catalog {
             Some(name) => &self.snapshot(name).ok_or(Refusal::NotFound)?.view,
             None => &self.live,
         };
-        require(!view.existing(source)?.is_loose(), Refusal::NotFound)?;
+        require(!view.existing(source)?.is_provisional(), Refusal::NotFound)?;
         let from = view.volume(source.volume()).ok_or(Refusal::NotFound)?.clone();
         self.live.require_vacant(folder, name)?;
         require(self.next.serial + from.tree.inodes.len <= InodeId::SERIAL_END, Refusal::TooMany)?;

@@ -147,7 +147,7 @@ impl Inode {
     }
 
     /// Whether a crash would take this inode away.
-    pub fn is_loose(&self) -> bool {
+    pub fn is_provisional(&self) -> bool {
         self.links == 0 || !self.is_published()
     }
 

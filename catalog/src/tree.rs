@@ -52,7 +52,7 @@ pub struct Tree {
     /// Extended attributes. A symbolic link's target is the one with the empty name.
     pub(crate) values: Table<(InodeId, Name), Arc<[u8]>>,
     /// The inodes that are nameless or unpublished. Rebuilt at load.
-    pub(crate) loose: Table<InodeId, ()>,
+    pub(crate) provisional: Table<InodeId, ()>,
     pub(crate) files: u64,
     /// Clones can take this past any bound. It wraps, so that it can be counted down again.
     pub(crate) covered_bytes: u64,
@@ -81,9 +81,9 @@ impl Tree {
 
     /// Regular files that are published and have a name.
     pub fn objects(&self) -> u64 {
-        let loose_files =
-            self.loose().filter_map(|id| self.inode(id)).filter(|i| i.kind == Kind::File);
-        self.files - loose_files.count() as u64
+        let provisional_files =
+            self.provisional().filter_map(|id| self.inode(id)).filter(|i| i.kind == Kind::File);
+        self.files - provisional_files.count() as u64
     }
 
     /// The bytes of all files, less their holes.
@@ -92,8 +92,8 @@ impl Tree {
     }
 
     /// The inodes that are nameless or unpublished.
-    pub fn loose(&self) -> impl Iterator<Item = InodeId> {
-        self.loose.iter().map(|(id, ())| *id)
+    pub fn provisional(&self) -> impl Iterator<Item = InodeId> {
+        self.provisional.iter().map(|(id, ())| *id)
     }
 
     pub(crate) fn hash(&self, folder: InodeId, name: &[u8]) -> u32 {
@@ -181,16 +181,16 @@ impl Tree {
         upwards.take(self.inodes.len as usize).any(|at| at == ancestor)
     }
 
-    /// Changes an inode, and keeps the totals and the set of loose inodes true.
+    /// Changes an inode, and keeps the totals and the set of provisional inodes true.
     pub(crate) fn update(&mut self, id: InodeId, change: impl FnOnce(&mut Inode)) {
         let Some(inode) = self.inodes.get_mut(&id) else { return };
-        let (was_loose, covered) = (inode.is_loose(), inode.covered_bytes());
+        let (was_provisional, covered) = (inode.is_provisional(), inode.covered_bytes());
         change(inode);
         self.covered_bytes =
             self.covered_bytes.wrapping_sub(covered).wrapping_add(inode.covered_bytes());
-        match (was_loose, inode.is_loose()) {
-            (false, true) => drop(self.loose.insert(id, ())),
-            (true, false) => drop(self.loose.remove(&id)),
+        match (was_provisional, inode.is_provisional()) {
+            (false, true) => drop(self.provisional.insert(id, ())),
+            (true, false) => drop(self.provisional.remove(&id)),
             _ => {}
         }
     }
@@ -198,8 +198,8 @@ impl Tree {
     pub(crate) fn insert_inode(&mut self, id: InodeId, inode: Inode) {
         self.files += u64::from(inode.kind == Kind::File);
         self.covered_bytes = self.covered_bytes.wrapping_add(inode.covered_bytes());
-        if inode.is_loose() {
-            self.loose.insert(id, ());
+        if inode.is_provisional() {
+            self.provisional.insert(id, ());
         }
         self.inodes.insert(id, inode);
     }
@@ -213,7 +213,7 @@ impl Tree {
         }
         if let Some(inode) = self.inodes.remove(&id) {
             self.files -= u64::from(inode.kind == Kind::File);
-            self.loose.remove(&id);
+            self.provisional.remove(&id);
         }
         extents
     }

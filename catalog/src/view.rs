@@ -164,7 +164,7 @@ impl View {
     pub(crate) fn published(mut self) -> Self {
         self.volumes.remove(&VolumeId::HIDDEN);
         for Volume { tree, .. } in self.volumes.values_mut() {
-            for id in tree.loose().collect::<Vec<_>>() {
+            for id in tree.provisional().collect::<Vec<_>>() {
                 tree.purge(id);
             }
         }

@@ -2,9 +2,6 @@
 
 use keelfs_catalog::{InodeId, Name, Time};
 
-use crate::engine::Engine;
-use crate::state::State;
-
 #[derive(Clone, Debug)]
 pub enum Event {
     /// The shared draft was discarded, so the file reads as its last version again.
@@ -50,21 +47,4 @@ pub enum Step {
     },
     /// By a rename or a link.
     Named,
-}
-
-pub(crate) type Listener = Box<dyn Fn(&Event) + Send + Sync>;
-
-impl Engine {
-    /// Calls `listener` on the thread that causes each event, with no lock of the state held.
-    pub fn subscribe(&self, listener: impl Fn(&Event) + Send + Sync + 'static) {
-        self.listeners.write().push(Box::new(listener));
-    }
-}
-
-impl State {
-    pub(crate) fn trace(&mut self, inode: InodeId, step: Step) {
-        if self.context.options.manual {
-            self.announce(Event::Traced { inode, step });
-        }
-    }
 }

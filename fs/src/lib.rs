@@ -25,57 +25,51 @@
 //! A key is the path that a mount of the same store shows: parts of up to 255 bytes with `/`
 //! between them, up to 4,095 bytes in all. No part is empty, `.` or `..`, or holds a zero byte.
 
+// A module imports only from those in the rows above it. tests/engine/layers.rs holds it to that.
+//
 // | module | job |
 // |---|---|
-// | `api` | the stable interface |
-// | `engine` | the unstable one, for the `keelfs` program |
-// | `store` | the store's folder: header, lock, reserve, checkpoint files |
-// | `data` | blobs, data files and packs |
-// | `drafts` | open files and their drafts, as plain data |
-// | `file` | opening, reading, writing and publishing |
-// | `namespace` | names, attributes and ACLs |
-// | `commit` | the queue of records, the committer and checkpoints |
-// | `recovery` | replay and verification |
-// | `settings` | what a store remembers from one mount to the next |
+// | `maps`, `text`, `paths`, `progress`, `clock`, `metrics`, `tasks`, `event`, `error` | the words |
+// | `options`, `note` | how a store is opened; what a record means to the change feed |
+// | `folder` | the store's folder: header, lock, reserve, checkpoint files |
+// | `context`, `settings`, `drafts` | what needs no lock; what a store remembers; open files |
+// | `quarantine`, `status` | files that are set aside; a store at a glance |
 // | `unfinished` | durable copies of drafts that stay open |
-// | `quarantine` | damaged and unfinished files that are set aside |
+// | `recovery` | from a folder to a verified catalog |
 // | `offline` | check, repair, salvage and rekey, which need no running engine |
-// | `space` | admission, the collector and the evictor |
+// | `state` | all that changes while a store is open, under one lock |
+// | `workers` | the committer, the collector and all else that holds a lock across I/O |
+// | `engine` | the operations, and the unstable interface for the `keelfs` program |
+// | `api` | the stable interface |
 
 #[warn(missing_docs)]
 mod api;
-mod bucket;
-mod command;
-mod commit;
-mod data;
+mod clock;
+mod context;
 mod drafts;
 #[doc(hidden)]
 pub mod engine;
 mod error;
 mod event;
-mod feed;
-mod file;
+mod folder;
 mod maps;
 mod metrics;
-mod namespace;
+mod note;
 mod offline;
 mod options;
+mod paths;
 mod progress;
 mod quarantine;
 mod recovery;
-mod scrub;
 mod settings;
-mod shutdown;
-mod snapshot;
-mod space;
 mod state;
 mod status;
-mod store;
 mod tasks;
 #[cfg(test)]
 mod tests;
 mod text;
 mod unfinished;
+mod workers;
 
 pub use api::{
     Entry, Error, ErrorKind, Event, Listing, OpenOptions, ReadView, Reader, Result, Store,

@@ -4,12 +4,8 @@ use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
-
-use crate::engine::Engine;
-use crate::status::Phase;
 
 macro_rules! operations {
     ($($variant:ident $label:literal),*) => {
@@ -49,7 +45,7 @@ macro_rules! metrics {
         }
 
         impl Metrics {
-            fn register(&self, registry: &mut Registry) {
+            pub(crate) fn register(&self, registry: &mut Registry) {
                 registry.register("operations", "Operations served", self.families[0].clone());
                 registry.register("operation_errors", "Operations that failed", self.families[1].clone());
                 $(registry.register(stringify!($counter), $help, self.$counter.clone());)*
@@ -102,35 +98,5 @@ impl Metrics {
             Operation::Read => self.read_seconds.observe(took.as_secs_f64()),
             _ => {}
         }
-    }
-}
-
-impl Engine {
-    pub fn counters(&self) -> &Metrics {
-        &self.context.metrics
-    }
-
-    /// All metrics, in the OpenMetrics text format.
-    pub fn metrics(&self) -> String {
-        let mut registry = Registry::with_prefix("keelfs");
-        self.context.metrics.register(&mut registry);
-        let status = self.status();
-        let is_read_only = matches!(status.phase, Phase::ReadOnly { .. });
-        for (name, help, value) in [
-            ("read_only", "1 if the store takes no changes", is_read_only.into()),
-            ("objects", "Published files", status.objects),
-            ("live_bytes", "Stored bytes that files or snapshots use", status.live_bytes),
-            ("dead_bytes", "Stored bytes that wait for the collector", status.dead_bytes),
-            ("drafts", "Files with unpublished changes", status.drafts),
-            ("buffered_bytes", "Written bytes that are not yet on disk", status.buffered_bytes),
-            ("durable_lsn", "The last record that is durable", status.durable_lsn.0),
-        ] {
-            let gauge: Gauge = Gauge::default();
-            gauge.set(value as i64);
-            registry.register(name, help, gauge);
-        }
-        let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &registry).expect("a String has room");
-        text
     }
 }

@@ -5,7 +5,6 @@ use std::time::SystemTime;
 use keelfs_catalog::{Catalog, VolumeId};
 use keelfs_wal::Lsn;
 
-use crate::engine::Engine;
 use crate::options::Atime;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -62,31 +61,6 @@ impl Status {
             feed_bytes: catalog.feed_bytes(),
             whole_files_always: crate::settings::WHOLE_FILES_ALWAYS.get(catalog).is_some(),
             ..Self::default()
-        }
-    }
-}
-
-impl Engine {
-    pub fn status(&self) -> Status {
-        let state = self.lock();
-        let phase = match self.context.store.latch.reason() {
-            _ if state.closing => Phase::Closing,
-            Some(why) => Phase::ReadOnly { why: why.to_owned() },
-            None if self.options().read_only => Phase::ReadOnly { why: "opened read-only".into() },
-            None => Phase::Serving,
-        };
-        Status {
-            phase,
-            encrypted: self.context.store.identity.key.is_some(),
-            features: self.context.store.marks.features().names(),
-            atime: state.atime,
-            drafts: state.files.drafts().filter(|(_, draft)| !draft.is_clean()).count() as u64,
-            buffered_bytes: self.context.memory.used_bytes(),
-            durable_lsn: state.journal.durable,
-            checkpoint_lsn: state.checkpoint.lsn,
-            checkpoint_time: state.checkpoint.time.map(Into::into),
-            last_scrub: state.last_scrub,
-            ..Status::of(&state.catalog, state.data.bytes - state.packs.room_bytes())
         }
     }
 }

@@ -1,15 +1,12 @@
 //! The work that goes on behind the callers' backs. Each task is a step that threads run when it is
 //! raised, or that a test runs in an order of its own.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use keelfs_catalog::Time;
 use parking_lot::{Condvar, Mutex};
-
-use crate::engine::Engine;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Task {
@@ -26,10 +23,12 @@ pub enum Task {
     Collect,
     /// Puts discarded drafts into the quarantine.
     Quarantine,
+    /// Runs the replies that a worker has left, since it may run none itself.
+    Deliver,
 }
 
 impl Task {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Commit,
         Self::Stream,
         Self::Prepare,
@@ -38,9 +37,10 @@ impl Task {
         Self::Evict,
         Self::Collect,
         Self::Quarantine,
+        Self::Deliver,
     ];
 
-    fn threads(self) -> usize {
+    pub(crate) fn threads(self) -> usize {
         match self {
             // One writes a batch's packs while the other writes the last batch's log.
             Self::Commit => 2,
@@ -84,7 +84,7 @@ impl Tasks {
     }
 
     /// Waits until `task` is due. False once the threads are to end.
-    fn wait(&self, task: Task) -> bool {
+    pub(crate) fn wait(&self, task: Task) -> bool {
         let signal = &self.signals[task as usize];
         let mut due = signal.due.lock();
         while !self.is_stopping() {
@@ -97,6 +97,17 @@ impl Tasks {
         false
     }
 
+    /// Starts a thread for `task`, which [`Tasks::stop`] waits for.
+    pub(crate) fn spawn(
+        &self,
+        task: Task,
+        run: impl FnOnce() + Send + 'static,
+    ) -> std::io::Result<()> {
+        let name = format!("keelfs-{task:?}").to_lowercase();
+        self.threads.lock().push(std::thread::Builder::new().name(name).spawn(run)?);
+        Ok(())
+    }
+
     pub(crate) fn stop(&self) {
         self.stopping.store(true, Relaxed);
         for signal in &self.signals {
@@ -106,64 +117,6 @@ impl Tasks {
         for thread in std::mem::take(&mut *self.threads.lock()) {
             // A panic has tripped the latch already, which is what `close` reports.
             let _panicked = thread.join();
-        }
-    }
-}
-
-impl Engine {
-    /// Does one piece of `task`'s work, if it has any.
-    pub fn step(&self, task: Task) {
-        if self.options().read_only {
-            return;
-        }
-        match task {
-            Task::Commit => self.commit_round(),
-            Task::Stream => self.run_job(),
-            Task::Prepare => self.prepare(),
-            Task::Tick => self.tick(),
-            Task::Checkpoint => self.checkpoint_if_due(),
-            Task::Evict => self.evict_ahead(),
-            Task::Collect => self.collect(),
-            Task::Quarantine => _ = self.quarantine_remains(),
-        }
-    }
-
-    pub(crate) fn start_threads(&self) -> std::io::Result<()> {
-        for task in Task::ALL.into_iter().flat_map(|task| vec![task; task.threads()]) {
-            let engine = self.clone();
-            let run = move || {
-                while engine.tasks.wait(task) {
-                    let step = std::panic::AssertUnwindSafe(|| engine.step(task));
-                    if std::panic::catch_unwind(step).is_err() {
-                        engine.fail(format!("the {task:?} task panicked"));
-                    }
-                }
-            };
-            let name = format!("keelfs-{task:?}").to_lowercase();
-            self.tasks.threads.lock().push(std::thread::Builder::new().name(name).spawn(run)?);
-        }
-        Ok(())
-    }
-
-    /// Turns the store read-only for good, and fails everyone who waits.
-    pub(crate) fn fail(&self, why: String) {
-        self.context.store.latch.trip(why);
-        drop(self.lock());
-    }
-}
-
-/// The time of day, or under `Options::manual` a counter.
-pub(crate) struct Clock(Option<AtomicI64>);
-
-impl Clock {
-    pub(crate) fn new(manual: bool) -> Self {
-        Self(manual.then(|| AtomicI64::new(1_000_000_000)))
-    }
-
-    pub(crate) fn now(&self) -> Time {
-        match &self.0 {
-            Some(seconds) => Time::new(seconds.fetch_add(1, Relaxed), 0),
-            None => SystemTime::now().into(),
         }
     }
 }

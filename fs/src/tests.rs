@@ -11,10 +11,10 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
-use crate::commit::{Note, NoteKind};
 use crate::error::StoreError;
+use crate::folder::{DataId, Header, Site};
+use crate::note::{Note, NoteKind};
 use crate::quarantine::{Item, Manifest};
-use crate::store::{DataId, Header, Site};
 
 fn bytes() -> impl Strategy<Value = Arc<[u8]>> {
     vec(any::<u8>(), 0..40).prop_map(Arc::from)

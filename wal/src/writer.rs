@@ -37,6 +37,16 @@ pub struct Log {
     failed: bool,
 }
 
+/// Proof that the records through an LSN are durable, and that a later batch vouches for them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Witnessed(Lsn);
+
+impl Witnessed {
+    pub fn through(self) -> Lsn {
+        self.0
+    }
+}
+
 impl Log {
     /// Goes on from where a scan ended; [`settle_log`](crate::settle_log) came before that scan. A torn tail is
     /// copied into the existing folder `quarantine`, if there is room, and erased.
@@ -114,9 +124,9 @@ impl Log {
         self.position.last_lsn()
     }
 
-    /// The last record that a later durable batch is known to vouch for.
-    pub fn witnessed(&self) -> Lsn {
-        self.witnessed
+    /// How far later durable batches are known to vouch for the log.
+    pub fn witnessed(&self) -> Witnessed {
+        Witnessed(self.witnessed)
     }
 
     /// Whether a write has failed. The log may then end inside a group, which recovery discards.

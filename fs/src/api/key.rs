@@ -3,7 +3,7 @@
 use keelfs_catalog::{Inode, InodeId, Kind, MAX_NAME_BYTES, View};
 
 use super::error::{Error, ErrorKind, Result};
-use crate::snapshot::SNAPSHOTS_FOLDER;
+use crate::paths::SNAPSHOTS_FOLDER;
 
 const MAX_KEY_BYTES: usize = 4095;
 

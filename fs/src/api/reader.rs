@@ -8,8 +8,8 @@ use keelfs_catalog::{InodeId, View};
 
 use super::error::{Error, ErrorKind, Result};
 use crate::drafts::HandleId;
+use crate::engine::At;
 use crate::engine::Engine;
-use crate::file::At;
 use crate::metrics::Operation;
 
 pub(super) enum Source<'a> {

@@ -9,9 +9,9 @@ use super::error::{Error, ErrorKind, Result};
 use super::key;
 use crate::drafts::HandleId;
 use crate::engine::Engine;
+use crate::engine::{Creator, NewKind};
+use crate::engine::{OpenMode, WriteMode};
 use crate::error::Errno;
-use crate::file::{OpenMode, WriteMode};
-use crate::namespace::{Creator, NewKind};
 
 const PIECE_BYTES: usize = 1 << 20;
 

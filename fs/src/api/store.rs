@@ -18,9 +18,9 @@ use super::staged::Staged;
 use super::transaction::Transaction;
 use super::view::ReadView;
 use super::write_set::WriteSet;
+use crate::engine::OpenMode;
 use crate::engine::{self, Engine};
 use crate::error::Errno;
-use crate::file::OpenMode;
 use crate::metrics::Operation;
 
 /// An open store. Threads share it by reference or in an [`Arc`](std::sync::Arc), and their
@@ -122,7 +122,7 @@ impl Store {
 
     /// All objects as they are now, for as long as the view is kept.
     pub fn read_view(&self) -> ReadView<'_> {
-        let view = self.engine.lock().begin_read_view();
+        let view = self.engine.lock().catalog.begin_read_view();
         ReadView { engine: &self.engine, view }
     }
 
@@ -194,7 +194,7 @@ impl Drop for Store {
 
 impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = &self.engine.context.store.label;
+        let path = &self.engine.folder.label;
         f.debug_struct("Store").field("path", path).finish_non_exhaustive()
     }
 }

@@ -32,7 +32,7 @@ impl<'a> Transaction<'a> {
     pub(super) fn begin(store: &'a Store) -> Self {
         // Commits enter the ledger under the state's lock, so the view and the stamp agree.
         let mut state = store.engine.lock();
-        let (view, began) = (state.begin_read_view(), store.ledger.lock().begin());
+        let (view, began) = (state.catalog.begin_read_view(), store.ledger.lock().begin());
         drop(state);
         let base = ReadView { engine: &store.engine, view };
         Self { store, base, began, writes: WriteSet::default() }

@@ -12,11 +12,11 @@ use super::key;
 use super::ledger::Stamp;
 use super::staged::{Staged, creator};
 use super::store::Store;
-use crate::commit::Wait;
+use crate::engine::NewKind;
 use crate::error::Errno;
 use crate::metrics::Operation;
-use crate::namespace::NewKind;
 use crate::state::State;
+use crate::state::Wait;
 use crate::text::escape;
 
 /// What becomes of each key: a new version, or none.
@@ -55,11 +55,7 @@ impl WriteSet<'_> {
                 }
                 outcome = Ok(self.log(state).inspect_err(|errno| {
                     // Half a group must never reach the log.
-                    state
-                        .context
-                        .store
-                        .latch
-                        .trip(format!("a transaction does not apply: {errno}"));
+                    state.context.latch.trip(format!("a transaction does not apply: {errno}"));
                 })?);
                 ledger.record(self.0.keys());
                 Ok(((), engine.options().durability.of_close()))

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use keelfs_catalog::{Inode, MAX_FILE_BYTES};
 
 use super::{Layer, Piece, Published, Stack};
-use crate::data::{Held, Slice, Stream};
+use keelfs_blobs::{PinnedBlob, Slice, Stream};
 
 pub(crate) struct Contents {
     buffers: Layer,
@@ -158,7 +158,7 @@ impl Contents {
     }
 
     /// Puts `blob`, which holds the spill's slices, in their place.
-    pub(crate) fn end_spill(&mut self, spill: Spill, blob: &Arc<Held>) {
+    pub(crate) fn end_spill(&mut self, spill: Spill, blob: &Arc<PinnedBlob>) {
         self.stream = spill.stream;
         let mut skip = 0;
         for run in spill.runs {
@@ -173,12 +173,12 @@ impl Contents {
         self.changes
     }
 
-    /// Sets the changes apart from later ones, and returns those of their blobs that need a sync of
-    /// their own. The committer syncs the others, which are in packs.
-    pub(super) fn seal(&mut self) -> Vec<Arc<Held>> {
+    /// Sets the changes apart from later ones, and returns those of their blobs that are not ready
+    /// for a record.
+    pub(super) fn seal(&mut self) -> Vec<Arc<PinnedBlob>> {
         assert_eq!(self.buffered_bytes, 0, "a draft is spilled before it is sealed");
         self.sealed = std::mem::take(&mut self.changes);
-        self.sealed.blobs().filter(|blob| blob.is_streamed).cloned().collect()
+        self.sealed.blobs().filter(|blob| !blob.is_ready()).cloned().collect()
     }
 
     pub(super) fn sealed(&self) -> &Layer {

@@ -18,14 +18,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use keelfs_catalog::{Inode, InodeId, Time};
 
 use super::{Contents, Goal, Layer, Piece, Published, Stack};
-use crate::data::Held;
+use keelfs_blobs::PinnedBlob;
 
 /// Never given out twice, and a later draft has a greater one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct DraftId(u64);
 
 impl DraftId {
-    fn next() -> Self {
+    pub(crate) fn next() -> Self {
         static LAST: AtomicU64 = AtomicU64::new(0);
         Self(LAST.fetch_add(1, Relaxed))
     }
@@ -286,7 +286,7 @@ impl Draft {
     }
 
     /// Fixes what `goal` will take. Returns the blobs to sync before it is logged.
-    pub(crate) fn seal(&mut self, goal: Goal) -> Vec<Arc<Held>> {
+    pub(crate) fn seal(&mut self, goal: Goal) -> Vec<Arc<PinnedBlob>> {
         let Stage::Changed(changes) = self.stage else { panic!("only changes are sealed") };
         let size = self.contents.size();
         self.stage = match goal {

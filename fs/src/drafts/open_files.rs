@@ -89,10 +89,10 @@ impl<W> OpenFiles<W> {
     }
 
     /// Forgets a file that has no handle, draft or publish left.
-    pub(crate) fn leave_if_unused(&mut self, inode: InodeId, is_held: bool) {
+    pub(crate) fn leave_if_unused(&mut self, inode: InodeId, is_looked_up: bool) {
         if self.get(inode).is_none_or(OpenFile::is_unused) {
             self.files.remove(&inode);
-            if !is_held {
+            if !is_looked_up {
                 self.editions.remove(&inode);
             }
         }

@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use keelfs_catalog::{BlobId, InodeId, Tree};
+use keelfs_catalog::{Blob, BlobId, Change, Content, InodeId, Tree};
 
-use crate::data::{Held, Slice};
+use crate::error::{Errno, Result};
+
+use keelfs_blobs::{PinnedBlob, Slice};
 
 #[derive(Clone)]
 pub(crate) enum Piece {
@@ -15,7 +17,7 @@ pub(crate) enum Piece {
     Zeros,
     Buffer(Slice),
     /// A part of a blob, from this offset in it on.
-    Blob(Arc<Held>, u32),
+    Blob(Arc<PinnedBlob>, u32),
     /// The same in a published version. It pins nothing, so it must not leave the state's lock.
     Published(BlobId, u32),
 }
@@ -25,7 +27,7 @@ impl Piece {
         match self {
             Self::Hole | Self::Zeros => self.clone(),
             Self::Buffer(slice) => Self::Buffer(slice.part(skip, len)),
-            Self::Blob(held, start) => Self::Blob(held.clone(), start + skip as u32),
+            Self::Blob(blob, start) => Self::Blob(blob.clone(), start + skip as u32),
             Self::Published(id, start) => Self::Published(*id, start + skip as u32),
         }
     }
@@ -102,11 +104,32 @@ impl Layer {
         }
     }
 
-    pub(crate) fn blobs(&self) -> impl Iterator<Item = &Arc<Held>> {
+    pub(crate) fn blobs(&self) -> impl Iterator<Item = &Arc<PinnedBlob>> {
         self.iter().filter_map(|(_, piece)| match piece {
             Piece::Blob(blob, _) => Some(blob),
             _ => None,
         })
+    }
+
+    /// The pieces, as a record gives them. `place` says where a blob lies.
+    pub(crate) fn describe(
+        &self,
+        place: impl Fn(&PinnedBlob) -> Option<Blob>,
+    ) -> Result<Vec<Change>> {
+        let changes = self.iter().map(|(range, piece)| {
+            let content = match piece {
+                Piece::Hole => Content::Hole,
+                Piece::Zeros => Content::Zeros,
+                Piece::Blob(blob, skip) => Content::Data {
+                    id: blob.id(),
+                    blob: place(blob).ok_or(Errno::IO)?,
+                    skip: *skip,
+                },
+                Piece::Buffer(_) | Piece::Published(..) => return Err(Errno::IO),
+            };
+            Ok(Change { offset: range.start, len: range.end - range.start, content })
+        });
+        changes.collect()
     }
 
     /// Takes out the lowest piece, or its first `max_bytes`.

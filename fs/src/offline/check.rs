@@ -2,21 +2,21 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_catalog::{Content, Frozen, Record, Reservation, Time};
-use keelfs_wal::{AlignedBuf, Lsn, is_bad_sector};
+use keelfs_catalog::{Content, Record, Reservation, Time};
+use keelfs_wal::Lsn;
 
 use super::history::History;
 use super::remains::{Remains, segments};
 use super::report::{Problem, Report, count};
-use crate::data::{Codec, DataFile, Fault};
 use crate::error::{StoreError, is_damage};
+use crate::folder::{
+    Checkpoint, DATA, DATA_ID, DataId, Header, Location, Site, StoreFolder, list_if_present,
+};
 use crate::options::{Options, Verify};
 use crate::quarantine;
-use crate::recovery::{Casualty, Faults, Inventory, check_span_despite_bad_sectors, spans};
-use crate::store::{
-    Checkpoint, DATA, DATA_ID, DataId, Header, Location, Site, Store, list_if_present,
-};
+use crate::recovery::{BadSector, Casualty, verify};
 use crate::unfinished::Leftovers;
+use keelfs_blobs::{Fault, Faults, Inventory, data_file_path};
 
 /// Reads everything in a store that is not mounted, and changes nothing. Damage is in the report;
 /// an error means that the store could not be judged.
@@ -32,8 +32,8 @@ pub fn check<'a>(at: impl Into<Location<'a>>, options: &Options) -> Result<Repor
 pub(super) fn open_despite_header(
     site: &Site,
     options: &Options,
-) -> Result<Result<Store, Problem>, StoreError> {
-    let what = match Store::open_existing(site.share(), options) {
+) -> Result<Result<StoreFolder, Problem>, StoreError> {
+    let what = match StoreFolder::open_existing(site.share(), options) {
         Err(StoreError::Damaged { why, .. } | StoreError::Incomplete { why, .. }) => why,
         opened => return opened.map(Ok),
     };
@@ -50,11 +50,11 @@ pub(super) fn open_despite_header(
 
 /// All that a plain store's header says stands in its other files too. A checkpoint that loads
 /// proves the guess.
-fn open_with_inferred_header(site: &Site, id: &DataId) -> Option<Store> {
+fn open_with_inferred_header(site: &Site, id: &DataId) -> Option<StoreFolder> {
     let open = |segment_bytes| {
         let header = Header::plain(id.clone(), segment_bytes)?;
         let identity = header.unlock(None, &site.label).ok()?;
-        Some(Store::at(site.share(), header, identity, false))
+        Some(StoreFolder::at(site.share(), header, identity, false))
     };
     let probe = open(4 << 20)?;
     Checkpoint::list(&probe)
@@ -82,7 +82,7 @@ pub(super) struct Findings {
 
 impl Findings {
     pub(super) fn gather(
-        store: &Store,
+        store: &StoreFolder,
         options: &Options,
         owner: (u32, u32),
     ) -> Result<Self, StoreError> {
@@ -106,7 +106,8 @@ impl Findings {
             );
         }
         let names = list_if_present(&*store.disk, DATA).map_err(store.failed("read data"))?;
-        let inventory = Inventory::of(store, &names)?;
+        let inventory =
+            Inventory::of(&*store.disk, &names).map_err(|error| store.unreadable(error))?;
         let catalog = &mut history.reached.catalog;
         let mut reservations = catalog.reservations().to_vec();
         if let Some(remains) = &remains {
@@ -120,9 +121,9 @@ impl Findings {
         }
         catalog.settle();
 
-        let (frozen, codec) =
-            (catalog.freeze(), Codec::new(&store.identity, catalog.reservations()));
-        let faults = find_faults(store, &inventory, &codec, &frozen, options)?;
+        let (frozen, reader) = (catalog.freeze(), store.blob_reader(catalog.reservations()));
+        let options = Options { verify: Verify::Mount, ..options.clone() };
+        let faults = verify(store, (&reader, &inventory), &frozen, &options, BadSector::IsDamage)?;
         let casualties = Casualty::list(&frozen, &faults);
         report.tell_casualties(&casualties, &faults);
         report.tell_contents(&history, &inventory);
@@ -144,39 +145,12 @@ impl Findings {
     }
 }
 
-fn has_data_id(store: &Store) -> Result<bool, StoreError> {
+fn has_data_id(store: &StoreFolder) -> Result<bool, StoreError> {
     match DataId::read(&*store.disk) {
         Ok(id) => Ok(id.is_some_and(|id| id.store_id == store.identity.store_id)),
         Err(error) if is_damage(&error) => Ok(false),
         Err(error) => Err(store.failed(format!("read {DATA_ID}"))(error)),
     }
-}
-
-/// As a mount verifies, but a bad sector is one more fault and does not end the search.
-fn find_faults(
-    store: &Store,
-    inventory: &Inventory,
-    codec: &Codec,
-    catalog: &Frozen,
-    options: &Options,
-) -> Result<Faults, StoreError> {
-    let verify =
-        |verify| inventory.verify(store, codec, catalog, &Options { verify, ..options.clone() });
-    match verify(Verify::Mount) {
-        Err(StoreError::Io { source, .. }) if is_bad_sector(&source) => {}
-        verified => return verified,
-    }
-    let (mut faults, progress) = (verify(Verify::Read)?, &options.progress);
-    let blobs = catalog.blobs().map(|(id, blob, _)| (id, blob));
-    let mut blobs: Vec<_> = blobs.filter(|(id, _)| !faults.contains_key(id)).collect();
-    blobs.sort_unstable_by_key(|(_, blob)| blob.place);
-    // The second pass adds as much to the total as the first has done.
-    progress.expect(progress.done_bytes());
-    let mut blocks = AlignedBuf::default();
-    for span in spans(codec, &blobs) {
-        faults.extend(check_span_despite_bad_sectors(store, codec, span, &mut blocks, progress)?);
-    }
-    Ok(faults)
 }
 
 impl Report {
@@ -241,7 +215,7 @@ impl Report {
             }
         }
         self.problems.extend(groups.into_iter().map(|((file, what), files)| Problem {
-            what: format!("{} {what}", DataFile::path(file)),
+            what: format!("{} {what}", data_file_path(file)),
             remedy: format!(
                 "repair drops {}; outside a cache, what is left is kept for `keelfs salvage`",
                 count(files.len(), "file")
@@ -260,9 +234,9 @@ impl Report {
         if history.reached.end.is_err() {
             return;
         }
-        let loose = trees().map(|tree| tree.loose().count()).sum();
-        if loose > 0 {
-            let files = count(loose, "file");
+        let provisional = trees().map(|tree| tree.provisional().count()).sum();
+        if provisional > 0 {
+            let files = count(provisional, "file");
             self.notes.push(format!("the next mount removes {files} left unpublished or nameless"));
         }
         let unfinished = Leftovers::find(catalog, Time::default()).items().len();
@@ -270,8 +244,8 @@ impl Report {
             let files = count(unfinished, "unfinished file");
             self.notes.push(format!("the next mount moves {files} to the quarantine"));
         }
-        let is_orphan = |(id, _): &&_| catalog.blobs().usage(*id).stored_bytes == 0;
-        let orphans = inventory.files.iter().filter(is_orphan).count();
+        let is_orphan = |(id, _): &_| catalog.blobs().usage(*id).stored_bytes == 0;
+        let orphans = inventory.files().filter(is_orphan).count();
         if orphans > 0 {
             let files = count(orphans, "data file");
             self.notes.push(format!("the next mount collects {files} that nothing uses"));

@@ -8,14 +8,14 @@ use keelfs_catalog::{Catalog, Policy};
 use keelfs_wal::{LogEnd, Lsn, Position, Reader, ScanError, segment_path};
 
 use crate::error::{StoreError, is_damage};
+use crate::folder::{CHECKPOINTS, Checkpoint, StoreFolder, new_top_folder};
 use crate::progress::Progress;
 use crate::recovery::apply_group;
-use crate::store::{CHECKPOINTS, Checkpoint, Store, new_top_folder};
 
 const NO_LIMIT: Lsn = Lsn(u64::MAX);
 
 /// The damage that `error` describes, or the error itself if it describes none.
-pub(super) fn as_damage(store: &Store, error: ScanError) -> Result<String, StoreError> {
+pub(super) fn as_damage(store: &StoreFolder, error: ScanError) -> Result<String, StoreError> {
     match &error {
         ScanError::Io { source, .. } if !is_damage(source) => Err(store.scan_failed(error)),
         _ => Ok(error.to_string()),
@@ -48,7 +48,7 @@ pub(super) struct History {
 }
 
 struct Scan<'a> {
-    store: &'a Store,
+    store: &'a StoreFolder,
     progress: &'a Progress,
     known_durable: Lsn,
 }
@@ -56,7 +56,7 @@ struct Scan<'a> {
 impl History {
     /// `owner` is given the top folder if no checkpoint says whose it is.
     pub(super) fn read(
-        store: &Store,
+        store: &StoreFolder,
         progress: &Progress,
         owner: (u32, u32),
     ) -> Result<Self, StoreError> {

@@ -7,12 +7,12 @@ use keelfs_catalog::wire::Wire;
 use keelfs_catalog::{Attributes, Change, Content, InodeId, Name, Policy, Record};
 use keelfs_wal::{Lsn, Reader};
 
-use crate::commit::{Entry, Note};
-use crate::data::DataFile;
 use crate::error::StoreError;
+use crate::folder::{CHECKPOINTS, Checkpoint, Location, StoreFolder};
+use crate::note::{Entry, Note};
 use crate::options::Options;
-use crate::store::{CHECKPOINTS, Checkpoint, Location, Store};
 use crate::text::escape;
+use keelfs_blobs::data_file_path;
 
 /// A record with more changes than this shows only the first ones.
 const SHOWN_CHANGES: usize = 4;
@@ -40,7 +40,7 @@ pub fn read_log<'a>(
     mut each: impl FnMut(LogLine) -> ControlFlow<()>,
 ) -> Result<bool, StoreError> {
     let at = at.into();
-    let store = Store::open_existing(at.peek(options)?, options)?;
+    let store = StoreFolder::open_existing(at.peek(options)?, options)?;
     let failed = |error| store.scan_failed(error);
     let lsns = Checkpoint::list(&store).map_err(store.part_failed(CHECKPOINTS))?;
     let mut reader =
@@ -84,7 +84,7 @@ fn describe_changes(changes: &[Change]) -> String {
             Content::Data { id, blob, .. } => {
                 format!(
                     "blob {id} at {}+{}",
-                    DataFile::path(blob.place.file()),
+                    data_file_path(blob.place.file()),
                     blob.place.offset()
                 )
             }

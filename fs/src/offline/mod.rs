@@ -28,20 +28,20 @@ pub use self::report::{Problem, Report};
 pub use self::salvage::{Salvage, Salvaged, salvage};
 pub use self::set_aside::list_quarantine;
 use crate::error::StoreError;
+use crate::folder::{Location, StoreFolder};
 use crate::options::Options;
 use crate::quarantine;
-use crate::recovery::{Inventory, replay};
+use crate::recovery::replay;
 use crate::status::Status;
-use crate::store::{Location, Store};
 
 /// The state of a store that is not mounted. Its `phase` means nothing. This reads the newest
 /// checkpoint and the log since, and no data.
 pub fn status<'a>(at: impl Into<Location<'a>>, options: &Options) -> Result<Status, StoreError> {
     let at = at.into();
-    let store = Store::open_existing(at.peek(options)?, options)?;
+    let store = StoreFolder::open_existing(at.peek(options)?, options)?;
     let read = || {
         let replayed = replay(&store, &Options { read_only: true, ..options.clone() })?;
-        let data_bytes = Inventory::take(&store)?.files.iter().map(|(_, len)| len).sum();
+        let data_bytes = store.inventory()?.bytes();
         Ok(Status {
             encrypted: store.identity.key.is_some(),
             features: store.header.features.names(),
@@ -79,7 +79,7 @@ pub fn rekey<'a>(
     options: &Options,
     new_key: &[u8; 32],
 ) -> Result<(), StoreError> {
-    let store = Store::open_existing(at.into().lock_as_owner(options)?, options)?;
+    let store = StoreFolder::open_existing(at.into().lock_as_owner(options)?, options)?;
     let Some(store_key) = store.header.unwrap_key(options.key.as_ref(), &store.label)? else {
         return Err(StoreError::NotEncrypted { store: store.label });
     };

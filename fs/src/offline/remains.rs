@@ -15,13 +15,13 @@ use keelfs_catalog::{
 use keelfs_wal::{BLOCK_BYTES, Lsn, Position, Reader, find_batch, list_segments};
 
 use super::history::as_damage;
-use crate::commit::{Entry, Note, NoteKind};
 use crate::error::{StoreError, is_damage};
+use crate::folder::StoreFolder;
+use crate::note::{Entry, Note, NoteKind};
 use crate::quarantine::Item;
-use crate::store::Store;
 
 /// The numbers of the log's segments, in order. The folder itself may be lost.
-pub(super) fn segments(store: &Store) -> Result<Vec<u64>, StoreError> {
+pub(super) fn segments(store: &StoreFolder) -> Result<Vec<u64>, StoreError> {
     match list_segments(&*store.disk) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
         listed => listed.map_err(store.failed("read the log")),
@@ -54,7 +54,11 @@ pub(super) struct Remains {
 
 impl Remains {
     /// Reads every intact group above `after`, from `first_segment` on.
-    pub(super) fn read(store: &Store, first_segment: u64, after: Lsn) -> Result<Self, StoreError> {
+    pub(super) fn read(
+        store: &StoreFolder,
+        first_segment: u64,
+        after: Lsn,
+    ) -> Result<Self, StoreError> {
         let mut remains = Self::new(store, after);
         let mut resume = (first_segment, 0);
         for segment in segments(store)? {
@@ -72,7 +76,7 @@ impl Remains {
         Ok(remains)
     }
 
-    fn new(store: &Store, highest: Lsn) -> Self {
+    fn new(store: &StoreFolder, highest: Lsn) -> Self {
         let (root, policy) = (Attributes::default(), Policy::default());
         let mut versions = Catalog::new(store.identity.store_id, store.tag_bytes(), root, policy);
         let range = Reservation { first: BlobId(1), end: BlobId(u64::MAX), salt: [0; 32] };
@@ -93,7 +97,7 @@ impl Remains {
     /// Reads from `start` to the next damage, and returns where that is.
     fn read_run(
         &mut self,
-        store: &Store,
+        store: &StoreFolder,
         start: Position,
         after: Lsn,
     ) -> Result<Position, StoreError> {

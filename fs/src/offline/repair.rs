@@ -14,12 +14,12 @@ use keelfs_wal::{BLOCK_BYTES, Entries, Log, LogEnd, Lsn, Position, Reader, cut_l
 use super::check::{Findings, open_despite_header};
 use super::remains::{Remains, segments};
 use super::report::Report;
-use crate::commit::{Entry, Note};
 use crate::error::StoreError;
+use crate::folder::{CHECKPOINTS, Checkpoint, DATA, FOLDERS, Location, StoreFolder};
+use crate::note::{Entry, Note};
 use crate::options::Options;
 use crate::quarantine::{Description, Quarantine, data_file_link};
 use crate::recovery::Casualty;
-use crate::store::{CHECKPOINTS, Checkpoint, DATA, FOLDERS, Location, Store};
 use crate::unfinished::Leftovers;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -52,7 +52,7 @@ pub fn repair<'a>(
 }
 
 /// After a kill, what the last process wrote may be visible and yet not durable.
-fn settle(store: &Store) -> io::Result<()> {
+fn settle(store: &StoreFolder) -> io::Result<()> {
     let everywhere = Position { segment: 0, offset: 0, next_lsn: Lsn(0), chain: 0 };
     let folders = ["", DATA, CHECKPOINTS]
         .map(|folder| store.disk.list(folder).and_then(|_| store.disk.sync_folder(folder)));
@@ -61,7 +61,7 @@ fn settle(store: &Store) -> io::Result<()> {
 }
 
 /// Returns the incident's folder, if anything had to be kept.
-fn mend(store: &Store, mut found: Findings, last_segment: u64) -> io::Result<Option<String>> {
+fn mend(store: &StoreFolder, mut found: Findings, last_segment: u64) -> io::Result<Option<String>> {
     FOLDERS.iter().try_for_each(|folder| store.ensure_folder(folder))?;
     let quarantine = Quarantine::open(&*store.disk);
     let mut tombstones = take_unfinished(store, &quarantine, &found);
@@ -82,7 +82,7 @@ fn mend(store: &Store, mut found: Findings, last_segment: u64) -> io::Result<Opt
 
 /// Does with unfinished files what a mount does, since one may lie over a file that is about to be
 /// dropped. Returns their tombstones.
-fn take_unfinished(store: &Store, quarantine: &Quarantine, found: &Findings) -> Vec<Record> {
+fn take_unfinished(store: &StoreFolder, quarantine: &Quarantine, found: &Findings) -> Vec<Record> {
     let leftovers = Leftovers::find(&found.history.reached.catalog, SystemTime::now().into());
     // What cannot be kept now is left for the next mount to try again.
     let is_kept = leftovers.items().is_empty() || leftovers.keep(store, quarantine).is_ok();
@@ -91,7 +91,7 @@ fn take_unfinished(store: &Store, quarantine: &Quarantine, found: &Findings) -> 
 
 /// Quarantines all that the repair or the next mount would delete, but for the log's segments.
 fn keep(
-    store: &Store,
+    store: &StoreFolder,
     quarantine: &Quarantine,
     found: &mut Findings,
 ) -> io::Result<Option<String>> {
@@ -116,7 +116,7 @@ fn keep(
 }
 
 /// The data files that may hold bytes of which the catalog knows nothing.
-fn unexplained_files(store: &Store, found: &Findings) -> Vec<FileId> {
+fn unexplained_files(store: &StoreFolder, found: &Findings) -> Vec<FileId> {
     let catalog = &found.history.reached.catalog;
     // A file of one large object is blobs from end to end, each padded to a block. A blob that
     // starts within a block, or is smaller than one, shows a pack, whose padding can hide others.
@@ -131,13 +131,13 @@ fn unexplained_files(store: &Store, found: &Findings) -> Vec<FileId> {
         None => len > 0,
         Some(sum) => found.remains.is_some() && sum.is_none_or(|sum| sum < len),
     };
-    let files = found.inventory.files.iter();
-    files.filter(|(id, len)| is_unexplained(*id, *len)).map(|(id, _)| *id).collect()
+    let files = found.inventory.files();
+    files.filter(|(id, len)| is_unexplained(*id, *len)).map(|(id, _)| id).collect()
 }
 
 /// Leaves only sound checkpoints and a log that can be followed to its end, which it returns.
 fn mend_history(
-    store: &Store,
+    store: &StoreFolder,
     found: &Findings,
     last_segment: u64,
     keep_in: &str,
@@ -184,7 +184,7 @@ fn mend_history(
 
 /// Logs the tombstones as a mount would, so that the change feed tells of them.
 fn bury(
-    store: &Store,
+    store: &StoreFolder,
     catalog: &mut Catalog,
     tombstones: Vec<Record>,
     end: LogEnd,

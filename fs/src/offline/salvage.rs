@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use super::set_aside::set_aside;
 use super::target::Target;
 use crate::error::StoreError;
+use crate::folder::{Location, StoreFolder};
 use crate::options::Options;
-use crate::quarantine::{Item, Reader};
-use crate::store::{Location, Store};
+use crate::quarantine::{Item, ItemReader};
 use crate::text::escape;
 
 /// One file that was copied out.
@@ -44,7 +44,7 @@ pub fn salvage<'a>(
     folder: &Path,
 ) -> Result<Salvage, StoreError> {
     let at = at.into();
-    let store = Store::open_existing(at.peek(options)?, options)?;
+    let store = StoreFolder::open_existing(at.peek(options)?, options)?;
     let shown = |path: &Path| escape(path.as_os_str().as_bytes());
     if matches!(at, Location::Folder(root) if is_within(folder, root)) {
         let why = "it is inside the store; name a folder elsewhere";
@@ -59,7 +59,7 @@ pub fn salvage<'a>(
     let mut target = Target::open(folder).map_err(writing())?;
     for batch in &found.batches {
         let data_folder = batch.data_folder();
-        let mut reader = Reader::new(&store, &data_folder, &batch.manifest);
+        let mut reader = ItemReader::new(&store, &data_folder, &batch.manifest);
         for item in &batch.manifest.items {
             let (file, copy) = target.create(&item.path).map_err(writing())?;
             let copied = reader.copy(item, &options.progress, |run, at| file.write_all_at(run, at));

@@ -4,10 +4,10 @@ use keelfs_catalog::{Catalog, Time};
 
 use super::history::History;
 use crate::error::StoreError;
+use crate::folder::{Feature, Location, StoreFolder};
 use crate::options::Options;
 use crate::quarantine::{Batch, Holdings, QuarantineList};
 use crate::recovery::replay;
-use crate::store::{Feature, Location, Store};
 use crate::unfinished::Leftovers;
 
 /// The store is not changed, and may be mounted.
@@ -16,13 +16,13 @@ pub fn list_quarantine<'a>(
     options: &Options,
 ) -> Result<QuarantineList, StoreError> {
     let at = at.into();
-    let store = Store::open_existing(at.peek(options)?, options)?;
+    let store = StoreFolder::open_existing(at.peek(options)?, options)?;
     Ok(set_aside(&at, &store, options)?.into_list())
 }
 
 pub(super) fn set_aside(
     at: &Location<'_>,
-    store: &Store,
+    store: &StoreFolder,
     options: &Options,
 ) -> Result<Holdings, StoreError> {
     let mut holdings = Holdings::read(store)?;
@@ -47,7 +47,7 @@ pub(super) fn set_aside(
 }
 
 /// The catalog that a mount would find, or if the store is damaged the one that a repair would.
-fn last_catalog(store: &Store, options: &Options) -> Result<Catalog, StoreError> {
+fn last_catalog(store: &StoreFolder, options: &Options) -> Result<Catalog, StoreError> {
     match replay(store, &Options { read_only: true, ..options.clone() }) {
         Err(StoreError::Damaged { .. } | StoreError::Incomplete { .. }) => {
             Ok(History::read(store, &options.progress, (0, 0))?.reached.catalog)

@@ -9,9 +9,9 @@ use keelfs_catalog::FileId;
 use keelfs_wal::{Access, Disk, Identity, remove_if_present};
 
 use super::Description;
-use crate::data::DataFile;
 use crate::error::Errno;
-use crate::store::{QUARANTINE, list_if_present};
+use crate::folder::{QUARANTINE, list_if_present};
+use keelfs_blobs::{data_file_name, data_file_path};
 
 /// An empty file in an incident that gives way. It needs no key to be seen.
 pub(super) const GIVES_WAY: &str = "gives-way";
@@ -49,7 +49,7 @@ impl Incident {
         format!("{QUARANTINE}/{:06}", self.0)
     }
 
-    pub(super) fn is_gone(self, disk: &dyn Disk) -> bool {
+    pub(crate) fn is_gone(self, disk: &dyn Disk) -> bool {
         disk.list(&self.folder()).is_err_and(|error| error.kind() == ErrorKind::NotFound)
     }
 
@@ -129,5 +129,5 @@ impl Incident {
 
 /// A data file's path in the store, and its name in an incident.
 pub(crate) fn data_file_link(id: FileId) -> (String, String) {
-    (DataFile::path(id), DataFile::name(id))
+    (data_file_path(id), data_file_name(id))
 }

@@ -9,15 +9,15 @@ use parking_lot::Mutex;
 use super::incident::{GIVES_WAY, Incident, Tenure};
 use super::ledger::{Footprint, Ledger};
 use super::{Description, Manifest};
-use crate::data::DataFile;
 use crate::error::{Errno, cause};
-use crate::store::Store;
+use crate::folder::StoreFolder;
+use keelfs_blobs::parse_data_file_name;
 
 /// No other lock is taken while one of these is held, so its methods may be called under any lock
 /// that is held across I/O.
 #[derive(Default)]
 pub(crate) struct Quarantine {
-    /// Held across each change to the folder.
+    /// PinnedBlob across each change to the folder.
     changing: Mutex<()>,
     /// Never held across I/O, so it may be read under the state's lock.
     ledger: Mutex<Ledger>,
@@ -50,7 +50,7 @@ impl Quarantine {
     /// Adds an incident that stays until its owner deletes it. This may spend the reserve.
     pub(crate) fn keep_damaged(
         &self,
-        store: &Store,
+        store: &StoreFolder,
         description: &Description,
         also_link: &[(String, String)],
     ) -> io::Result<Incident> {
@@ -60,7 +60,7 @@ impl Quarantine {
     /// Adds an incident that gives way. This never spends the reserve.
     pub(crate) fn keep_unfinished(
         &self,
-        store: &Store,
+        store: &StoreFolder,
         description: &Description,
     ) -> io::Result<Incident> {
         self.add(store, &*store.disk, description, &[], Tenure::GivesWay)
@@ -68,7 +68,7 @@ impl Quarantine {
 
     fn add(
         &self,
-        store: &Store,
+        store: &StoreFolder,
         disk: &dyn Disk,
         description: &Description,
         also_link: &[(String, String)],
@@ -89,7 +89,11 @@ impl Quarantine {
     }
 
     /// The newest incident, if it holds just these files.
-    pub(crate) fn newest_if_same(&self, store: &Store, manifest: &Manifest) -> Option<Incident> {
+    pub(crate) fn newest_if_same(
+        &self,
+        store: &StoreFolder,
+        manifest: &Manifest,
+    ) -> Option<Incident> {
         let newest = self.ledger.lock().last();
         Manifest::read(store, &newest.folder())
             .ok()
@@ -140,7 +144,7 @@ impl Quarantine {
     }
 
     /// Runs `job`, during which the incident is not deleted.
-    pub(super) fn using<T>(&self, incident: Incident, job: impl FnOnce() -> T) -> T {
+    pub(crate) fn using<T>(&self, incident: Incident, job: impl FnOnce() -> T) -> T {
         let changing = self.changing.lock();
         self.ledger.lock().begin_use(incident);
         drop(changing);
@@ -150,7 +154,7 @@ impl Quarantine {
     }
 
     /// Deletes everything, and returns its size.
-    pub(super) fn empty(&self, disk: &dyn Disk) -> io::Result<u64> {
+    pub(crate) fn empty(&self, disk: &dyn Disk) -> io::Result<u64> {
         let _changing = self.changing.lock();
         if self.ledger.lock().is_any_in_use() {
             return Err(io::Error::other("a file is being restored from it"));
@@ -167,7 +171,7 @@ fn measure(disk: &dyn Disk, incident: Incident) -> io::Result<Footprint> {
             Err(error) if error.kind() == ErrorKind::NotFound => continue,
             measured => measured?,
         };
-        match DataFile::parse(&name) {
+        match parse_data_file_name(&name) {
             Some(id) => footprint.data_files.push((id, bytes)),
             None if name == GIVES_WAY => footprint.tenure = Tenure::GivesWay,
             None => footprint.own_bytes += bytes,

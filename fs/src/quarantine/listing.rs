@@ -8,17 +8,16 @@ use keelfs_catalog::{Attributes, Time};
 use super::incident::GIVES_WAY;
 use super::manifest::Details;
 use super::{Incident, Manifest};
-use crate::engine::Engine;
 use crate::error::{StoreError, cause, is_damage};
-use crate::store::{DATA, Store};
+use crate::folder::{DATA, StoreFolder};
 use crate::text::escape;
 
 /// Names one file: `3.1` is the first of incident 3.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct QuarantineId {
-    pub(super) incident: Incident,
+    pub(crate) incident: Incident,
     /// In the manifest, from 0.
-    pub(super) index: usize,
+    pub(crate) index: usize,
 }
 
 impl QuarantineId {
@@ -75,7 +74,7 @@ impl Batch {
         Self { incident: None, manifest, details: None, gives_way: true }
     }
 
-    pub(super) fn read(store: &Store, incident: Incident) -> io::Result<Self> {
+    pub(crate) fn read(store: &StoreFolder, incident: Incident) -> io::Result<Self> {
         let folder = incident.folder();
         Ok(Self {
             incident: Some(incident),
@@ -91,7 +90,7 @@ impl Batch {
         self.incident.map_or(DATA.into(), Incident::folder)
     }
 
-    pub(super) fn attributes(&self, index: usize) -> Option<Attributes> {
+    pub(crate) fn attributes(&self, index: usize) -> Option<Attributes> {
         *self.details.as_ref()?.attributes.get(index)?
     }
 
@@ -117,7 +116,7 @@ pub(crate) struct Holdings {
 
 impl Holdings {
     /// This takes no lock. An incident that is deleted meanwhile is left out.
-    pub(crate) fn read(store: &Store) -> Result<Self, StoreError> {
+    pub(crate) fn read(store: &StoreFolder) -> Result<Self, StoreError> {
         let incidents =
             Incident::list(&*store.disk).map_err(store.failed("read the quarantine"))?;
         let mut holdings = Self::default();
@@ -139,14 +138,5 @@ impl Holdings {
     pub(crate) fn into_list(self) -> QuarantineList {
         let files = self.batches.iter().flat_map(Batch::files).collect();
         QuarantineList { files, unreadable: self.unreadable }
-    }
-}
-
-impl Engine {
-    /// The files in quarantine. This reads the disk, and holds no lock meanwhile.
-    pub fn list_quarantine(&self) -> Result<QuarantineList, StoreError> {
-        // A failure is in the log, and the list is right without that file.
-        let _failed = self.quarantine_remains();
-        Ok(Holdings::read(&self.context.store)?.into_list())
     }
 }

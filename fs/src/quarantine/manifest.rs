@@ -8,7 +8,7 @@ use keelfs_catalog::wire::Wire;
 use keelfs_catalog::{Attributes, Change, Content, FileId, Reservation, Time, wire_struct};
 use keelfs_wal::{Disk, FramedReader, FramedWriter, Identity};
 
-use crate::store::Store;
+use crate::folder::StoreFolder;
 
 const MANIFEST: &str = "manifest";
 const DETAILS: &str = "details";
@@ -56,7 +56,7 @@ wire_struct!(Details { time, attributes });
 
 impl Details {
     /// Absent if the incident has none, or none that are sound. No byte of a file depends on them.
-    pub(super) fn read(store: &Store, folder: &str) -> Option<Self> {
+    pub(super) fn read(store: &StoreFolder, folder: &str) -> Option<Self> {
         read(store, folder, DETAILS).ok()
     }
 }
@@ -93,7 +93,7 @@ impl Description {
 
 impl Manifest {
     /// The manifest of the incident in `folder`. Damage is `InvalidData`.
-    pub(crate) fn read(store: &Store, folder: &str) -> io::Result<Self> {
+    pub(crate) fn read(store: &StoreFolder, folder: &str) -> io::Result<Self> {
         read(store, folder, MANIFEST)
     }
 
@@ -107,7 +107,7 @@ impl Manifest {
     }
 }
 
-fn read<T: Wire>(store: &Store, folder: &str, name: &str) -> io::Result<T> {
+fn read<T: Wire>(store: &StoreFolder, folder: &str, name: &str) -> io::Result<T> {
     let (path, mut bytes) = (format!("{folder}/{name}"), Vec::new());
     FramedReader::open(&*store.disk, &path, &store.identity, name)?.read_to_end(&mut bytes)?;
     Ok(T::from_bytes(&bytes)?)

@@ -12,7 +12,6 @@
 //! | `keeper` | both of those together, for a store that is open |
 //! | `listing` | the files that are there |
 //! | `reader` | the sound bytes of one of them |
-//! | `restore` | putting one back |
 
 mod incident;
 mod keeper;
@@ -20,9 +19,6 @@ mod ledger;
 mod listing;
 mod manifest;
 mod reader;
-mod restore;
-#[cfg(test)]
-mod tests;
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
@@ -34,12 +30,9 @@ pub(crate) use self::keeper::Quarantine;
 pub(crate) use self::listing::{Batch, Holdings};
 pub use self::listing::{QuarantineId, QuarantineList, Quarantined};
 pub(crate) use self::manifest::{Description, Item, Manifest};
-pub(crate) use self::reader::Reader;
-pub use self::restore::{RestoreTo, Restored};
-use crate::data::DataFile;
-use crate::engine::Engine;
-use crate::error::StoreError;
-use crate::store::{QUARANTINE, list_if_present};
+pub(crate) use self::reader::ItemReader;
+use crate::folder::{QUARANTINE, list_if_present};
+use keelfs_blobs::parse_data_file_name;
 
 /// The size of all that is in quarantine. A data file that several incidents link to counts once.
 pub(crate) fn measure(disk: &dyn Disk) -> io::Result<u64> {
@@ -49,7 +42,7 @@ pub(crate) fn measure(disk: &dyn Disk) -> io::Result<u64> {
     }
     let mut distinct = BTreeSet::new();
     for path in &paths {
-        let name = path.rsplit('/').next().filter(|name| DataFile::parse(name).is_some());
+        let name = path.rsplit('/').next().filter(|name| parse_data_file_name(name).is_some());
         match disk.file_len(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             len => _ = distinct.insert((name.unwrap_or(path), len?)),
@@ -79,35 +72,4 @@ pub(crate) fn empty(disk: &dyn Disk, mut deleted: impl FnMut(Incident)) -> io::R
         disk.sync_folder(QUARANTINE)?;
     }
     Ok(bytes)
-}
-
-impl Engine {
-    /// The size of all that is in quarantine. This reads the disk.
-    pub fn quarantine_bytes(&self) -> Result<u64, StoreError> {
-        let store = &self.context.store;
-        measure(&*store.disk).map_err(store.failed("measure the quarantine"))
-    }
-
-    /// Deletes all that is in quarantine, and returns its size.
-    pub fn empty_quarantine(&self) -> Result<u64, StoreError> {
-        // The store must not be handed to another process meanwhile.
-        let (store, _closing) = (&self.context.store, self.closing.lock());
-        let writable = self.lock().require_writable();
-        writable.map_err(|why| StoreError::refused("empty the quarantine", why))?;
-        let emptied = self.context.quarantine.empty(&*store.disk);
-        self.refill_reserve();
-        emptied.map_err(store.failed("empty the quarantine"))
-    }
-
-    /// Has the oldest unfinished files give way to a write. False if none are left.
-    pub(crate) fn give_way(&self) -> bool {
-        let store = &self.context.store;
-        // A store that has failed or closed would refuse the write all the same.
-        let may_write = store.latch.reason().is_none() && !self.tasks.is_stopping();
-        let has_freed = may_write && self.context.quarantine.give_way(&*store.disk);
-        if has_freed {
-            self.refill_reserve();
-        }
-        has_freed
-    }
 }

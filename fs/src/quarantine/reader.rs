@@ -3,42 +3,27 @@
 use std::io;
 use std::ops::Range;
 
+use keelfs_blobs::{BlobReader, Codec, Remnant};
 use keelfs_catalog::{Blob, BlobId, CHECKED_BYTES, Change, Content};
-use keelfs_wal::Access;
 
 use super::{Item, Manifest};
-use crate::data::{Codec, DataFile};
-use crate::error::is_damage;
+use crate::folder::StoreFolder;
 use crate::progress::Progress;
-use crate::store::Store;
 
 const BLOCK: usize = CHECKED_BYTES as usize;
 
-/// A blob's bytes, and which of its blocks are sound.
-struct Remnant {
-    id: BlobId,
-    bytes: Vec<u8>,
-    sound: Vec<bool>,
-}
-
 /// Reads the files of one manifest.
-pub(crate) struct Reader<'a> {
-    store: &'a Store,
-    /// The folder that has the data files.
-    folder: &'a str,
-    codec: Codec,
+pub(crate) struct ItemReader {
+    blobs: BlobReader,
     /// A file's extents often come from one blob after another.
-    last: Option<Remnant>,
+    last: Option<(BlobId, Remnant)>,
 }
 
-impl<'a> Reader<'a> {
-    pub(crate) fn new(store: &'a Store, folder: &'a str, manifest: &Manifest) -> Self {
-        Self {
-            store,
-            folder,
-            codec: Codec::new(&store.identity, &manifest.reservations),
-            last: None,
-        }
+impl ItemReader {
+    /// `data_folder` has the data files.
+    pub(crate) fn new(store: &StoreFolder, data_folder: &str, manifest: &Manifest) -> Self {
+        let codec = Codec::new(&store.identity, &manifest.reservations);
+        Self { blobs: BlobReader::new(store.disk.clone(), data_folder, codec), last: None }
     }
 
     /// Gives `write` each run of sound bytes with its offset, and returns the ranges that are lost.
@@ -94,39 +79,10 @@ impl<'a> Reader<'a> {
     }
 
     fn remnant(&mut self, id: BlobId, blob: &Blob) -> io::Result<&Remnant> {
-        let remnant = match self.last.take().filter(|last| last.id == id) {
-            Some(last) => last,
-            None if blob.len > keelfs_catalog::MAX_BLOB_BYTES => {
-                Remnant { id, bytes: Vec::new(), sound: Vec::new() }
-            }
-            None => {
-                let mut bytes = self.read_stored(blob)?;
-                let sound = self.codec.decode_remains(id, blob, &mut bytes);
-                bytes.truncate(blob.len as usize);
-                Remnant { id, bytes, sound }
-            }
+        let remnant = match self.last.take().filter(|(last, _)| *last == id) {
+            Some((_, remnant)) => remnant,
+            None => self.blobs.read_remnant(id, blob)?,
         };
-        Ok(self.last.insert(remnant))
-    }
-
-    /// The stored blob, with zeros for what cannot be read.
-    fn read_stored(&self, blob: &Blob) -> io::Result<Vec<u8>> {
-        let mut stored = vec![0; self.codec.stored_bytes(blob.len) as usize];
-        let path = format!("{}/{}", self.folder, DataFile::name(blob.place.file()));
-        let file = match self.store.disk.open(&path, Access::Read) {
-            Err(error) if is_damage(&error) => return Ok(stored),
-            opened => opened?,
-        };
-        if file.read_at(&mut stored, blob.place.offset()).is_ok() {
-            return Ok(stored);
-        }
-        for (block, offset) in stored.chunks_mut(BLOCK).zip((blob.place.offset()..).step_by(BLOCK))
-        {
-            match file.read_at(block, offset) {
-                Err(error) if !is_damage(&error) => return Err(error),
-                _ => {}
-            }
-        }
-        Ok(stored)
+        Ok(&self.last.insert((id, remnant)).1)
     }
 }

@@ -6,10 +6,10 @@ use keelfs_catalog::wire::Wire;
 use keelfs_catalog::{Catalog, InodeId};
 use keelfs_wal::{Group, LogEnd, Lsn, Reader, ScanError};
 
-use crate::commit::Entry;
 use crate::error::StoreError;
+use crate::folder::{CHECKPOINTS, Checkpoint, DATA, StoreFolder};
+use crate::note::Entry;
 use crate::options::Options;
-use crate::store::{CHECKPOINTS, Checkpoint, DATA, Store};
 
 pub(crate) struct Replayed {
     pub(crate) catalog: Catalog,
@@ -21,12 +21,12 @@ pub(crate) struct Replayed {
 
 impl Replayed {
     /// The inodes that the crash took away: nameless, or never published.
-    pub(crate) fn loose(&self) -> impl Iterator<Item = InodeId> {
-        self.catalog.live().volumes().flat_map(|(_, volume)| volume.tree.loose())
+    pub(crate) fn provisional(&self) -> impl Iterator<Item = InodeId> {
+        self.catalog.live().volumes().flat_map(|(_, volume)| volume.tree.provisional())
     }
 }
 
-impl Store {
+impl StoreFolder {
     pub(crate) fn scan_failed(&self, error: ScanError) -> StoreError {
         match error {
             ScanError::Io { path, source } => self.failed(format!("read {path}"))(source),
@@ -47,7 +47,7 @@ impl Store {
 
 /// Loads the newest checkpoint that is sound, and says what is wrong with each newer one.
 fn load_checkpoint(
-    store: &Store,
+    store: &StoreFolder,
     lsns: &[Lsn],
 ) -> Result<(Checkpoint, Catalog, Vec<String>), StoreError> {
     let mut passed_over = Vec::new();
@@ -83,7 +83,7 @@ pub(crate) fn apply_group(catalog: &mut Catalog, group: &Group, after: Lsn) -> R
     Ok(applied)
 }
 
-pub(crate) fn replay(store: &Store, options: &Options) -> Result<Replayed, StoreError> {
+pub(crate) fn replay(store: &StoreFolder, options: &Options) -> Result<Replayed, StoreError> {
     let lsns = Checkpoint::list(store).map_err(store.part_failed(CHECKPOINTS))?;
     let (checkpoint, mut catalog, passed_over) = load_checkpoint(store, &lsns)?;
     // After a kill, what the last process wrote may be visible and yet not durable.

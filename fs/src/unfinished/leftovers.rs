@@ -6,8 +6,8 @@ use std::ops::Range;
 use keelfs_catalog::{Attributes, Catalog, Change, Content, Cookie, InodeId, Record, Time};
 
 use super::{Origin, folder_of_copies, tell_of};
+use crate::folder::StoreFolder;
 use crate::quarantine::{Description, Incident, Item, Quarantine};
-use crate::store::Store;
 
 const WHY: &[u8] = b"it was still being written at a crash";
 
@@ -33,10 +33,14 @@ impl Leftovers {
     }
 
     /// Quarantines them, durably, and tells the log. There must be some.
-    pub(crate) fn keep(&self, store: &Store, quarantine: &Quarantine) -> io::Result<Incident> {
+    pub(crate) fn keep(
+        &self,
+        store: &StoreFolder,
+        quarantine: &Quarantine,
+    ) -> io::Result<Incident> {
         // The last recovery may have got this far, and no further.
         let kept = match quarantine.newest_if_same(store, &self.description.manifest) {
-            Some(incident) => store.disk.sync_folder(crate::store::QUARANTINE).map(|()| incident),
+            Some(incident) => store.disk.sync_folder(crate::folder::QUARANTINE).map(|()| incident),
             None => quarantine.keep_unfinished(store, &self.description),
         };
         tell_of(self.items(), &kept);
@@ -73,7 +77,7 @@ fn as_file(catalog: &Catalog, copy: InodeId) -> Option<(Item, Option<Attributes>
 }
 
 /// A range of a live file, as changes to an empty one.
-pub(super) fn extents(
+pub(crate) fn extents(
     catalog: &Catalog,
     id: InodeId,
     range: Range<u64>,

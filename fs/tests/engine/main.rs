@@ -5,6 +5,7 @@ mod encryption;
 mod features;
 mod feed;
 mod fixture;
+mod layers;
 mod library;
 mod listing;
 mod repair;

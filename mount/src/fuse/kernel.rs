@@ -206,7 +206,7 @@ impl Mount {
             Event::Replaced { folder, name } => drop_name(notifier, *folder, name),
             Event::RolledBack { names } => {
                 let aliases = self.nodes.live_aliases().into_iter().map(|(node, _)| node);
-                let nodes = self.engine.held_inodes().into_iter().map(plain).chain(aliases);
+                let nodes = self.engine.looked_up_inodes().into_iter().map(plain).chain(aliases);
                 for node in nodes.chain([INodeNo::ROOT]) {
                     whether_or_not_cached(notifier.inval_inode(node, 0, 0));
                 }

@@ -73,11 +73,14 @@ fn a_reader_that_starts_within_a_group_skips_the_rest_of_it() {
 #[test]
 fn a_record_is_witnessed_only_by_a_later_batch() {
     let (store, mut log) = Store::with_batches(14);
-    assert_eq!((log.durable(), log.witnessed()), (Lsn(14), Lsn(13)));
-    assert_eq!(store.mount().witnessed(), Lsn(13));
+    assert_eq!((log.durable(), log.witnessed().through()), (Lsn(14), Lsn(13)));
+    assert_eq!(store.mount().witnessed().through(), Lsn(13));
     log.witness().unwrap();
-    assert_eq!((log.durable(), log.witnessed(), log.position().segment), (Lsn(14), Lsn(14), 2));
-    assert_eq!(store.mount().witnessed(), Lsn(14));
+    assert_eq!(
+        (log.durable(), log.witnessed().through(), log.position().segment),
+        (Lsn(14), Lsn(14), 2)
+    );
+    assert_eq!(store.mount().witnessed().through(), Lsn(14));
 }
 
 #[test]

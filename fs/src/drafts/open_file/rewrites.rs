@@ -187,13 +187,13 @@ impl<W> OpenFile<W> {
 
     /// The drafts that no one can write or publish any more. A nameless file is never published, so
     /// its shared draft lasts for as long as a handle or a hold can reach it.
-    pub(crate) fn finished_drafts(&self, is_held: bool) -> impl Iterator<Item = &Draft> {
+    pub(crate) fn finished_drafts(&self, is_looked_up: bool) -> impl Iterator<Item = &Draft> {
         let written = self.writers.iter().filter_map(|writer| self.target_of(writer));
         let in_use: Vec<_> = written.chain(self.turns.pending().map(|(asked, _)| asked)).collect();
         self.drafts.iter().filter(move |draft| {
             let target = match draft.role() {
                 Role::Kept => return false,
-                Role::Shared if !draft.is_clean() && (is_held || !self.windows.is_empty()) => {
+                Role::Shared if !draft.is_clean() && (is_looked_up || !self.windows.is_empty()) => {
                     return false;
                 }
                 Role::Shared => Target::Shared,

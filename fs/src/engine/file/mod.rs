@@ -1,0 +1,14 @@
+//! The operations on open files: the way from `open` and `write` to a published version.
+
+mod discard;
+mod edit;
+mod handle;
+mod publish;
+mod read;
+mod spill;
+mod sync;
+mod version;
+
+pub use edit::{Allocation, WriteMode};
+pub use handle::{OpenMode, Opened, Through};
+pub use read::{At, Seek};

@@ -1,0 +1,111 @@
+//! The engine as the `keelfs` program and the tests drive it. Nothing here is a stable interface.
+//!
+//! A call that may have to wait for the disk takes a [`Reply`] and returns at once, but for a lone
+//! close or sync on a quick disk, which does the commit itself. The reply runs on whichever thread
+//! ends the wait, with no lock of the state or of a worker held.
+//!
+//! Each file here is one kind of operation. Its `impl State` is what happens under the state's lock,
+//! and its `impl Engine` is what takes that lock, and what happens around it.
+
+mod bucket;
+mod clone;
+mod command;
+mod delivery;
+mod feed;
+mod file;
+mod lease;
+mod namespace;
+mod quarantine;
+mod restore;
+mod scrub;
+mod shutdown;
+mod snapshot;
+mod space;
+mod start;
+mod status;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+mod whole_files;
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+pub use keelfs_catalog::{
+    Attributes, Cookie, Flags, InodeId, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Name, Policy, Time,
+};
+pub use keelfs_wal::Lsn;
+use parking_lot::{Mutex, RwLock};
+
+pub use self::bucket::{BucketInfo, BucketSettings};
+use self::delivery::{Listener, Locked};
+pub use self::feed::{Fed, Feed, FeedError};
+pub use self::file::{Allocation, At, OpenMode, Opened, Seek, Through, WriteMode};
+pub use self::lease::Lease;
+pub use self::namespace::{AttributeChange, Creator, NewKind, RenameMode, Stat, Taken, XattrMode};
+pub use self::restore::{RestoreTo, Restored};
+pub use self::scrub::Scrubbed;
+pub use self::snapshot::SnapshotInfo;
+pub use self::space::Capacity;
+pub use crate::drafts::{Edition, HandleId, WindowId};
+pub use crate::error::{Errno, Reply, Result, StoreError, cause};
+pub use crate::event::{Event, Step};
+pub use crate::folder::Location;
+pub use crate::metrics::{Metrics, Operation};
+pub use crate::note::{Note, NoteKind};
+pub use crate::offline::{
+    LogLine, Problem, Report, Salvage, Salvaged, check, empty_quarantine, list_quarantine,
+    quarantine_bytes, read_log, rekey, repair, salvage, status,
+};
+pub use crate::options::{Atime, Durability, Geometry, Options, Verify};
+pub use crate::paths::SNAPSHOTS_FOLDER;
+pub use crate::progress::Progress;
+pub use crate::quarantine::{QuarantineId, QuarantineList, Quarantined};
+pub use crate::recovery::{Dropped, Recovery, Unfinished};
+pub use crate::state::{InodeCounts, LeaseTerms};
+pub use crate::status::{Phase, Status};
+pub use crate::tasks::Task;
+pub use crate::text::escape;
+use crate::workers::{Checkpointer, Collector, Committer, Core, Evictor, Quarantiner};
+
+/// An open store. Clones share it, and it stays open until [`Engine::close`].
+#[derive(Clone)]
+pub struct Engine(Arc<Parts>);
+
+pub struct Parts {
+    core: Arc<Core>,
+    committer: Arc<Committer>,
+    checkpointer: Checkpointer,
+    collector: Arc<Collector>,
+    evictor: Evictor,
+    quarantiner: Quarantiner,
+    listeners: RwLock<Vec<Listener>>,
+    recovery: Recovery,
+    // These two make whole calls take turns. No reply takes them, so replies may run under them.
+    closing: Mutex<()>,
+    /// Held by each of an operator's commands, some of which take many holds of the state's lock.
+    commands: Mutex<()>,
+}
+
+impl Deref for Engine {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.0
+    }
+}
+
+impl Deref for Parts {
+    type Target = Core;
+
+    fn deref(&self) -> &Core {
+        &self.core
+    }
+}
+
+impl Engine {
+    /// What opening the store found and did.
+    pub fn recovery(&self) -> &Recovery {
+        &self.recovery
+    }
+}

@@ -1,0 +1,187 @@
+//! Finding and describing inodes.
+
+use std::sync::Arc;
+
+use keelfs_catalog::{Attributes, Cookie, Inode, InodeId, Kind, MAX_NAME_BYTES, Time};
+
+use crate::drafts::{Edition, OpenFile, Role};
+use crate::engine::At;
+use crate::engine::Engine;
+use crate::error::{Errno, Result, require};
+use crate::state::State;
+
+/// An inode as a program sees it: with its draft, if it has one.
+#[derive(Clone, Copy, Debug)]
+pub struct Stat {
+    pub inode: InodeId,
+    pub kind: Kind,
+    pub attributes: Attributes,
+    pub btime: Time,
+    pub links: u32,
+    pub size: u64,
+    /// The bytes that are not holes.
+    pub covered_bytes: u64,
+    pub device: u32,
+    /// The folder that holds its first name.
+    pub folder: Option<InodeId>,
+    /// Whether it is a live file that can have several versions open at once.
+    pub is_whole: bool,
+    /// Absent where a rewrite or a kept version is seen, and not the file as it is now.
+    pub edition: Option<Edition>,
+    /// Whether someone is writing a whole new version that others do not see yet.
+    pub is_being_rewritten: bool,
+    pub is_published: bool,
+    /// Whether it is being created whole, and so does not exist yet for anyone but its writers.
+    pub is_hidden: bool,
+}
+
+/// What becomes of a name that a listing offers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Taken {
+    No,
+    Yes,
+    /// The live inode of that id is held, as by a lookup.
+    AndHeld,
+}
+
+impl At {
+    /// Another inode in the same view.
+    pub fn beside(self, inode: InodeId) -> Self {
+        match self {
+            Self::Snapshot(lsn, _) => Self::Snapshot(lsn, inode),
+            _ => Self::Live(inode),
+        }
+    }
+}
+
+impl State {
+    pub(crate) fn is_hidden(&self, id: InodeId, inode: &Inode) -> bool {
+        !inode.is_published()
+            && self.files.get(id).map_or_else(|| self.keeps_whole_files(id), OpenFile::is_hidden)
+    }
+
+    pub(crate) fn stat(&self, at: At) -> Result<Stat> {
+        let (view, id, draft) = self.locate(at)?;
+        let inode = view.inode(id).ok_or(Errno::STALE)?;
+        let mut stat = Stat {
+            inode: id,
+            kind: inode.kind,
+            attributes: inode.attributes(),
+            btime: inode.btime,
+            links: view.links(id, inode),
+            size: inode.size,
+            covered_bytes: inode.covered_bytes(),
+            device: inode.device(),
+            folder: if id.is_root() { Some(InodeId::ROOT) } else { inode.folder() },
+            is_whole: false,
+            edition: Some(Edition::default()),
+            is_being_rewritten: false,
+            is_published: inode.is_published(),
+            is_hidden: false,
+        };
+        if inode.kind != Kind::File || matches!(at, At::Snapshot(..)) {
+            return Ok(stat);
+        }
+        let (edition, file) = (self.files.edition(id), self.files.get(id));
+        stat.is_being_rewritten = file.is_some_and(|file| file.rewrites().next().is_some());
+        stat.is_hidden = self.is_hidden(id, inode);
+        // The last two outlast the setting, when a bucket's is turned off.
+        stat.is_whole =
+            self.keeps_whole_files(id) || stat.is_being_rewritten || edition != Edition::default();
+        stat.edition = draft.is_none_or(|draft| draft.role() == Role::Shared).then_some(edition);
+        if let Some(draft) = draft {
+            (stat.size, stat.covered_bytes) =
+                (draft.contents().size(), draft.contents().covered_bytes());
+            if let Some(times) = draft.times() {
+                stat.attributes.mtime = times.mtime;
+                stat.attributes.ctime = times.ctime.max(stat.attributes.ctime);
+            }
+        }
+        Ok(stat)
+    }
+
+    /// Describes an inode that is being handed out, which holds it until [`Engine::forget`].
+    pub(crate) fn hand_out(&mut self, at: At) -> Result<Stat> {
+        let stat = self.stat(at)?;
+        if !matches!(at, At::Snapshot(..)) {
+            self.inodes.note_lookup(stat.inode);
+        }
+        Ok(stat)
+    }
+
+    pub(crate) fn find(&self, folder: InodeId, name: &[u8]) -> Result<InodeId> {
+        require(name.len() <= MAX_NAME_BYTES, libc::ENAMETOOLONG)?;
+        self.catalog.live().lookup(folder, name).ok_or(Errno::NOT_FOUND)
+    }
+}
+
+impl Engine {
+    pub fn stat(&self, at: At) -> Result<Stat> {
+        self.lock().stat(at)
+    }
+
+    /// Finds a name, hidden or not. A live inode is then held until [`Engine::forget`].
+    pub fn lookup(&self, folder: At, name: &[u8]) -> Result<Stat> {
+        require(name.len() <= MAX_NAME_BYTES, libc::ENAMETOOLONG)?;
+        let mut state = self.lock();
+        let (view, id, _) = state.locate(folder)?;
+        let found = view.lookup(id, name).ok_or(Errno::NOT_FOUND)?;
+        state.hand_out(folder.beside(found))
+    }
+
+    /// Describes an inode and holds it, as a lookup does.
+    pub fn hold(&self, at: At) -> Result<Stat> {
+        self.lock().hand_out(at)
+    }
+
+    /// Gives back lookups. The last one lets a nameless inode go.
+    pub fn forget(&self, lookups: impl IntoIterator<Item = (InodeId, u64)>) {
+        let mut state = self.lock();
+        for (inode, count) in lookups {
+            state.inodes.forget(inode, count);
+            state.tidy(inode);
+        }
+    }
+
+    pub fn looked_up_inodes(&self) -> Vec<InodeId> {
+        self.lock().inodes.looked_up().collect()
+    }
+
+    /// Where the names that do not exist yet will begin, in any folder.
+    pub fn next_cookie(&self) -> Cookie {
+        self.lock().catalog.next_cookie()
+    }
+
+    /// Offers a folder's names after `after` to `take`, until it declines one. `take` runs under
+    /// the state's lock.
+    pub fn list(
+        &self,
+        folder: At,
+        after: Cookie,
+        mut take: impl FnMut(Cookie, &[u8], &Stat) -> Taken,
+    ) -> Result<()> {
+        let mut state = self.lock();
+        let (view, id, _) = state.locate(folder)?;
+        let mut taken = Vec::new();
+        for (cookie, name, inode) in view.list(id, after) {
+            let stat = state.stat(folder.beside(inode))?;
+            if stat.is_hidden {
+                continue;
+            }
+            match take(cookie, name, &stat) {
+                Taken::No => break,
+                Taken::Yes => {}
+                Taken::AndHeld => taken.push(inode),
+            }
+        }
+        taken.into_iter().for_each(|inode| state.inodes.note_lookup(inode));
+        Ok(())
+    }
+
+    pub fn read_link(&self, at: At) -> Result<Arc<[u8]>> {
+        let state = self.lock();
+        let (view, id, _) = state.locate(at)?;
+        view.inode(id).ok_or(Errno::STALE)?;
+        view.tree(id).and_then(|tree| tree.target(id)).cloned().ok_or(Errno::INVALID)
+    }
+}

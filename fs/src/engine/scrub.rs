@@ -1,0 +1,92 @@
+//! Verifying a store while it is in use.
+//!
+//! The pass reads the places that blobs had at its start and pins nothing, so the collector goes on
+//! unhindered. A blob that fails there is only a suspect: it is pinned where it lies by then, and
+//! read again.
+
+use std::time::SystemTime;
+
+use keelfs_blobs::{Fault, Faults, Run};
+use keelfs_catalog::BlobId;
+use keelfs_wal::AlignedBuf;
+
+use super::{At, Engine};
+use crate::error::StoreError;
+use crate::progress::Progress;
+use crate::recovery::{Casualty, Dropped};
+use crate::workers::Pacer;
+
+#[derive(Clone, Debug, Default)]
+pub struct Scrubbed {
+    pub verified_bytes: u64,
+    /// A cache has dropped these. Any other store does at its next mount.
+    pub damaged: Vec<Dropped>,
+}
+
+impl Engine {
+    /// Reads all data of files and snapshots from the disk, and reports each damaged file.
+    pub fn scrub(&self, progress: &Progress) -> Result<Scrubbed, StoreError> {
+        let catalog = self.lock().catalog.freeze();
+        let mut blobs: Vec<_> = catalog.blobs().map(|(id, blob, _)| (id, blob)).collect();
+        drop(catalog);
+        let runs = Run::cut(self.blob_reader.codec(), &mut blobs);
+        let verified_bytes = runs.iter().map(Run::bytes).sum();
+        progress.expect(verified_bytes);
+
+        let (mut faults, mut blocks) = (Faults::new(), AlignedBuf::default());
+        let mut pacer = Pacer::gentle(self);
+        pacer.progress = Some(progress);
+        for run in runs {
+            pacer
+                .pause()
+                .map_err(|_| StoreError::Cancelled { store: self.folder.label.clone() })?;
+            for id in self.check_on_disk(run, &mut blocks)?.into_keys() {
+                faults.extend(self.confirm(id, &mut blocks)?.map(|fault| (id, fault)));
+            }
+            progress.advance(run.bytes());
+        }
+        let (damaged, now) = (self.report_casualties(&faults), self.context.clock.now());
+        self.lock().mode.note_scrub(SystemTime::from(now), damaged.len() as u64);
+        Ok(Scrubbed { verified_bytes, damaged })
+    }
+
+    fn check_on_disk(&self, run: Run<'_>, blocks: &mut AlignedBuf) -> Result<Faults, StoreError> {
+        if !self.options().direct_io {
+            self.blob_reader.forget(run.file());
+        }
+        let checked = self.blob_reader.verify_despite_bad_sectors(run, blocks);
+        checked.map_err(|error| self.folder.unreadable(error))
+    }
+
+    /// What is wrong with a blob where it lies now, if it is still in use.
+    fn confirm(&self, id: BlobId, blocks: &mut AlignedBuf) -> Result<Option<Fault>, StoreError> {
+        let (blob, pinned, lsn) = {
+            let state = self.state.read();
+            (state.catalog.blobs().get(id), state.pin_blob(id), state.journal.last_change())
+        };
+        let Some(blob) = blob else { return Ok(None) };
+        let Ok(pinned) = pinned else { return Ok(Some(Fault::Missing)) };
+        // The blob may still wait in a pack's queue, and does for good if the store has failed.
+        if self.committer.make_durable(lsn).is_err() {
+            return Ok(self.blob_reader.read(&pinned, 0, &mut vec![0; blob.len as usize]).err());
+        }
+        let alone = &mut [(id, blob)];
+        Ok(self.check_on_disk(Run::cut(self.blob_reader.codec(), alone)[0], blocks)?.remove(&id))
+    }
+
+    fn report_casualties(&self, faults: &Faults) -> Vec<Dropped> {
+        let catalog = self.lock().catalog.freeze();
+        let mut damaged = Vec::new();
+        for casualty in Casualty::list(&catalog, faults) {
+            let Some(file) = casualty.dropped() else { continue };
+            let is_its = |name| casualty.snapshot.as_ref() == Some(name);
+            let at = match catalog.snapshots.iter().find(|snapshot| is_its(&snapshot.name)) {
+                Some(snapshot) => At::Snapshot(snapshot.lsn, casualty.inode),
+                None => At::Live(casualty.inode),
+            };
+            self.lock().report_damage(at, file.why.clone());
+            damaged.push(file);
+        }
+        damaged
+    }
+}

@@ -1,0 +1,72 @@
+//! Closing a store, or stopping it as a crash would.
+
+use std::io;
+
+use super::Engine;
+use crate::error::{Reply, Result, StoreError};
+use crate::state::Wait;
+use crate::workers::Pacer;
+
+impl Engine {
+    /// Finishes all commits, stops the threads and lets go of the store. Open drafts are published,
+    /// but for files that are still being written from empty: those go to quarantine. Later calls
+    /// wait for the first, and then do nothing.
+    pub fn close(&self) -> Result<(), StoreError> {
+        let (store, _closing) = (&self.folder, self.closing.lock());
+        let published = self.wait_for(|reply| {
+            let mut state = self.lock();
+            if !state.mode.begin_closing() || self.options().read_only {
+                return state.outbox.answer(reply, Ok(()));
+            }
+            state.journal.want_all_synced();
+            state.publish_at_shutdown(reply);
+        });
+        if self.tasks.is_stopping() {
+            return Ok(());
+        }
+        self.lock().discard_rewrites();
+        let kept = self.quarantiner.keep_discarded();
+        self.tasks.stop();
+        self.lock().fail_waiters();
+        let finished = if self.options().read_only { Ok(()) } else { self.finish_log() };
+        self.committer.close();
+        drop(self.lock());
+        store.unlock();
+        self.listeners.write().clear();
+        let closed = store.latch.check().and(published.map_err(Into::into)).and(kept).and(finished);
+        closed.map_err(store.failed("close the store cleanly"))
+    }
+
+    /// Makes what has been logged durable, and then turns the store read-only as a failed sync does.
+    /// Drafts are lost.
+    pub fn halt(&self, why: String, reply: impl Reply<()>) {
+        let (engine, mut state) = (self.clone(), self.lock());
+        if state.has_failed() {
+            return state.outbox.answer(reply, Ok(()));
+        }
+        state.journal.want_all_synced();
+        state.finish(Wait::Durable, (), move |flushed: Result<()>| {
+            engine.fail(why);
+            reply(flushed);
+        });
+    }
+
+    fn finish_log(&self) -> io::Result<()> {
+        self.run_queued_jobs();
+        let last = self.lock().journal.last();
+        self.committer.make_witnessed(last)?;
+        self.collector.delete_dead_files()?;
+        if self.lock().checkpoint.would_speed_mount(last)
+            && let Err(error) = self.checkpointer.write(Pacer::urgent(self, None))
+        {
+            log::warn!("cannot write a checkpoint, so the next mount replays more: {error}");
+        }
+        // What was made ahead is of no use to the next mount. If this is lost, it collects it.
+        self.commit_round();
+        let (packs, next_file) = {
+            let placement = &mut self.lock().placement;
+            (placement.packs_mut().take_all(), placement.next_file())
+        };
+        self.blob_writer.trim(packs, next_file)
+    }
+}

@@ -1,0 +1,149 @@
+//! Opening a store: recovery, and then an engine around what that found.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use keelfs_blobs::{BlobWriter, Placement};
+use keelfs_catalog::{FileId, Record};
+use keelfs_wal::{Disk, Log};
+
+use super::{Engine, Parts};
+use crate::clock::Clock;
+use crate::context::Context;
+use crate::error::StoreError;
+use crate::folder::{Checkpoint, Site, StoreFolder};
+use crate::options::{Durability, Options};
+use crate::recovery::{Dropped, Recovered, Replayed, main_policy, recover};
+use crate::settings::WHOLE_FILES_ALWAYS;
+use crate::state::{CheckpointMark, State, StateLock};
+use crate::tasks::{Task, Tasks};
+use crate::text::escape;
+use crate::workers::{Checkpointer, Collector, Committer, Core, Evictor, Quarantiner};
+
+impl Engine {
+    /// Opens the store at `path`. An error leaves an existing store as it was.
+    pub fn open(path: &Path, options: Options) -> Result<Self, StoreError> {
+        check_options(&options)?;
+        Self::open_at(Site::lock(path, &options)?, options)
+    }
+
+    /// Opens the store on any disk. The caller keeps others away from it.
+    pub fn open_on(disk: Arc<dyn Disk>, options: Options) -> Result<Self, StoreError> {
+        Self::open_at(Site::of(disk), options)
+    }
+
+    fn open_at(site: Site, mut options: Options) -> Result<Self, StoreError> {
+        let clock = Clock::new(options.manual);
+        let mut recovered = recover(site, &options, &clock)?;
+        let (catalog, folder) = (&mut recovered.replayed.catalog, &recovered.folder);
+        options.whole_files |=
+            options.whole_files_always.unwrap_or(WHOLE_FILES_ALWAYS.get(catalog).is_some());
+        let mut records = std::mem::take(&mut recovered.records);
+        if options.read_only {
+            // They change what is served, and leave the disk alone.
+            let applied = records.drain(..).try_for_each(|record| catalog.apply(&record));
+            applied.map_err(|why| folder.damaged(format!("recovery cannot finish, as {why}")))?;
+        }
+        let engine = Self::assemble(recovered, options, clock)?;
+        engine.start(records).inspect_err(|_| engine.tasks.stop())?;
+        Ok(engine)
+    }
+
+    fn assemble(recovered: Recovered, options: Options, clock: Clock) -> Result<Self, StoreError> {
+        let Recovered { folder, quarantine, blob_reader, inventory, replayed, report, .. } =
+            recovered;
+        let Replayed { catalog, checkpoint, end, .. } = replayed;
+        let disk_bytes =
+            folder.disk.space().map_err(folder.failed("measure the disk"))?.total_bytes;
+        let cache_bytes = options.cache_bytes.or(main_policy(&catalog).limit_bytes);
+        let geometry = StoreFolder::geometry(&options, disk_bytes, cache_bytes);
+
+        let position = end.position;
+        let resume = || Log::resume(folder.vital_disk.clone(), &folder.log_config(), end);
+        let log =
+            (!options.read_only).then(resume).transpose().map_err(folder.failed("open the log"))?;
+        let position = log.as_ref().map_or(position, Log::position);
+
+        let used = inventory.files().map(|(id, _)| id).chain(catalog.blobs().files());
+        let last_file = used.chain(quarantine.last_data_file()).max();
+        let next_file = last_file.map_or(FileId(1), |last| FileId(last.0 + 1));
+        let placement =
+            Placement::new(&inventory, next_file, folder.tag_bytes(), geometry.file_bytes);
+        let (blob_reader, memory) = (Arc::new(blob_reader), Arc::default());
+        let made_ahead = if options.manual { 2 } else { 16 };
+        let blob_writer =
+            BlobWriter::new(blob_reader.clone(), Arc::clone(&memory), next_file, made_ahead);
+
+        let tick =
+            Duration::from_millis(if options.durability == Durability::Async { 400 } else { 50 });
+        let (latch, marks, metrics) =
+            (folder.latch.clone(), folder.marks.clone(), Default::default());
+        let context = Arc::new(Context { options, geometry, clock, latch, marks, memory, metrics });
+        let is_last_resort = !report.passed_over.is_empty();
+        let mark = CheckpointMark::new(checkpoint, is_last_resort, folder.header.segment_bytes);
+        let state = State::new(context.clone(), (catalog, position), mark, placement);
+        let tasks = Arc::new(Tasks::default());
+        let state = StateLock::new(state, tasks.clone(), tick);
+        let core =
+            Arc::new(Core { state, context, folder, quarantine, blob_reader, blob_writer, tasks });
+
+        let committer = Arc::new(Committer::new(core.clone(), log));
+        let collector = Arc::new(Collector::new(core.clone(), committer.clone()));
+        Ok(Self(Arc::new(Parts {
+            checkpointer: Checkpointer::new(core.clone(), committer.clone(), checkpoint),
+            quarantiner: Quarantiner::new(core.clone(), committer.clone(), collector.clone()),
+            evictor: Evictor::new(core.clone()),
+            core,
+            committer,
+            collector,
+            listeners: Default::default(),
+            recovery: report,
+            closing: Default::default(),
+            commands: Default::default(),
+        })))
+    }
+
+    /// Logs what recovery decided, and starts the background tasks.
+    fn start(&self, records: Vec<Record>) -> Result<(), StoreError> {
+        let (folder, read_only) = (&self.folder, self.options().read_only);
+        for why in &self.recovery.passed_over {
+            log::warn!("{why}; using an older checkpoint");
+        }
+        if self.recovery.torn_tail && !read_only {
+            log::warn!("cut a torn write off the end of the log; a copy is in quarantine/");
+        }
+        for Dropped { path, why } in &self.recovery.dropped {
+            log::error!("dropped {}: {why}", escape(path));
+        }
+        if read_only {
+            return Ok(());
+        }
+        let logged = records.into_iter().try_for_each(|record| self.lock().log(record));
+        logged.map_err(|why| folder.damaged(format!("recovery cannot finish, as {why}")))?;
+        let _leftover = Checkpoint::discard_unfinished(folder);
+        self.refill_reserve();
+        let reserved = self.reserve_blob_ids();
+        let last = self.state.read().journal.last();
+        if reserved.and_then(|()| self.committer.make_durable(last)).is_err() {
+            let why = folder.latch.reason().unwrap_or("the blob ids are used up").to_owned();
+            return Err(folder.failed("start the log")(std::io::Error::other(why)));
+        }
+        if !self.options().manual {
+            self.start_threads().map_err(folder.failed("start a thread"))?;
+        }
+        self.lock().wake_collector();
+        self.tasks.raise(Task::Evict);
+        Ok(())
+    }
+}
+
+fn check_options(options: &Options) -> Result<(), StoreError> {
+    if options.memory_bytes < Options::MIN_MEMORY_BYTES {
+        return Err(StoreError::refused("use so little memory", "the least is 1 MiB"));
+    }
+    if options.cache_bytes.is_some_and(|bytes| bytes < Options::MIN_CACHE_BYTES) {
+        return Err(StoreError::refused("make a cache of that size", "the least is 1 MiB"));
+    }
+    Ok(())
+}

@@ -1,0 +1,219 @@
+//! A store's folder: opening it, and making a new one.
+
+mod checkpoint;
+mod data_id;
+mod features;
+mod guard;
+mod header;
+mod location;
+mod reserve;
+mod site;
+mod small_file;
+mod traffic;
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
+
+use keelfs_catalog::{Attributes, Catalog, Policy, Record, Time};
+use keelfs_wal::{Access, Disk, Identity, LogConfig, Lsn, TAG_BYTES};
+use parking_lot::Mutex;
+
+pub(crate) use self::checkpoint::Checkpoint;
+pub(crate) use self::data_id::DataId;
+pub(crate) use self::features::{Feature, Marks};
+use self::guard::Guarded;
+pub(crate) use self::guard::Latch;
+pub(crate) use self::header::Header;
+pub use self::location::Location;
+pub(crate) use self::reserve::Reserve;
+pub(crate) use self::site::Site;
+use self::small_file::write_block;
+pub(crate) use self::small_file::{list_if_present, read_block, replace_file};
+use self::traffic::Traffic;
+use crate::error::StoreError;
+use crate::options::{Geometry, Options};
+
+pub(crate) const HEADER: &str = "header";
+pub(crate) const DATA: &str = keelfs_blobs::DATA_FOLDER;
+pub(crate) const CHECKPOINTS: &str = "checkpoints";
+pub(crate) const QUARANTINE: &str = "quarantine";
+pub(crate) const DATA_ID: &str = "data/id";
+pub(crate) const WAL: &str = "wal";
+pub(crate) const FOLDERS: [&str; 4] = [WAL, DATA, CHECKPOINTS, QUARANTINE];
+/// Is there from the first step of making a store, and becomes the header as the last.
+const CREATING: &str = "header.creating";
+
+/// The folder of a store whose header has been read.
+pub(crate) struct StoreFolder {
+    /// Any failed sync through this trips the latch.
+    pub(crate) disk: Arc<dyn Disk>,
+    /// The same, and takes from the reserve when the disk is full. For the log, checkpoints and the
+    /// collector, which must go on so that space can be freed.
+    pub(crate) vital_disk: Arc<dyn Disk>,
+    pub(crate) latch: Arc<Latch>,
+    pub(crate) traffic: Arc<Traffic>,
+    pub(crate) reserve: Arc<Reserve>,
+    /// As it was when the store was opened. `marks` has the features that came since.
+    pub(crate) header: Header,
+    pub(crate) marks: Arc<Marks>,
+    pub(crate) identity: Identity,
+    pub(crate) label: String,
+    pub(crate) created: bool,
+    lock: Mutex<Option<File>>,
+}
+
+impl StoreFolder {
+    /// Reads the header, or makes the store if the folder is empty and `options` allow it.
+    pub(crate) fn open(site: Site, options: &Options, now: Time) -> Result<Self, StoreError> {
+        let names = site.disk.list("").map_err(site.failed("list the folder"))?;
+        let has = |name: &str| names.iter().any(|found| found == name);
+        let store = site.label.clone();
+        if has(HEADER) {
+            let header = Header::read(&site, has(WAL) && has(CHECKPOINTS))?;
+            let identity = header.unlock(options.key.as_ref(), &store)?;
+            return Ok(Self::at(site, header, identity, false));
+        }
+        let is_ours = |name: &str| has(CREATING) && (name == CREATING || FOLDERS.contains(&name));
+        if !names.iter().all(|name| name == "lost+found" || is_ours(name)) {
+            return Err(match has(WAL) && has(CHECKPOINTS) {
+                true => StoreError::Incomplete { store, why: "the header is missing".into() },
+                false => StoreError::NotAStore { store, why: "it holds other files" },
+            });
+        }
+        if !options.create || options.read_only {
+            return Err(StoreError::Absent { store });
+        }
+        let room_bytes = site.disk.space().map_err(site.failed("measure the disk"))?.total_bytes;
+        let geometry = Self::geometry(options, room_bytes, options.cache_bytes);
+        let (header, identity) = Header::generate(&*site.disk, geometry, options.key.as_ref());
+        if let Some(folder) = &site.lock {
+            let private = fs::Permissions::from_mode(0o700);
+            folder.set_permissions(private).map_err(site.failed("make the folder private"))?;
+        }
+        let root = new_top_folder(site.owner, now);
+        let store = Self::at(site, header, identity, true);
+        store.create(&names, root, options).map_err(store.failed("make the store"))?;
+        Ok(store)
+    }
+
+    pub(crate) fn geometry(options: &Options, disk_bytes: u64, cache: Option<u64>) -> Geometry {
+        options.geometry.unwrap_or(Geometry::suiting(disk_bytes.min(cache.unwrap_or(u64::MAX))))
+    }
+
+    pub(crate) fn at(site: Site, header: Header, identity: Identity, created: bool) -> Self {
+        let (latch, traffic) = (Arc::new(Latch::default()), Arc::new(Traffic::default()));
+        let guarded = |reserve| -> Arc<dyn Disk> {
+            Arc::new(Guarded::new(site.disk.clone(), latch.clone(), traffic.clone(), reserve))
+        };
+        let disk = guarded(None);
+        let reserve = Arc::new(Reserve::new(disk.clone()));
+        let vital_disk = guarded(Some(reserve.clone()));
+        let (label, lock) = (site.label, Mutex::new(site.lock));
+        let marks = Arc::new(Marks::new(header.clone()));
+        Self {
+            disk,
+            vital_disk,
+            latch,
+            traffic,
+            reserve,
+            header,
+            marks,
+            identity,
+            label,
+            created,
+            lock,
+        }
+    }
+
+    /// Marks the store for records that need `feature`, before the first of them is logged. This
+    /// may wait for the disk, so the state's lock must not be held.
+    pub(crate) fn add_feature(&self, feature: Feature) -> io::Result<()> {
+        self.marks.add(&*self.vital_disk, feature)
+    }
+
+    /// `leftovers` are the names that an interrupted attempt left in the folder.
+    fn create(&self, leftovers: &[String], root: Attributes, options: &Options) -> io::Result<()> {
+        let disk = &*self.disk;
+        let is_left = |name: &str| leftovers.iter().any(|found| found == name);
+        let marker = if is_left(CREATING) { Access::Write } else { Access::Create };
+        write_block(disk, CREATING, marker, &self.header.encode_file())?;
+        disk.sync_folder("")?;
+        for folder in FOLDERS {
+            if !is_left(folder) {
+                disk.create_folder(folder)?;
+            }
+            for name in disk.list(folder)? {
+                disk.remove(&format!("{folder}/{name}"))?;
+            }
+        }
+        disk.sync_folder("")?;
+        self.write_data_id()?;
+        let position = keelfs_wal::create_log(disk, &self.log_config())?;
+
+        let is_cache = options.cache_bytes.is_some();
+        let policy =
+            Policy { cache: is_cache, limit_bytes: options.cache_bytes, ..Policy::default() };
+        let mut catalog = Catalog::new(self.identity.store_id, self.tag_bytes(), root, policy);
+        let bytes = if is_cache { 0 } else { 8 * self.header.segment_bytes };
+        catalog.apply(&Record::SetFeedBytes { bytes }).map_err(io::Error::other)?;
+        let mut first = Checkpoint { lsn: Lsn(0), position, bytes: 0 };
+        first.write(self, &catalog.freeze(), || Ok(()))?;
+        first.install(self)?;
+
+        disk.rename(CREATING, HEADER)?;
+        disk.sync_folder("")
+    }
+
+    fn write_data_id(&self) -> io::Result<()> {
+        write_block(&*self.disk, DATA_ID, Access::Create, &self.header.data_id().encode())?;
+        self.disk.sync_folder(DATA)
+    }
+
+    /// Some ways of copying a store leave out a folder that is empty.
+    pub(crate) fn ensure_folder(&self, folder: &str) -> io::Result<()> {
+        match self.vital_disk.create_folder(folder) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+            _ => self.disk.sync_folder(""),
+        }
+    }
+
+    pub(crate) fn log_config(&self) -> LogConfig {
+        LogConfig { identity: self.identity.clone(), segment_bytes: self.header.segment_bytes }
+    }
+
+    /// What encryption adds to each block of a blob.
+    pub(crate) fn tag_bytes(&self) -> u32 {
+        if self.identity.key.is_some() { TAG_BYTES as u32 } else { 0 }
+    }
+
+    /// Lets another process open the store.
+    pub(crate) fn unlock(&self) {
+        self.lock.lock().take();
+    }
+
+    pub(crate) fn failed(&self, doing: impl Into<String>) -> impl FnOnce(io::Error) -> StoreError {
+        move |source| StoreError::Io { store: self.label.clone(), doing: doing.into(), source }
+    }
+
+    pub(crate) fn damaged(&self, why: impl Into<String>) -> StoreError {
+        StoreError::Damaged { store: self.label.clone(), why: why.into() }
+    }
+
+    pub(crate) fn incomplete(&self, why: impl Into<String>) -> StoreError {
+        StoreError::Incomplete { store: self.label.clone(), why: why.into() }
+    }
+}
+
+pub(crate) fn new_top_folder((uid, gid): (u32, u32), now: Time) -> Attributes {
+    Attributes {
+        mode: 0o755,
+        uid,
+        gid,
+        atime: now,
+        mtime: now,
+        ctime: now,
+        ..Attributes::default()
+    }
+}

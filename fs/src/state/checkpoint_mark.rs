@@ -1,0 +1,93 @@
+//! What the state knows of the newest checkpoint, and when the next is due.
+
+use keelfs_catalog::{Catalog, Time};
+use keelfs_wal::{Lsn, Position};
+
+use crate::folder::Checkpoint;
+
+#[derive(Clone, Copy)]
+pub(crate) struct CheckpointMark {
+    newest: Checkpoint,
+    /// Known if it was written since the store was opened.
+    time: Option<Time>,
+    /// The size of the one before it, if that is known.
+    previous_bytes: u64,
+    /// Recovery had to pass over a damaged checkpoint, so there is none to fall back on.
+    is_last_resort: bool,
+    segment_bytes: u64,
+}
+
+impl CheckpointMark {
+    pub(crate) fn new(newest: Checkpoint, is_last_resort: bool, segment_bytes: u64) -> Self {
+        Self { newest, time: None, previous_bytes: 0, is_last_resort, segment_bytes }
+    }
+
+    pub(crate) fn lsn(&self) -> Lsn {
+        self.newest.lsn
+    }
+
+    pub(crate) fn time(&self) -> Option<Time> {
+        self.time
+    }
+
+    pub(crate) fn note_written(&mut self, newest: Checkpoint, time: Time) {
+        let (time, previous_bytes) = (Some(time), self.newest.bytes);
+        *self = Self { newest, time, previous_bytes, is_last_resort: false, ..*self };
+    }
+
+    /// Notes that the log has grown to `end` by empty batches alone, so that none is due.
+    pub(crate) fn note_unchanged(&mut self, end: Position) {
+        self.newest.position = end;
+    }
+
+    /// One is due when the log since the last has grown to its size, or sooner if the disk is short.
+    pub(crate) fn is_due(&self, end: Position, is_disk_short: bool) -> bool {
+        let bytes = |at: Position| at.segment * self.segment_bytes + at.offset;
+        let due_bytes = match is_disk_short {
+            false => self.newest.bytes.max(2 * self.segment_bytes),
+            true => self.segment_bytes,
+        };
+        self.is_last_resort || bytes(end).saturating_sub(bytes(self.newest.position)) >= due_bytes
+    }
+
+    /// Whether replay through `last` would make the next mount much slower than a checkpoint would.
+    pub(crate) fn would_speed_mount(&self, last: Lsn) -> bool {
+        last.0 - self.newest.lsn.0 >= 10_000.max(self.newest.bytes / 4096)
+    }
+
+    /// Room for the next checkpoint beside the two that are kept, and for the log until then.
+    pub(crate) fn reserve_bytes(&self, catalog: &Catalog) -> u64 {
+        let trees = catalog.live().volumes().map(|(_, volume)| &volume.tree);
+        let rows: u64 = trees.map(|tree| 140 * tree.inode_count() + 36 * tree.extent_count()).sum();
+        let next_bytes = (rows + 24 * catalog.blobs().count()).max(self.newest.bytes);
+        let kept_bytes = self.newest.bytes + self.previous_bytes;
+        (2 * next_bytes).saturating_sub(kept_bytes).max(next_bytes) + 3 * self.segment_bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(segment: u64) -> Position {
+        Position { segment, offset: 0, next_lsn: Lsn(1), chain: 0 }
+    }
+
+    fn mark(bytes: u64, is_last_resort: bool) -> CheckpointMark {
+        CheckpointMark::new(
+            Checkpoint { lsn: Lsn(0), position: at(1), bytes },
+            is_last_resort,
+            1000,
+        )
+    }
+
+    #[test]
+    fn one_is_due_when_the_log_has_grown_to_the_size_of_the_last() {
+        let due_from =
+            |mark: CheckpointMark, is_short| (1..).find(|&n| mark.is_due(at(n), is_short));
+        assert_eq!(due_from(mark(10, false), false), Some(3));
+        assert_eq!(due_from(mark(9000, false), false), Some(10));
+        assert_eq!(due_from(mark(9000, false), true), Some(2));
+        assert_eq!(due_from(mark(9000, true), false), Some(1));
+    }
+}

@@ -1,0 +1,143 @@
+//! Small facts about many inodes, which last only while the store is open. Inode ids are dense, so
+//! they are kept 64 to a chunk.
+
+use keelfs_catalog::InodeId;
+
+use crate::maps::Map;
+
+#[derive(Default)]
+pub(crate) struct InodeFacts {
+    /// What the kernel has looked up and not forgotten. A nameless inode stays while it is here,
+    /// since an `open` that found its name may still be on its way.
+    lookups: InodeCounts,
+    /// Files that a program has fsynced.
+    fsynced: InodeSet,
+    /// Files in caches whose CRCs are known to be right, under `Verify::Read`.
+    verified: InodeSet,
+}
+
+impl InodeFacts {
+    pub(crate) fn note_lookup(&mut self, id: InodeId) {
+        self.lookups.take(id);
+    }
+
+    pub(crate) fn forget(&mut self, id: InodeId, lookups: u64) {
+        self.lookups.give_back(id, lookups);
+    }
+
+    pub(crate) fn is_looked_up(&self, id: InodeId) -> bool {
+        self.lookups.count(id) > 0
+    }
+
+    pub(crate) fn looked_up(&self) -> impl Iterator<Item = InodeId> {
+        self.lookups.iter()
+    }
+
+    pub(crate) fn note_fsync(&mut self, id: InodeId) {
+        self.fsynced.insert(id);
+    }
+
+    pub(crate) fn was_fsynced(&self, id: InodeId) -> bool {
+        self.fsynced.contains(id)
+    }
+
+    pub(crate) fn note_verified(&mut self, id: InodeId) {
+        self.verified.insert(id);
+    }
+
+    pub(crate) fn is_verified(&self, id: InodeId) -> bool {
+        self.verified.contains(id)
+    }
+
+    /// Its lookups stay, since the kernel will still forget them.
+    pub(super) fn note_removed(&mut self, id: InodeId) {
+        self.fsynced.remove(id);
+        self.verified.remove(id);
+    }
+}
+
+fn split(id: InodeId) -> (u64, usize) {
+    (id.0 / 64, (id.0 % 64) as usize)
+}
+
+/// How many times each inode has been handed out and not given back.
+#[derive(Default)]
+pub struct InodeCounts(Map<u64, Box<[u32; 64]>>);
+
+/// A count that has got this high stays there.
+const FOR_EVER: u32 = u32::MAX;
+
+impl InodeCounts {
+    pub fn take(&mut self, id: InodeId) {
+        let (chunk, at) = split(id);
+        let count = &mut self.0.entry(chunk).or_insert_with(|| Box::new([0; 64]))[at];
+        *count = count.saturating_add(1);
+    }
+
+    pub fn give_back(&mut self, id: InodeId, times: u64) {
+        let (chunk, at) = split(id);
+        let Some(counts) = self.0.get_mut(&chunk).filter(|counts| counts[at] != FOR_EVER) else {
+            return;
+        };
+        counts[at] = u64::from(counts[at]).saturating_sub(times) as u32;
+        if **counts == [0; 64] {
+            self.0.remove(&chunk);
+        }
+    }
+
+    pub fn set(&mut self, id: InodeId, count: u64) {
+        let before = self.count(id);
+        self.give_back(id, before.saturating_sub(count));
+        (before..count).for_each(|_| self.take(id));
+    }
+
+    pub fn count(&self, id: InodeId) -> u64 {
+        let (chunk, at) = split(id);
+        self.0.get(&chunk).map_or(0, |counts| counts[at].into())
+    }
+
+    fn iter(&self) -> impl Iterator<Item = InodeId> {
+        self.0.iter().flat_map(|(chunk, counts)| {
+            (0..64).filter(|&at| counts[at as usize] > 0).map(move |at| InodeId(chunk * 64 + at))
+        })
+    }
+}
+
+#[derive(Default)]
+struct InodeSet(Map<u64, u64>);
+
+impl InodeSet {
+    fn insert(&mut self, id: InodeId) {
+        let (chunk, at) = split(id);
+        *self.0.entry(chunk).or_default() |= 1 << at;
+    }
+
+    fn remove(&mut self, id: InodeId) {
+        let (chunk, at) = split(id);
+        let Some(bits) = self.0.get_mut(&chunk) else { return };
+        *bits &= !(1 << at);
+        if *bits == 0 {
+            self.0.remove(&chunk);
+        }
+    }
+
+    fn contains(&self, id: InodeId) -> bool {
+        let (chunk, at) = split(id);
+        self.0.get(&chunk).is_some_and(|bits| bits & 1 << at != 0)
+    }
+}
+
+#[test]
+fn facts_are_kept_by_inode_and_only_lookups_outlast_its_removal() {
+    let (mut facts, [one, next, far]) = (InodeFacts::default(), [64, 65, 1 << 44].map(InodeId));
+    [one, one, far].into_iter().for_each(|id| facts.note_lookup(id));
+    facts.note_fsync(one);
+    facts.note_verified(next);
+    assert!(facts.was_fsynced(one) && !facts.was_fsynced(next) && !facts.is_verified(one));
+
+    facts.note_removed(one);
+    facts.forget(one, 1);
+    assert!(facts.is_looked_up(one) && !facts.was_fsynced(one) && facts.is_verified(next));
+    facts.forget(one, 1);
+    assert_eq!(Vec::from_iter(facts.looked_up()), [far]);
+}

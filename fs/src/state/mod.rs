@@ -1,0 +1,227 @@
+//! All that changes while a store is open, under one lock.
+//!
+//! [`State`] is a list of components. Each owns its fields, is tested alone, and knows neither the
+//! others nor the engine. The few rules that join them and that every layer above needs are here and in
+//! `admission` and `copies`. None of it can reach the disk, and what it has to say goes to the outbox.
+
+mod admission;
+mod backlog;
+mod catalog;
+mod checkpoint_mark;
+mod copies;
+mod discards;
+mod inode_facts;
+mod journal;
+mod leases;
+mod lock;
+mod mode;
+mod outbox;
+mod pack_supply;
+mod room;
+
+use std::sync::Arc;
+
+use keelfs_blobs::{PinnedBlob, Placement};
+use keelfs_catalog::{BlobId, Catalog, Inode, InodeId, Record, Refusal};
+use keelfs_wal::Position;
+use log::Level;
+
+pub(crate) use self::admission::Admission;
+use self::backlog::Backlog;
+pub(crate) use self::backlog::{Job, StalledWrite, SyncJob};
+use self::catalog::LiveCatalog;
+pub(crate) use self::checkpoint_mark::CheckpointMark;
+use self::discards::Discards;
+pub(crate) use self::discards::{Cause, Discarded};
+pub use self::inode_facts::InodeCounts;
+use self::inode_facts::InodeFacts;
+use self::journal::Journal;
+pub(crate) use self::journal::{Wait, Waiter};
+pub(crate) use self::leases::LeaseId;
+pub use self::leases::LeaseTerms;
+use self::leases::Leases;
+pub(crate) use self::lock::{Hold, StateLock};
+use self::mode::Mode;
+use self::outbox::Outbox;
+pub(crate) use self::outbox::{Errand, Mail};
+use self::pack_supply::PackSupply;
+use self::room::Room;
+pub(crate) use self::room::{Demand, WaitingChange};
+use crate::context::Context;
+use crate::drafts::OpenFiles;
+use crate::error::{Errno, Reply, Result};
+use crate::event::{Event, Step};
+use crate::note::Note;
+use crate::tasks::Task;
+
+pub(crate) struct State {
+    pub(crate) context: Arc<Context>,
+    pub(crate) mode: Mode,
+    pub(crate) catalog: LiveCatalog,
+    pub(crate) journal: Journal,
+    pub(crate) checkpoint: CheckpointMark,
+    pub(crate) leases: Leases,
+    pub(crate) files: OpenFiles<Waiter>,
+    pub(crate) inodes: InodeFacts,
+    pub(crate) placement: Placement,
+    pub(crate) pack_supply: PackSupply,
+    pub(crate) backlog: Backlog,
+    pub(crate) discards: Discards,
+    pub(crate) room: Room,
+    pub(crate) outbox: Outbox,
+}
+
+impl State {
+    /// `end` is where the log ends.
+    pub(crate) fn new(
+        context: Arc<Context>,
+        (catalog, end): (Catalog, Position),
+        checkpoint: CheckpointMark,
+        placement: Placement,
+    ) -> Self {
+        Self {
+            mode: Mode::new(context.options.atime),
+            context,
+            catalog: LiveCatalog::new(catalog),
+            journal: Journal::new(end),
+            checkpoint,
+            leases: Leases::default(),
+            files: OpenFiles::default(),
+            inodes: InodeFacts::default(),
+            placement,
+            pack_supply: PackSupply::default(),
+            backlog: Backlog::default(),
+            discards: Discards::default(),
+            room: Room::default(),
+            outbox: Outbox::default(),
+        }
+    }
+
+    pub(crate) fn inode(&self, id: InodeId) -> Result<Inode> {
+        self.catalog.live().inode(id).copied().ok_or(Errno::STALE)
+    }
+
+    /// Pins a blob of the catalog.
+    pub(crate) fn pin_blob(&self, id: BlobId) -> Result<Arc<PinnedBlob>> {
+        self.catalog.blobs().get(id).and_then(|blob| self.placement.pin(id, blob)).ok_or(Errno::IO)
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.context.latch.reason().is_some()
+    }
+
+    /// Refuses unless the store takes changes from its users.
+    pub(crate) fn require_writable(&self) -> Result<()> {
+        match self.context.options.read_only || self.mode.is_closing() || self.has_failed() {
+            true => Err(Errno::READ_ONLY),
+            false => Ok(()),
+        }
+    }
+
+    /// Applies a record and gives it its place in the log. The catalog changes in no other way.
+    pub(crate) fn log(&mut self, record: Record) -> Result<(), Refusal> {
+        let note = Note::of(&record, self.catalog.live());
+        self.log_noted(record, note)
+    }
+
+    /// As [`State::log`], with a note for the change feed of the caller's own choice.
+    pub(crate) fn log_noted(&mut self, record: Record, note: Option<Note>) -> Result<(), Refusal> {
+        self.enqueue(&record, note)?;
+        self.journal.want_all_synced();
+        self.start_ticking();
+        Ok(())
+    }
+
+    /// Logs a record that is not worth a sync: it goes out with the next one that is.
+    pub(crate) fn log_lazily(&mut self, record: Record) -> Result<(), Refusal> {
+        self.enqueue(&record, None)
+    }
+
+    fn enqueue(&mut self, record: &Record, note: Option<Note>) -> Result<(), Refusal> {
+        self.catalog.apply(record)?;
+        self.journal.push(record, note);
+        if self.journal.has_full_batch() {
+            self.outbox.raise(Task::Commit);
+        }
+        Ok(())
+    }
+
+    /// Answers a change that has just been logged, when `wait` says so.
+    pub(crate) fn finish<T: Send + 'static>(&mut self, wait: Wait, value: T, reply: impl Reply<T>) {
+        if !self.journal.must_wait(wait) {
+            return self.outbox.answer(reply, Ok(value));
+        }
+        self.journal.add_waiter(Box::new(move |result: Result<()>| reply(result.map(|()| value))));
+        if self.journal.has_untaken_change() {
+            self.outbox.raise(Task::Commit);
+        }
+    }
+
+    /// Logs a `record` that removes an inode, and announces the names that go with it. False if the
+    /// catalog refuses it.
+    pub(crate) fn remove_file(&mut self, id: InodeId, record: Record) -> bool {
+        let names = self.catalog.live().tree(id).into_iter().flat_map(|tree| tree.names(id));
+        let events: Vec<_> =
+            names.map(|(folder, name)| Event::Removed { folder, name: name.clone() }).collect();
+        let is_removed = self.log(record).is_ok();
+        if is_removed {
+            self.inodes.note_removed(id);
+            events.into_iter().for_each(|event| self.outbox.announce(event));
+        }
+        is_removed
+    }
+
+    pub(crate) fn start_ticking(&mut self) {
+        if self.journal.start_ticking() {
+            self.outbox.raise(Task::Tick);
+        }
+    }
+
+    /// Has the collector run at the next tick, for garbage that no record shows.
+    pub(crate) fn wake_collector(&mut self) {
+        self.room.note_garbage();
+        self.start_ticking();
+    }
+
+    /// Has the writers that wait for memory looked at, once this hold of the lock is over.
+    pub(crate) fn note_freed_memory(&mut self) {
+        if self.backlog.is_stalled() {
+            self.outbox.add(Errand::RelieveMemory);
+        }
+    }
+
+    /// Whether bytes are on their way from memory to a data file of their own.
+    pub(crate) fn is_writing_out(&self) -> bool {
+        self.backlog.has_jobs() || self.discards.count() > 0
+    }
+
+    pub(crate) fn trace(&mut self, inode: InodeId, step: Step) {
+        if self.context.options.manual {
+            self.outbox.announce(Event::Traced { inode, step });
+        }
+    }
+
+    /// Once the latch has tripped, fails everyone who waits for a disk that will not be written.
+    fn settle_failure(&mut self) {
+        let Some(why) = self.context.latch.reason().map(str::to_owned) else { return };
+        if self.mode.note_failure() {
+            self.outbox.tell(Level::Error, format!("the store is now read-only: {why}"));
+            self.outbox.announce(Event::ReadOnly { why });
+        }
+        self.fail_waiters();
+    }
+
+    /// Ends every wait. What is retried finds the store unwritable.
+    pub(crate) fn fail_waiters(&mut self) {
+        let stalled = self.backlog.take_stalled().map(|write| write.reply);
+        for reply in self.journal.take_all_waiters().chain(stalled) {
+            self.outbox.answer(reply, Err(Errno::IO));
+        }
+        for (inode, draft) in self.pack_supply.take_waiting() {
+            self.outbox.add(Errand::ResumeTurn(inode, draft));
+        }
+        for WaitingChange { retry, .. } in self.room.take_waiting() {
+            self.outbox.add(Errand::Reply(Box::new(move || retry(false))));
+        }
+    }
+}

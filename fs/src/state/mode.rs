@@ -1,0 +1,56 @@
+//! The few facts about an open store as a whole.
+
+use std::time::SystemTime;
+
+use crate::options::Atime;
+
+pub(crate) struct Mode {
+    atime: Atime,
+    is_closing: bool,
+    has_noted_failure: bool,
+    /// When the last scrub ended, and how many damaged files it found.
+    last_scrub: Option<(SystemTime, u64)>,
+}
+
+impl Mode {
+    pub(super) fn new(atime: Atime) -> Self {
+        Self { atime, is_closing: false, has_noted_failure: false, last_scrub: None }
+    }
+
+    pub(crate) fn atime(&self) -> Atime {
+        self.atime
+    }
+
+    pub(crate) fn set_atime(&mut self, atime: Atime) {
+        self.atime = atime;
+    }
+
+    pub(crate) fn is_closing(&self) -> bool {
+        self.is_closing
+    }
+
+    /// True the first time.
+    pub(crate) fn begin_closing(&mut self) -> bool {
+        !std::mem::replace(&mut self.is_closing, true)
+    }
+
+    /// True the first time.
+    pub(super) fn note_failure(&mut self) -> bool {
+        !std::mem::replace(&mut self.has_noted_failure, true)
+    }
+
+    pub(crate) fn last_scrub(&self) -> Option<(SystemTime, u64)> {
+        self.last_scrub
+    }
+
+    pub(crate) fn note_scrub(&mut self, ended: SystemTime, damaged_files: u64) {
+        self.last_scrub = Some((ended, damaged_files));
+    }
+}
+
+#[test]
+fn a_close_and_a_failure_each_happen_once() {
+    let mut mode = Mode::new(Atime::Never);
+    assert!(!mode.is_closing() && mode.begin_closing() && !mode.begin_closing());
+    assert!(mode.is_closing() && mode.note_failure() && !mode.note_failure());
+}

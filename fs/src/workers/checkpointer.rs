@@ -1,0 +1,100 @@
+//! Writing checkpoints, and deleting what they make needless.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use keelfs_wal::remove_if_present;
+use parking_lot::Mutex;
+
+use super::{Committer, Core, Pacer};
+use crate::folder::Checkpoint;
+
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+
+pub(crate) struct Checkpointer {
+    core: Arc<Core>,
+    committer: Arc<Committer>,
+    /// The newest that is known to be good. Held while the next is written.
+    newest: Mutex<Checkpoint>,
+    failed_at: Mutex<Option<Instant>>,
+}
+
+impl Checkpointer {
+    pub(crate) fn new(core: Arc<Core>, committer: Arc<Committer>, newest: Checkpoint) -> Self {
+        Self { core, committer, newest: newest.into(), failed_at: Mutex::default() }
+    }
+
+    pub(crate) fn write_if_due(&self) {
+        let core = &*self.core;
+        let is_due = {
+            let state = core.state.read();
+            state.checkpoint.is_due(state.journal.end(), core.is_disk_short())
+                && !state.has_failed()
+        };
+        let must_wait = |at: Instant| !core.options().manual && at.elapsed() < RETRY_AFTER;
+        if is_due
+            && !self.failed_at.lock().is_some_and(must_wait)
+            && let Err(error) = self.write(Pacer::gentle(core))
+            && !core.tasks.is_stopping()
+        {
+            log::warn!("cannot write a checkpoint, so the log grows: {error}");
+            *self.failed_at.lock() = Some(Instant::now());
+        }
+    }
+
+    pub(crate) fn write(&self, mut pacer: Pacer<'_>) -> io::Result<()> {
+        let (core, folder) = (&*self.core, &self.core.folder);
+        let mut newest = self.newest.lock();
+        let (catalog, mut next) = {
+            let state = core.state.read();
+            let (lsn, position) = (state.journal.last(), state.journal.end());
+            (state.catalog.freeze(), Checkpoint { lsn, position, bytes: 0 })
+        };
+        if next.lsn == newest.lsn {
+            core.state.hold().checkpoint.note_unchanged(next.position);
+            return Ok(());
+        }
+        let is_tight = core.is_disk_short() || core.free_bytes() < newest.bytes;
+        if is_tight {
+            self.keep_only(&[*newest], is_tight)?;
+        }
+        let written = next.write(folder, &catalog, || pacer.pause());
+        drop(catalog);
+        // A checkpoint ahead of the log would bring back changes whose data never reached the disk.
+        if let Err(error) = written.and_then(|()| Ok(self.committer.make_durable(next.lsn)?)) {
+            let _leftover = Checkpoint::discard_unfinished(folder);
+            return Err(error);
+        }
+        next.install(folder)?;
+
+        let previous = std::mem::replace(&mut *newest, next);
+        core.state.hold().checkpoint.note_written(next, core.context.clock.now());
+        core.context.metrics.checkpoints.inc();
+        self.keep_only(&[previous, next], is_tight)?;
+        core.refill_reserve();
+        Ok(())
+    }
+
+    /// Deletes all other checkpoints, and the log that is not needed: by these, nor, unless the disk
+    /// `is_tight`, by the feed or a lease.
+    fn keep_only(&self, checkpoints: &[Checkpoint], is_tight: bool) -> io::Result<()> {
+        let folder = &self.core.folder;
+        for lsn in Checkpoint::list(folder)? {
+            if checkpoints.iter().all(|kept| kept.lsn != lsn) {
+                remove_if_present(&*folder.disk, &Checkpoint::path(lsn))?;
+            }
+        }
+        let mut state = self.core.state.hold();
+        let (end, segment_bytes) = (state.journal.end(), folder.header.segment_bytes);
+        if is_tight {
+            state.leases.end_all();
+        }
+        let feed_bytes = if is_tight { 0 } else { state.catalog.feed_bytes() };
+        let for_feed = end.segment.saturating_sub(feed_bytes.div_ceil(segment_bytes));
+        let for_leases = state.leases.oldest_segment(end, segment_bytes);
+        drop(state);
+        let needed = checkpoints.iter().map(|kept| kept.position.segment).chain(for_leases);
+        self.committer.remove_segments_before(needed.fold(for_feed, u64::min))
+    }
+}
