@@ -3,8 +3,10 @@
 
 use std::sync::Arc;
 
-use crate::catalog::Dying;
+use crate::counting::{Dying, Walk};
+use crate::extents::Displaced;
 use crate::inode::Link;
+use crate::steps::UNDER_WAY;
 use crate::{
     Attributes, BlobId, Catalog, Change, Content, Cookie, Inode, InodeId, Kind, MAX_BUCKETS,
     MAX_FILE_BYTES, MAX_LINKS, MAX_SNAPSHOTS, MAX_TARGET_BYTES, MAX_VALUE_BYTES, Name, NewInode,
@@ -78,6 +80,7 @@ impl View {
 
 impl Catalog {
     pub fn apply(&mut self, record: &Record) -> Result<(), Refusal> {
+        require(!self.would_disturb_a_clone(record), UNDER_WAY)?;
         match record {
             Record::Reserve { range } => {
                 let is_new = self.next.blob <= range.first && range.first < range.end;
@@ -111,10 +114,7 @@ impl Catalog {
             }
             Record::Commit { inode, size, mtime, ctime, changes } => {
                 self.rewrite(*inode, changes, *size)?;
-                self.live.tree_mut(*inode)?.update(*inode, |inode| {
-                    inode.mark_published();
-                    (inode.mtime, inode.ctime) = (*mtime, *ctime);
-                });
+                self.mark_published(*inode, *mtime, *ctime)?;
             }
             Record::Repack { inode, changes } => {
                 self.rewrite(*inode, changes, self.live.existing(*inode)?.size)?;
@@ -132,7 +132,7 @@ impl Catalog {
                 *evictions = evictions.saturating_add(1);
             }
             Record::Clone { snapshot, source, folder, name, time } => {
-                self.clone_tree(snapshot.as_ref(), *source, *folder, name, *time)?;
+                self.clone_tree((snapshot.as_ref(), *source), (*folder, name), *time)?;
             }
             Record::Snapshot { name, lsn, time } => self.take_snapshot(name, *lsn, *time)?,
             Record::DeleteSnapshot { name } => {
@@ -142,8 +142,9 @@ impl Catalog {
                 }
             }
             Record::Rollback { name } => {
-                self.live = self.rolled_back(name)?;
-                self.recount();
+                let view = self.rolled_back(name)?;
+                self.abandon_steps(usize::MAX);
+                self.roll_back(&self.snapshots[self.snapshot_index(name)?].clone(), view);
             }
             Record::CreateBucket { volume, name, policy, attributes } => {
                 self.create_bucket(*volume, name, *policy, *attributes)?;
@@ -158,7 +159,8 @@ impl Catalog {
             Record::DeleteBucket { volume: id, time } => {
                 require(id.is_bucket(), Refusal::NotFound)?;
                 let volume = self.live.volumes.remove(id).ok_or(Refusal::NotFound)?;
-                self.dying.push(Dying { volume, resume_at: InodeId(0) });
+                let (walk, in_cache) = (Walk::of_tree(volume.tree), volume.policy.cache);
+                self.dying.push(Dying { walk, in_cache });
                 self.touch_top_folder(*time)?;
             }
             Record::SetFeedBytes { bytes } => self.feed_bytes = *bytes,
@@ -167,7 +169,53 @@ impl Catalog {
                 let top = Attributes { ctime: *time, ..Attributes::default() };
                 self.add_volume(VolumeId::HIDDEN, Name::EMPTY, Policy::default(), top);
             }
+            Record::BeginClone { snapshot, source, volume, time } => {
+                self.begin_clone_in_steps((snapshot.as_ref(), *source), *volume, *time)?;
+            }
+            Record::ContinueClone { rows } => self.clone_step(*rows)?,
+            Record::FinishClone { folder, name, time } => {
+                self.finish_clone((*folder, name), *time)?
+            }
+            Record::Stage { inode, is_first, size, changes } => {
+                self.stage(*inode, *is_first, (changes, *size))?;
+            }
+            Record::CommitStaged { inode, mtime, ctime } => {
+                self.take_staged(*inode)?;
+                self.mark_published(*inode, *mtime, *ctime)?;
+            }
+            Record::Abandon { rows } => self.abandon_steps(*rows as usize),
         }
+        Ok(())
+    }
+
+    /// Whether a record would reach, copy or take away a part of a clone that has no name yet.
+    fn would_disturb_a_clone(&self, record: &Record) -> bool {
+        let is_copy = |id: &InodeId| self.is_unnamed_copy(*id);
+        self.has_unnamed_copies()
+            && match record {
+                Record::Snapshot { .. }
+                | Record::Rollback { .. }
+                | Record::DeleteBucket { .. }
+                | Record::Clone { .. } => true,
+                Record::Drop { inode }
+                | Record::Purge { inode, .. }
+                | Record::Evict { inode }
+                | Record::Commit { inode, .. }
+                | Record::Repack { inode, .. }
+                | Record::Create { at: Some((inode, _)), .. }
+                | Record::Unlink { folder: inode, .. }
+                | Record::FinishClone { folder: inode, .. } => is_copy(inode),
+                Record::Link { inode, folder, .. } => is_copy(inode) || is_copy(folder),
+                Record::Rename { from, to, .. } => is_copy(&from.0) || is_copy(&to.0),
+                _ => false,
+            }
+    }
+
+    fn mark_published(&mut self, id: InodeId, mtime: Time, ctime: Time) -> Result<(), Refusal> {
+        self.live.tree_mut(id)?.update(id, |inode| {
+            inode.mark_published();
+            (inode.mtime, inode.ctime) = (mtime, ctime);
+        });
         Ok(())
     }
 
@@ -284,17 +332,31 @@ impl Catalog {
     }
 
     fn rewrite(&mut self, id: InodeId, changes: &[Change], size: u64) -> Result<(), Refusal> {
+        // New references come first: a blob can leave one range and enter another in one record.
+        self.reference_changes(id, changes, size)?;
+        if self.is_staged(id) {
+            self.abandon_steps(usize::MAX);
+        }
+        let mut displaced = Displaced::default();
+        self.live.tree_mut(id)?.rewrite(id, changes, size, &mut displaced);
+        self.release(id.volume(), displaced)
+    }
+
+    /// Checks changes to a file, and counts the references that they make.
+    pub(crate) fn reference_changes(
+        &mut self,
+        id: InodeId,
+        changes: &[Change],
+        size: u64,
+    ) -> Result<(), Refusal> {
         let is_file = self.live.existing(id)?.kind == Kind::File;
         require(is_file && size <= MAX_FILE_BYTES, Refusal::Invalid("it is not a file"))?;
         self.check_changes(changes, size)?;
-        // New references come first: a blob can leave one range and enter another in one record.
         for change in changes {
             if let Content::Data { id, blob, .. } = change.content {
                 self.blobs.reference(id, blob, change.len);
             }
         }
-        let volume = self.live.volume_mut(id.volume())?;
-        self.blobs.release(&volume.tree.rewrite(id, changes, size), volume.policy.cache);
         Ok(())
     }
 
@@ -315,9 +377,20 @@ impl Catalog {
         require(agree, Refusal::Invalid("a blob is described in two ways"))
     }
 
-    fn remove(&mut self, id: InodeId) -> Result<(), Refusal> {
-        let volume = self.live.volume_mut(id.volume())?;
-        self.blobs.release(&volume.tree.purge(id), volume.policy.cache);
+    pub(crate) fn remove(&mut self, id: InodeId) -> Result<(), Refusal> {
+        let displaced = self.live.tree_mut(id)?.purge(id);
+        self.release(id.volume(), displaced)
+    }
+
+    fn release(
+        &mut self,
+        volume: VolumeId,
+        Displaced { few, many }: Displaced,
+    ) -> Result<(), Refusal> {
+        let in_cache = self.live.volume_mut(volume)?.policy.cache;
+        self.blobs.release(&few, in_cache);
+        self.dying
+            .extend(many.into_iter().map(|rows| Dying { walk: Walk::of_rows(rows), in_cache }));
         Ok(())
     }
 

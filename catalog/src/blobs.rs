@@ -141,6 +141,8 @@ pub struct Blobs {
     pub(crate) snapshot_mark: BlobId,
     /// No read view holds a blob above this.
     pub(crate) view_mark: BlobId,
+    /// No clone in steps has yet to copy a blob above this.
+    pub(crate) clone_mark: BlobId,
     /// Counts retired blobs that came back into use, which outdates a sweep.
     pub(crate) revivals: u64,
 }
@@ -208,9 +210,17 @@ impl Blobs {
         self.account(before, Some(after));
     }
 
+    /// Counts one more extent in a blob that is in the table.
+    pub(crate) fn reference_again(&mut self, extent: Extent) {
+        if let Some(blob) = self.get(extent.blob) {
+            self.reference(extent.blob, blob, extent.len);
+        }
+    }
+
     /// Drops the references of `extents`. Snapshots leave caches out, so `in_cache` frees sooner.
     pub(crate) fn release(&mut self, extents: &[Extent], in_cache: bool) {
-        let mark = if in_cache { self.view_mark } else { self.view_mark.max(self.snapshot_mark) };
+        let snapshot_mark = if in_cache { BlobId::ZEROS } else { self.snapshot_mark };
+        let mark = snapshot_mark.max(self.view_mark).max(self.clone_mark);
         for extent in extents {
             let Some(row) = self.table.get_mut(&extent.blob) else { continue };
             let before = *row;

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use crate::blobs::Row;
+use crate::counting::Dying;
+use crate::steps::Steps;
 use crate::table::{Sums, Table};
 use crate::{
     Attributes, Blob, BlobId, Blobs, Cookie, Extent, Inode, InodeId, Kind, Name, Policy, Time,
@@ -54,12 +56,6 @@ impl Counters {
     }
 }
 
-/// A deleted bucket whose references are still counted.
-pub(crate) struct Dying {
-    pub(crate) volume: Volume,
-    pub(crate) resume_at: InodeId,
-}
-
 pub struct Catalog {
     pub(crate) hash_key: [u8; 16],
     pub(crate) live: View,
@@ -70,6 +66,10 @@ pub struct Catalog {
     pub(crate) next: Counters,
     pub(crate) feed_bytes: u64,
     pub(crate) dying: Vec<Dying>,
+    /// The snapshot whose references are counted as if it were live.
+    pub(crate) counted_ahead: Option<Arc<Snapshot>>,
+    pub(crate) steps: Option<Steps>,
+    pub(crate) bulk_rows: u64,
 }
 
 /// The catalog at one moment, to be read without its lock.
@@ -82,6 +82,10 @@ pub struct Frozen {
     pub(crate) next: Counters,
     pub(crate) feed_bytes: u64,
     revivals: u64,
+    /// The tree that a clone in steps is copying from.
+    cloned: Option<Tree>,
+    /// No checkpoint can hold a change that is half done.
+    pub(crate) has_steps: bool,
 }
 
 impl Catalog {
@@ -106,6 +110,9 @@ impl Catalog {
             next,
             feed_bytes: 0,
             dying: Vec::new(),
+            counted_ahead: None,
+            steps: None,
+            bulk_rows: 0,
         }
     }
 
@@ -169,6 +176,12 @@ impl Catalog {
         self.next.blob
     }
 
+    /// The rows that clones and rollbacks have gone through since the catalog was loaded. Their
+    /// records are short, so the log's size does not tell what replaying it costs.
+    pub fn bulk_rows(&self) -> u64 {
+        self.bulk_rows
+    }
+
     pub fn freeze(&self) -> Frozen {
         Frozen {
             live: self.live.clone(),
@@ -178,6 +191,8 @@ impl Catalog {
             next: self.next,
             feed_bytes: self.feed_bytes,
             revivals: self.blobs.revivals,
+            cloned: self.cloning().map(|cloning| cloning.from.clone()),
+            has_steps: self.steps.is_some(),
         }
     }
 
@@ -203,30 +218,10 @@ impl Catalog {
         current
     }
 
-    pub fn has_dying(&self) -> bool {
-        !self.dying.is_empty()
-    }
-
-    /// Drops the references of up to `inodes` files of a deleted bucket. Once it has none left,
-    /// returns its tree, for the caller to free outside the lock.
-    pub fn release_dying(&mut self, inodes: usize) -> Option<Tree> {
-        let Dying { volume, resume_at } = self.dying.last_mut()?;
-        let mut rest = volume.tree.inodes.iter_from(resume_at).map(|(id, _)| *id);
-        for id in rest.by_ref().take(inodes) {
-            let extents: Vec<Extent> = volume.tree.extents(id, 0..u64::MAX).map(|x| x.1).collect();
-            self.blobs.release(&extents, volume.policy.cache);
-        }
-        match rest.next() {
-            Some(id) => {
-                *resume_at = id;
-                None
-            }
-            None => self.dying.pop().map(|dying| dying.volume.tree),
-        }
-    }
-
-    /// Leaves only the blobs that a file or a snapshot needs. For the end of replay.
+    /// Abandons a change that is half done, and leaves only the blobs that a file or a snapshot
+    /// needs. For the end of replay.
     pub fn settle(&mut self) {
+        self.abandon_steps(usize::MAX);
         while self.has_dying() {
             self.release_dying(usize::MAX);
         }
@@ -237,15 +232,6 @@ impl Catalog {
         let table = &self.blobs.table;
         self.reservations.retain(|range| {
             table.iter_from(&range.first).next().is_some_and(|(id, _)| *id < range.end)
-        });
-    }
-
-    pub(crate) fn recount(&mut self) {
-        self.dying.clear();
-        self.blobs.recount(|count| {
-            for volume in self.live.volumes.values() {
-                volume.tree.each_extent(|_, _, extent| count(extent));
-            }
         });
     }
 }
@@ -260,12 +246,19 @@ impl Frozen {
         self.blobs.get(&id).map(|row| (row.blob, row.referenced))
     }
 
-    /// Visits the extents of all snapshots and of `views`. What several share is visited once.
+    /// Whether anything but live files and `views` can hold a blob.
+    pub fn has_holders(&self) -> bool {
+        !self.snapshots.is_empty() || self.cloned.is_some()
+    }
+
+    /// Visits the extents of all snapshots, of `views`, and of the source of a clone in steps. What
+    /// several share is visited once.
     pub fn each_held_extent(&self, views: &[Arc<View>], mut visit: impl FnMut(InodeId, Extent)) {
         let mut seen = Sums::default();
         let views = self.snapshots.iter().map(|s| &s.view).chain(views.iter().map(|view| &**view));
-        for volume in views.flat_map(|view| view.volumes.values()) {
-            volume.tree.visit_extents(&mut seen, |inode, _, extent| visit(inode, extent));
+        let trees = views.flat_map(|view| view.volumes.values()).map(|volume| &volume.tree);
+        for tree in trees.chain(&self.cloned) {
+            tree.visit_extents(&mut seen, |inode, _, extent| visit(inode, extent));
         }
     }
 

@@ -44,6 +44,9 @@ wire_struct!(VolumeHead { id, name, policy, evictions, files, covered_bytes });
 
 impl Frozen {
     pub fn write_to(&self, stream: impl Write) -> io::Result<()> {
+        if self.has_steps {
+            return Err(io::Error::other("a change in steps is half done"));
+        }
         let items = &mut Items::new(stream);
         let head = Head {
             next: self.next,

@@ -3,8 +3,11 @@
 use foldhash::HashMap;
 
 use crate::apply::require;
+use crate::catalog::Counters;
 use crate::inode::Link;
-use crate::{Catalog, Cookie, InodeId, Kind, Name, Refusal, Time, Tree};
+use crate::{
+    Blobs, Catalog, Cookie, Entry, Inode, InodeId, Kind, Name, Refusal, Time, Tree, VolumeId,
+};
 
 impl Tree {
     /// `top` and the published inodes below it, each folder before what it holds. An inode comes
@@ -32,64 +35,176 @@ impl Tree {
     }
 }
 
-impl Catalog {
-    pub(crate) fn clone_tree(
+/// A copy that is being made. Its top has no name until it is whole.
+pub(crate) struct Cloning {
+    /// The source's tree as it was when the clone began.
+    pub(crate) from: Tree,
+    pub(crate) volume: VolumeId,
+    time: Time,
+    /// The folders that are being copied, each with its copy and the last name that is done.
+    open: Vec<(InodeId, InodeId, Cookie)>,
+    /// The file whose extents are being copied, its copy, and the offset to go on from.
+    file: Option<(InodeId, InodeId, u64)>,
+    /// The copies of files that have several names.
+    linked: HashMap<InodeId, InodeId>,
+    /// All copies, in rising order. The first is the top.
+    pub(crate) made: Vec<InodeId>,
+    /// Bounds the work in a snapshot whose folders form a loop.
+    names_left: u64,
+}
+
+/// What a clone adds to.
+struct Target<'a> {
+    tree: &'a mut Tree,
+    blobs: &'a mut Blobs,
+    next: &'a mut Counters,
+}
+
+impl Cloning {
+    pub(crate) fn is_whole(&self) -> bool {
+        self.open.is_empty() && self.file.is_none()
+    }
+
+    /// Copies up to `rows` more names and extents, each folder before what it holds. The order is a
+    /// part of the format, since it gives the copies their numbers. Returns the rows copied.
+    fn copy(&mut self, to: &mut Target<'_>, rows: u64) -> u64 {
+        let mut done = 0;
+        while done < rows && !self.is_whole() {
+            done += match self.file.take() {
+                Some(file) => self.copy_extents(to, file, rows - done),
+                None => self.copy_next_name(to),
+            };
+        }
+        done
+    }
+
+    fn copy_next_name(&mut self, to: &mut Target<'_>) -> u64 {
+        let (folder, into, after) = self.open.last_mut().expect("it is not whole");
+        let next = self.from.entries(*folder, *after).next().filter(|_| self.names_left > 0);
+        let Some((cookie, Entry { inode, name })) = next.map(|(at, entry)| (at, entry.clone()))
+        else {
+            self.open.pop();
+            return 0;
+        };
+        (*after, self.names_left) = (cookie, self.names_left - 1);
+        let folder = *into;
+        if let Some(&original) = self.from.inode(inode).filter(|it| it.is_published()) {
+            let known = self.linked.get(&inode).copied();
+            let copy = known.unwrap_or_else(|| self.copy_inode(to, inode, original));
+            to.tree.attach(copy, Link { folder, cookie: to.next.take_cookie() }, name, None);
+        }
+        1
+    }
+
+    fn copy_inode(&mut self, to: &mut Target<'_>, id: InodeId, original: Inode) -> InodeId {
+        let copy = InodeId::new(self.volume, to.next.serial);
+        to.next.serial += 1;
+        self.made.push(copy);
+        let mut inode = original;
+        (inode.links, inode.link) = (0, Link::default());
+        (inode.ctime, inode.btime) = (self.time, self.time);
+        to.tree.insert_inode(copy, inode);
+        for (name, value) in self.from.values(id) {
+            to.tree.values.insert((copy, name.clone()), value.clone());
+        }
+        match original.sole_extent() {
+            Some(extent) => to.blobs.reference_again(extent),
+            None if original.covered_bytes() > 0 => self.file = Some((id, copy, 0)),
+            None => {}
+        }
+        if original.kind == Kind::Folder {
+            self.open.push((id, copy, Cookie(0)));
+        } else if original.links > 1 {
+            self.linked.insert(id, copy);
+        }
+        copy
+    }
+
+    fn copy_extents(
         &mut self,
-        snapshot: Option<&Name>,
-        source: InodeId,
-        folder: InodeId,
-        name: &Name,
+        to: &mut Target<'_>,
+        (id, copy, offset): (InodeId, InodeId, u64),
+        rows: u64,
+    ) -> u64 {
+        let (mut rest, mut done) = (self.from.extents(id, offset..u64::MAX), 0);
+        for (start, extent) in rest.by_ref().take(rows.try_into().unwrap_or(usize::MAX)) {
+            to.tree.extents.insert((copy, start), extent);
+            to.blobs.reference_again(extent);
+            done += 1;
+        }
+        self.file = rest.next().map(|(start, _)| (id, copy, start));
+        done
+    }
+}
+
+impl Catalog {
+    fn clone_target(&mut self, volume: VolumeId) -> Result<Target<'_>, Refusal> {
+        let tree = &mut self.live.volume_mut(volume)?.tree;
+        Ok(Target { tree, blobs: &mut self.blobs, next: &mut self.next })
+    }
+
+    /// Copies the top inode.
+    pub(crate) fn begin_clone(
+        &mut self,
+        (snapshot, source): (Option<&Name>, InodeId),
+        volume: VolumeId,
         time: Time,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Cloning, Refusal> {
         let view = match snapshot {
             Some(name) => &self.snapshot(name).ok_or(Refusal::NotFound)?.view,
             None => &self.live,
         };
-        require(!view.existing(source)?.is_provisional(), Refusal::NotFound)?;
-        let from = view.volume(source.volume()).ok_or(Refusal::NotFound)?.clone();
-        self.live.require_vacant(folder, name)?;
+        let top = view.existing(source)?;
+        require(!top.is_provisional(), Refusal::NotFound)?;
+        let from = view.volume(source.volume()).ok_or(Refusal::NotFound)?;
         require(self.next.serial + from.tree.inodes.len <= InodeId::SERIAL_END, Refusal::TooMany)?;
-        let to = self.live.volume_mut(folder.volume())?;
+        let to = self.live.volume(volume).ok_or(Refusal::NotFound)?;
         // A cache frees its blobs with no thought for snapshots, so it shares them with no one.
-        let may_share =
-            source.volume() == folder.volume() || !(from.policy.cache || to.policy.cache);
+        let may_share = source.volume() == volume || !(from.policy.cache || to.policy.cache);
         require(may_share, Refusal::CrossesVolumes)?;
 
-        let (from, to) = (&from.tree, &mut to.tree);
-        let mut copies: HashMap<InodeId, InodeId> = HashMap::default();
-        for (id, at) in from.walk(source) {
-            let Some(&original) = from.inode(id) else { continue };
-            let copy = copies.get(&id).copied().unwrap_or_else(|| {
-                let copy = InodeId::new(folder.volume(), self.next.serial);
-                self.next.serial += 1;
-                let mut inode = original;
-                (inode.links, inode.link) = (0, Link::default());
-                (inode.ctime, inode.btime) = (time, time);
-                to.insert_inode(copy, inode);
-                for (name, value) in from.values(id) {
-                    to.values.insert((copy, name.clone()), value.clone());
-                }
-                for (start, extent) in from.extents(id, 0..u64::MAX) {
-                    if original.sole_blob().is_none() {
-                        to.extents.insert((copy, start), extent);
-                    }
-                    if let Some(blob) = self.blobs.get(extent.blob) {
-                        self.blobs.reference(extent.blob, blob, extent.len);
-                    }
-                }
-                copy
-            });
-            if original.links > 1 {
-                copies.insert(id, copy);
-            }
-            let cookie = self.next.take_cookie();
-            match at.and_then(|(above, name)| Some((*copies.get(&above)?, name))) {
-                Some((folder, name)) => {
-                    to.attach(copy, Link { folder, cookie }, name.clone(), None)
-                }
-                None => to.attach(copy, Link { folder, cookie }, name.clone(), Some(time)),
-            }
-        }
+        let (from, names_left) = (from.tree.clone(), from.tree.entries.len);
+        let (open, file, linked, made) = Default::default();
+        let mut cloning = Cloning { from, volume, time, open, file, linked, made, names_left };
+        cloning.copy_inode(&mut self.clone_target(volume)?, source, top);
+        Ok(cloning)
+    }
+
+    pub(crate) fn continue_clone(
+        &mut self,
+        cloning: &mut Cloning,
+        rows: u64,
+    ) -> Result<(), Refusal> {
+        let most = rows.min(cloning.names_left);
+        require(self.next.serial + most <= InodeId::SERIAL_END, Refusal::TooMany)?;
+        self.bulk_rows += cloning.copy(&mut self.clone_target(cloning.volume)?, rows);
+        Ok(())
+    }
+
+    pub(crate) fn name_clone(
+        &mut self,
+        top: InodeId,
+        (folder, name): (InodeId, &Name),
+        time: Time,
+    ) -> Result<(), Refusal> {
+        self.live.require_vacant(folder, name)?;
+        require(folder.volume() == top.volume(), Refusal::CrossesVolumes)?;
+        let link = Link { folder, cookie: self.next.take_cookie() };
+        self.live.tree_mut(top)?.attach(top, link, name.clone(), Some(time));
+        Ok(())
+    }
+
+    /// A clone in one record.
+    pub(crate) fn clone_tree(
+        &mut self,
+        source: (Option<&Name>, InodeId),
+        (folder, name): (InodeId, &Name),
+        time: Time,
+    ) -> Result<(), Refusal> {
+        self.live.require_vacant(folder, name)?;
+        let mut cloning = self.begin_clone(source, folder.volume(), time)?;
+        self.name_clone(cloning.made[0], (folder, name), time)?;
+        self.bulk_rows += cloning.copy(&mut self.clone_target(folder.volume())?, u64::MAX);
         Ok(())
     }
 }

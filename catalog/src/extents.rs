@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use crate::table::Sums;
-use crate::{Blob, BlobId, Inode, InodeId, Tree, wire_enum, wire_struct};
+use crate::table::{Sums, Table};
+use crate::{Blob, BlobId, Inode, InodeId, MAX_FILE_BYTES, Tree, wire_enum, wire_struct};
 
 /// A run of a file's bytes that lies in one blob, or in [`BlobId::ZEROS`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +38,11 @@ pub struct Change {
 
 wire_struct!(Change { offset, len, content });
 
+impl Change {
+    /// Empties the file.
+    pub const CLEAR: Self = Self { offset: 0, len: MAX_FILE_BYTES, content: Content::Hole };
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
     Hole,
@@ -54,15 +59,32 @@ pub enum Content {
 
 wire_enum!(Content { 0 => Hole {}, 1 => Zeros {}, 2 => Data { id, blob, skip } });
 
-fn sole_extent(inode: &Inode) -> Option<Extent> {
-    inode.sole_blob().map(|blob| Extent { len: inode.size, blob, skip: 0 })
+impl Inode {
+    pub(crate) fn sole_extent(&self) -> Option<Extent> {
+        self.sole_blob().map(|blob| Extent { len: self.size, blob, skip: 0 })
+    }
+}
+
+/// A file with more extents than this loses them all at once, and their references later.
+const MANY_EXTENTS: usize = if cfg!(test) { 2 } else { 4096 };
+
+/// The extents that a change has taken out of a file.
+#[derive(Default)]
+pub(crate) struct Displaced {
+    pub(crate) few: Vec<Extent>,
+    pub(crate) many: Vec<Table<(InodeId, u64), Extent>>,
+}
+
+/// The keys of a file's extents.
+pub(crate) fn rows_of(id: InodeId) -> Range<(InodeId, u64)> {
+    (id, 0)..(id, u64::MAX)
 }
 
 impl Tree {
     /// The extents of a file, cut to `range`, in order, each with its offset.
     pub fn extents(&self, id: InodeId, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
         let inode = self.inode(id);
-        let sole = inode.and_then(sole_extent);
+        let sole = inode.and_then(Inode::sole_extent);
         let listed = inode.is_some_and(|inode| sole.is_none() && inode.covered_bytes() > 0);
         let listed = listed.then(|| self.overlapping(id, range.clone())).into_iter().flatten();
         let all = sole.map(|extent| (0, extent)).into_iter().chain(listed);
@@ -84,7 +106,7 @@ impl Tree {
         mut visit: impl FnMut(InodeId, u64, Extent),
     ) {
         self.inodes.visit_unseen(seen, |id, inode| {
-            if let Some(extent) = sole_extent(inode) {
+            if let Some(extent) = inode.sole_extent() {
                 visit(*id, 0, extent);
             }
         });
@@ -96,17 +118,25 @@ impl Tree {
         self.visit_extents(&mut Sums::default(), visit);
     }
 
-    /// Applies `changes` to a file and sets its size. Returns the extents that they displaced.
-    pub(crate) fn rewrite(&mut self, id: InodeId, changes: &[Change], size: u64) -> Vec<Extent> {
-        let Some(inode) = self.inode(id) else { return Vec::new() };
+    /// Applies `changes` to a file and sets its size.
+    pub(crate) fn rewrite(
+        &mut self,
+        id: InodeId,
+        changes: &[Change],
+        size: u64,
+        displaced: &mut Displaced,
+    ) {
+        let Some(inode) = self.inode(id) else { return };
         let mut covered = inode.covered_bytes();
-        if let Some(extent) = sole_extent(inode) {
+        if let Some(extent) = inode.sole_extent() {
             self.extents.insert((id, 0), extent);
         }
-        let mut displaced = Vec::new();
         for &Change { offset, len, content } in changes {
-            if covered > 0 {
-                covered -= self.cut(id, offset..offset + len, &mut displaced);
+            if covered > 0 && (offset, len) == (0, MAX_FILE_BYTES) {
+                self.cut_all(id, displaced);
+                covered = 0;
+            } else if covered > 0 {
+                covered -= self.cut(id, offset..offset + len, &mut displaced.few);
             }
             let (blob, skip) = match content {
                 Content::Hole => continue,
@@ -130,7 +160,6 @@ impl Tree {
                 None => inode.set_covered_bytes(covered),
             }
         });
-        displaced
     }
 
     /// Makes `range` a hole, and returns how much of it was covered.
@@ -151,14 +180,38 @@ impl Tree {
         cut_bytes
     }
 
-    pub(crate) fn clear_extents(&mut self, id: InodeId) -> Vec<Extent> {
-        let mut extents = Vec::new();
-        match self.inode(id).filter(|inode| inode.covered_bytes() > 0).map(sole_extent) {
-            None => return extents,
-            Some(Some(sole)) => extents.push(sole),
-            Some(None) => drop(self.cut(id, 0..u64::MAX, &mut extents)),
+    fn cut_all(&mut self, id: InodeId, displaced: &mut Displaced) {
+        if self.overlapping(id, 0..u64::MAX).nth(MANY_EXTENTS).is_some() {
+            displaced.many.push(self.extents.replace_range(rows_of(id), Table::default()));
+        } else {
+            self.cut(id, 0..u64::MAX, &mut displaced.few);
+        }
+    }
+
+    pub(crate) fn clear_extents(&mut self, id: InodeId) -> Displaced {
+        let mut displaced = Displaced::default();
+        match self.inode(id).filter(|inode| inode.covered_bytes() > 0).map(Inode::sole_extent) {
+            None => return displaced,
+            Some(Some(sole)) => displaced.few.push(sole),
+            Some(None) => self.cut_all(id, &mut displaced),
         }
         self.update(id, |inode| inode.set_covered_bytes(0));
-        extents
+        displaced
+    }
+
+    /// Gives a file the size and the extents that it has in `other`.
+    pub(crate) fn take_version(&mut self, id: InodeId, other: &mut Self) {
+        let Some(&theirs) = other.inode(id) else { return };
+        let rows = other.extents.replace_range(rows_of(id), Table::default());
+        // The old rows are left in `other`, to be freed with it.
+        let old = self.extents.replace_range(rows_of(id), rows);
+        other.extents.replace_range(rows_of(id), old);
+        self.update(id, |inode| {
+            inode.size = theirs.size;
+            match theirs.sole_blob() {
+                Some(blob) => inode.set_sole_blob(blob),
+                None => inode.set_covered_bytes(theirs.covered_bytes()),
+            }
+        });
     }
 }

@@ -133,6 +133,40 @@ pub enum Record {
     CreateHiddenVolume {
         time: Time,
     },
+    /// Starts a Clone in steps, of the source as it is now. Format 1 lacks this and all that follow.
+    BeginClone {
+        snapshot: Option<Name>,
+        source: InodeId,
+        volume: VolumeId,
+        time: Time,
+    },
+    /// Copies this many more names and extents.
+    ContinueClone {
+        rows: u32,
+    },
+    /// Gives the whole copy its name.
+    FinishClone {
+        folder: InodeId,
+        name: Name,
+        time: Time,
+    },
+    /// Adds to a Commit in steps. `size` is that of the new version.
+    Stage {
+        inode: InodeId,
+        is_first: bool,
+        size: u64,
+        changes: Vec<Change>,
+    },
+    /// Publishes what is staged.
+    CommitStaged {
+        inode: InodeId,
+        mtime: Time,
+        ctime: Time,
+    },
+    /// Undoes the change in steps that is under way, if any: a Commit, or this many inodes of a clone.
+    Abandon {
+        rows: u32,
+    },
 }
 
 wire_enum!(Record {
@@ -158,4 +192,10 @@ wire_enum!(Record {
     20 => DeleteBucket { volume, time },
     21 => SetFeedBytes { bytes },
     22 => CreateHiddenVolume { time },
+    23 => BeginClone { snapshot, source, volume, time },
+    24 => ContinueClone { rows },
+    25 => FinishClone { folder, name, time },
+    26 => Stage { inode, is_first, size, changes },
+    27 => CommitStaged { inode, mtime, ctime },
+    28 => Abandon { rows },
 });

@@ -33,7 +33,7 @@ impl<K, V> Default for Table<K, V> {
 #[derive(Default)]
 pub(crate) struct Sums(HashMap<usize, u64>);
 
-fn child_for<K: Ord, T>(children: &[(K, T)], key: &K) -> usize {
+pub(crate) fn child_for<K: Ord, T>(children: &[(K, T)], key: &K) -> usize {
     children[1..].partition_point(|(bound, _)| bound <= key)
 }
 
@@ -64,7 +64,7 @@ fn insert_or_split<T>(items: &mut Vec<T>, at: usize, item: T) -> Option<Vec<T>> 
 }
 
 impl<K: Ord + Clone, V: Clone> Node<K, V> {
-    fn width(&self) -> usize {
+    pub(crate) fn width(&self) -> usize {
         match self {
             Self::Leaf(items) => items.len(),
             Self::Branch(children) => children.len(),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use siphasher::sip::SipHasher13;
 
+use crate::extents::Displaced;
 use crate::inode::Link;
 use crate::table::Table;
 use crate::{Cookie, Extent, Inode, InodeId, Kind, Name, Refusal, Time, wire_struct};
@@ -205,7 +206,7 @@ impl Tree {
     }
 
     /// Removes a nameless inode, and returns the extents that it had.
-    pub(crate) fn remove_inode(&mut self, id: InodeId) -> Vec<Extent> {
+    pub(crate) fn remove_inode(&mut self, id: InodeId) -> Displaced {
         let extents = self.clear_extents(id);
         let names: Vec<Name> = self.values(id).map(|(name, _)| name.clone()).collect();
         for name in names {
@@ -268,7 +269,7 @@ impl Tree {
     }
 
     /// Removes an inode with all its names, and leaves the folders' times alone.
-    pub(crate) fn purge(&mut self, id: InodeId) -> Vec<Extent> {
+    pub(crate) fn purge(&mut self, id: InodeId) -> Displaced {
         for link in self.links(id).collect::<Vec<_>>() {
             self.detach(link, None);
         }

@@ -1,6 +1,8 @@
 //! What happens in a store that no caller asked for, or that caches above it must hear of.
 
-use keelfs_catalog::{InodeId, Name, Time};
+use std::sync::Arc;
+
+use keelfs_catalog::{Cookie, InodeId, Name, Time, View};
 
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -14,9 +16,8 @@ pub enum Event {
     Removed { folder: InodeId, name: Name },
     /// A command made or deleted this name, or changed what it stands for.
     Replaced { folder: InodeId, name: Name },
-    /// Any name or inode outside the cache buckets may have changed. `names` are those that the
-    /// top folder had or has.
-    RolledBack { names: Vec<Name> },
+    /// Any name or inode outside the cache buckets may have changed.
+    RolledBack { top_names: TopNames },
     /// A read found bytes that are not what was written.
     Damaged { path: Vec<u8>, why: String },
     /// A write or a sync failed, and the store takes no more changes.
@@ -25,6 +26,22 @@ pub enum Event {
     Idle,
     /// Only under `Options::manual`, so that a model can follow what happens within one call.
     Traced { inode: InodeId, step: Step },
+}
+
+/// The names that the top folder had before a rollback, or has after it.
+#[derive(Clone)]
+pub struct TopNames(pub(crate) Arc<[View]>);
+
+impl TopNames {
+    pub fn iter(&self) -> impl Iterator<Item = &Name> {
+        self.0.iter().flat_map(|view| view.list(InodeId::ROOT, Cookie(0))).map(|(_, name, _)| name)
+    }
+}
+
+impl std::fmt::Debug for TopNames {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.iter()).finish()
+    }
 }
 
 /// What has happened to a file. The clock of a manual engine gives each draft an mtime of its own.

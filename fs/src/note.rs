@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use keelfs_catalog::{InodeId, Kind, Name, Record, View, VolumeId, wire_enum, wire_struct};
+use keelfs_catalog::{Catalog, InodeId, Kind, Name, Record, VolumeId, wire_enum, wire_struct};
 
 /// A longer path loses its start, and `//` stands in its place.
 const MAX_PATH_BYTES: usize = 8192;
@@ -88,9 +88,10 @@ impl Note {
         Self { kind, path: path.into(), old_path: None, size: None }
     }
 
-    /// The note for a record that is about to be applied to `view`. Files that were never
+    /// The note for a record that is about to be applied to `catalog`. Files that were never
     /// published get none, nor does the store's own upkeep or its hidden volume.
-    pub(crate) fn of(record: &Record, view: &View) -> Option<Self> {
+    pub(crate) fn of(record: &Record, catalog: &Catalog) -> Option<Self> {
+        let view = catalog.live();
         let at = |folder: &InodeId, name: &Name| view.path_in(*folder, name, MAX_PATH_BYTES);
         let path = |id: &InodeId| view.path(*id, MAX_PATH_BYTES);
         let published = |id: &InodeId| view.inode(*id).filter(|inode| inode.is_published());
@@ -104,6 +105,7 @@ impl Note {
             | Record::Unlink { folder, .. }
             | Record::Rename { to: (folder, _), .. }
             | Record::Clone { folder, .. }
+            | Record::FinishClone { folder, .. }
                 if folder.volume() == VolumeId::HIDDEN =>
             {
                 return None;
@@ -117,6 +119,10 @@ impl Note {
             Record::Commit { inode, size, .. } => {
                 Self { size: Some(*size), ..Self::new(NoteKind::Write, path(inode)?) }
             }
+            Record::CommitStaged { inode, .. } => Self {
+                size: catalog.staged_size(*inode),
+                ..Self::new(NoteKind::Write, path(inode)?)
+            },
             Record::Link { inode, folder, name, .. } => {
                 let (old_path, size) = (path(inode).map(Into::into), Some(published(inode)?.size));
                 // A file that gets its first name appears as any other new file does.
@@ -139,7 +145,9 @@ impl Note {
             }
             Record::Purge { snapshot: None, inode } => of_inode(NoteKind::Drop, inode)?,
             Record::Evict { inode } => of_inode(NoteKind::Evict, inode)?,
-            Record::Clone { folder, name, .. } => Self::new(NoteKind::Clone, at(folder, name)),
+            Record::Clone { folder, name, .. } | Record::FinishClone { folder, name, .. } => {
+                Self::new(NoteKind::Clone, at(folder, name))
+            }
             Record::Snapshot { name, .. } => of_snapshot(NoteKind::Snapshot, name),
             Record::DeleteSnapshot { name } => of_snapshot(NoteKind::SnapshotDelete, name),
             Record::Rollback { name } => of_snapshot(NoteKind::Rollback, name),

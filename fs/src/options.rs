@@ -107,7 +107,7 @@ pub struct Geometry {
     pub blob_bytes: u64,
     /// The cap on a data file that one object has to itself.
     pub file_bytes: u64,
-    /// The most changes or moves in one record.
+    /// The most changes or moves in one record, and the most rows that a clone copies in one.
     pub record_items: usize,
 }
 
@@ -125,6 +125,11 @@ impl Geometry {
             file_bytes: 64 * MIB,
             record_items: 4096,
         }
+    }
+
+    /// A publish of more ranges than this is logged in steps.
+    pub(crate) fn most_ranges_at_once(&self) -> usize {
+        4 * self.record_items
     }
 
     /// The pack that is made when the disk is nearly full.

@@ -23,12 +23,14 @@ pub enum Task {
     Collect,
     /// Puts discarded drafts into the quarantine.
     Quarantine,
+    /// Takes one step of a change that is too long for one hold of the state's lock.
+    LongChange,
     /// Runs the replies that a worker has left, since it may run none itself.
     Deliver,
 }
 
 impl Task {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Commit,
         Self::Stream,
         Self::Prepare,
@@ -37,6 +39,7 @@ impl Task {
         Self::Evict,
         Self::Collect,
         Self::Quarantine,
+        Self::LongChange,
         Self::Deliver,
     ];
 

@@ -8,27 +8,27 @@ use proptest::prelude::*;
 use crate::wire::Wire;
 use crate::*;
 
-const KEY: [u8; 16] = [7; 16];
+pub(super) const KEY: [u8; 16] = [7; 16];
 
-fn name(text: &str) -> Name {
+pub(super) fn name(text: &str) -> Name {
     Name::new(text.as_bytes()).unwrap()
 }
 
-fn catalog() -> Catalog {
+pub(super) fn catalog() -> Catalog {
     let mut catalog = Catalog::new(KEY, 0, Attributes::default(), Policy::default());
     let range = Reservation { first: BlobId(1), end: BlobId(1 << 30), salt: [0; 32] };
     catalog.apply(&Record::Reserve { range }).unwrap();
     catalog
 }
 
-fn bytes_of(catalog: &Catalog) -> Vec<u8> {
+pub(super) fn bytes_of(catalog: &Catalog) -> Vec<u8> {
     let mut bytes = Vec::new();
     catalog.freeze().write_to(&mut bytes).unwrap();
     bytes
 }
 
 /// Everything that can be seen of a view, whatever the shape of its chunks.
-fn describe(view: &View) -> Vec<String> {
+pub(super) fn describe(view: &View) -> Vec<String> {
     let trees = view.volumes().map(|(_, volume)| &volume.tree);
     let inodes = trees.flat_map(|tree| tree.inodes().map(move |(id, inode)| (tree, id, inode)));
     let lines = inodes.map(|(tree, id, inode)| {
@@ -45,7 +45,7 @@ fn data(id: u64, offset: u64, len: u64, skip: u32) -> Change {
 }
 
 /// Each volume has blobs of its own, since a cache shares none.
-fn random_change(rng: &mut Rng, volume: VolumeId) -> Change {
+pub(super) fn random_change(rng: &mut Rng, volume: VolumeId) -> Change {
     let (offset, len) = (rng.u64(..3) * rng.u64(..60), rng.u64(1..=40));
     match rng.u8(..5) {
         0 => Change { offset, len: len * 4, content: Content::Hole },
@@ -59,19 +59,19 @@ fn random_change(rng: &mut Rng, volume: VolumeId) -> Change {
     }
 }
 
-fn create(catalog: &Catalog, kind: Kind, folder: InodeId, name: Name) -> Record {
+pub(super) fn create(catalog: &Catalog, kind: Kind, folder: InodeId, name: Name) -> Record {
     let target: &[u8] = if kind == Kind::Symlink { b"target" } else { b"" };
     let new =
         NewInode { kind, attributes: Attributes::default(), device: 0, target: target.into() };
     Record::Create { inode: catalog.next_inode(folder.volume()), at: Some((folder, name)), new }
 }
 
-fn commit(inode: InodeId, size: u64, changes: Vec<Change>) -> Record {
+pub(super) fn commit(inode: InodeId, size: u64, changes: Vec<Change>) -> Record {
     Record::Commit { inode, size, mtime: Time::new(5, 0), ctime: Time::new(5, 0), changes }
 }
 
 /// Any kind of record, about things that mostly exist. About half of them apply.
-fn random_record(catalog: &Catalog, rng: &mut Rng, lsn: u64) -> Record {
+pub(super) fn random_record(catalog: &Catalog, rng: &mut Rng, lsn: u64) -> Record {
     let all: Vec<_> = catalog.live().volumes().flat_map(|(_, v)| v.tree.inodes()).collect();
     let mut pick = |kind: Option<Kind>| {
         let fit = all.iter().filter(|(_, inode)| kind.is_none_or(|kind| inode.kind == kind));
@@ -124,7 +124,7 @@ fn random_record(catalog: &Catalog, rng: &mut Rng, lsn: u64) -> Record {
     }
 }
 
-fn random_catalog(rng: &mut Rng, steps: u64) -> Catalog {
+pub(super) fn random_catalog(rng: &mut Rng, steps: u64) -> Catalog {
     let mut catalog = catalog();
     for lsn in 0..steps {
         let _refused = catalog.apply(&random_record(&catalog, rng, lsn));
@@ -206,7 +206,7 @@ proptest! {
     }
 
     #[test]
-    fn bytes_that_decode_as_a_record_are_its_only_encoding(tag in 0u8..24, rest: Vec<u8>) {
+    fn bytes_that_decode_as_a_record_are_its_only_encoding(tag in 0u8..30, rest: Vec<u8>) {
         let bytes = [&[tag][..], &rest].concat();
         for len in 0..bytes.len() {
             if let Ok(record) = Record::from_bytes(&bytes[..len]) {

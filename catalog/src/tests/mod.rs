@@ -1,5 +1,6 @@
 mod apply;
 mod hidden;
+mod steps;
 mod table;
 
 /// Seeded, so that a failure always comes back.

@@ -38,6 +38,34 @@ proptest! {
             prop_assert_eq!(rows(&table), Vec::from_iter(model));
         }
     }
+
+    #[test]
+    fn a_range_of_any_size_can_be_replaced_again_and_again(seed: u64) {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (mut table, mut model) = (Table::default(), BTreeMap::new());
+        for step in 0..150u64 {
+            let (start, len) = (rng.u32(..30_000), rng.u32(..20_000) >> rng.u8(..14));
+            let (range, mut new) = (start..start + len, Table::default());
+            let old = Vec::from_iter(model.range(range.clone()).map(|(key, value)| (*key, *value)));
+            model.retain(|key, _| !range.contains(key));
+            for key in range.clone().step_by(rng.usize(1..4)).filter(|_| step % 4 > 0) {
+                new.insert(key, step);
+                model.insert(key, step);
+            }
+            let taken = table.replace_range(range, new);
+            prop_assert_eq!((taken.len, rows(&taken)), (old.len() as u64, old));
+            for key in (0..20).map(|_| rng.u32(..50_000)) {
+                prop_assert_eq!(table.get(&key), model.get(&key));
+                prop_assert_eq!(table.insert(key + 1, step), model.insert(key + 1, step));
+                prop_assert_eq!(table.remove(&(key + 2)), model.remove(&(key + 2)));
+            }
+        }
+        // A load checks each chunk's width, and that siblings have the same height.
+        let mut items = Items::new(Vec::new());
+        Written::default().write(&table, &mut items).unwrap();
+        let loaded = Loaded::default().read(&mut Items::new(&items.stream[..])).unwrap();
+        prop_assert_eq!((table.len, rows(&loaded)), (model.len() as u64, Vec::from_iter(model)));
+    }
 }
 
 #[test]

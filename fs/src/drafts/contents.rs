@@ -13,17 +13,17 @@ use std::sync::Arc;
 
 use keelfs_catalog::{Inode, MAX_FILE_BYTES};
 
-use super::{Layer, Piece, Published, Stack};
+use super::{Goal, Layer, Piece, Published, Sealed, Stack};
 use keelfs_blobs::{PinnedBlob, Slice, Stream};
 
 pub(crate) struct Contents {
     buffers: Layer,
     buffered_bytes: u64,
     changes: Layer,
-    sealed: Layer,
-    saved: Layer,
+    sealed: Arc<Layer>,
+    saved: Arc<Layer>,
     /// Absent where the draft lies over the published version.
-    own_base: Option<Layer>,
+    own_base: Option<Arc<Layer>>,
     size: u64,
     covered_bytes: u64,
     /// The data file that its large blobs go to.
@@ -45,9 +45,9 @@ impl Contents {
             buffers: Layer::default(),
             buffered_bytes: 0,
             changes: Layer::default(),
-            sealed: Layer::default(),
-            saved: Layer::default(),
-            own_base: Some(Layer::default()),
+            sealed: Arc::default(),
+            saved: Arc::default(),
+            own_base: Some(Arc::default()),
             size: 0,
             covered_bytes: 0,
             stream: None,
@@ -91,7 +91,7 @@ impl Contents {
     }
 
     pub(crate) fn stack<'a>(&'a self, published: Published<'a>) -> Stack<'a> {
-        let layers = [&self.buffers, &self.changes, &self.sealed, &self.saved];
+        let layers = [&self.buffers, &self.changes, &*self.sealed, &*self.saved];
         self.stack_of(&layers, published, self.size)
     }
 
@@ -106,7 +106,8 @@ impl Contents {
         published: Published<'a>,
         size: u64,
     ) -> Stack<'a> {
-        let layers = upper.iter().copied().chain(&self.own_base).filter(|layer| layer.count() > 0);
+        let layers =
+            upper.iter().copied().chain(self.own_base.as_deref()).filter(|layer| layer.count() > 0);
         Stack {
             layers: layers.collect(),
             base: published.filter(|_| self.own_base.is_none()),
@@ -116,7 +117,10 @@ impl Contents {
 
     pub(super) fn put(&mut self, published: Published<'_>, range: Range<u64>, piece: Piece) {
         let len = range.end - range.start;
-        self.covered_bytes -= self.stack(published).covered_bytes(range.clone());
+        self.covered_bytes -= match range == (0..MAX_FILE_BYTES) {
+            true => self.covered_bytes,
+            false => self.stack(published).covered_bytes(range.clone()),
+        };
         self.covered_bytes += if piece.is_hole() { 0 } else { len };
         if matches!(piece, Piece::Buffer(_)) {
             self.buffered_bytes = self.buffered_bytes + len - self.buffers.insert(range, piece);
@@ -173,40 +177,48 @@ impl Contents {
         self.changes
     }
 
-    /// Sets the changes apart from later ones, and returns those of their blobs that are not ready
-    /// for a record.
-    pub(super) fn seal(&mut self) -> Vec<Arc<PinnedBlob>> {
+    /// Sets the changes apart from later ones.
+    pub(super) fn seal(&mut self) {
         assert_eq!(self.buffered_bytes, 0, "a draft is spilled before it is sealed");
-        self.sealed = std::mem::take(&mut self.changes);
-        self.sealed.blobs().filter(|blob| !blob.is_ready()).cloned().collect()
+        self.sealed = Arc::new(std::mem::take(&mut self.changes));
     }
 
-    pub(super) fn sealed(&self) -> &Layer {
-        &self.sealed
+    pub(super) fn sealed(&self, goal: Goal, is_whole: bool) -> Sealed {
+        let base = self.own_base.clone().unwrap_or_default();
+        let layers = [base, self.saved.clone(), self.sealed.clone()];
+        Sealed { goal, is_whole, lies_over_published: self.lies_over_published(), layers }
     }
 
-    /// All that is sealed or saved, and if `with_base` the draft's own base below that.
-    pub(super) fn durable(&self, with_base: bool) -> Layer {
-        let mut all = self.own_base.as_ref().filter(|_| with_base).cloned().unwrap_or_default();
-        all.overlay(self.saved.clone());
-        all.overlay(self.sealed.clone());
-        all
+    /// Takes what [`Sealed::settled`] has worked out, so that the note which follows has nothing to do.
+    pub(crate) fn settle(&mut self, goal: Goal, settled: Arc<Layer>) {
+        (self.sealed, self.saved) = Default::default();
+        match (goal, &mut self.own_base) {
+            (Goal::Save, _) => self.saved = settled,
+            (_, Some(base)) => *base = settled,
+            (_, None) => {}
+        }
     }
 
     pub(super) fn note_saved(&mut self) {
-        self.saved.overlay(std::mem::take(&mut self.sealed));
+        sink(&mut self.sealed, &mut self.saved);
     }
 
     pub(super) fn note_published(&mut self) {
         self.note_saved();
-        let published = std::mem::take(&mut self.saved);
-        if let Some(base) = &mut self.own_base {
-            base.overlay(published);
+        match &mut self.own_base {
+            Some(base) => sink(&mut self.saved, base),
+            None => self.saved = Arc::default(),
         }
     }
 
     /// Lets go of its own base, which the caller knows to equal the published version.
     pub(super) fn rest_on_published(&mut self) {
         self.own_base = None;
+    }
+}
+
+fn sink(upper: &mut Arc<Layer>, lower: &mut Arc<Layer>) {
+    if upper.count() > 0 {
+        Arc::make_mut(lower).overlay(Arc::unwrap_or_clone(std::mem::take(upper)));
     }
 }

@@ -12,13 +12,11 @@
 //! version, and what is written next goes into a new draft with a new id.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use keelfs_catalog::{Inode, InodeId, Time};
 
-use super::{Contents, Goal, Layer, Piece, Published, Stack};
-use keelfs_blobs::PinnedBlob;
+use super::{Contents, Goal, Piece, Published, Sealed, Stack};
 
 /// Never given out twice, and a later draft has a greater one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -285,8 +283,8 @@ impl Draft {
         }
     }
 
-    /// Fixes what `goal` will take. Returns the blobs to sync before it is logged.
-    pub(crate) fn seal(&mut self, goal: Goal) -> Vec<Arc<PinnedBlob>> {
+    /// Fixes what `goal` will take.
+    pub(crate) fn seal(&mut self, goal: Goal) {
         let Stage::Changed(changes) = self.stage else { panic!("only changes are sealed") };
         let size = self.contents.size();
         self.stage = match goal {
@@ -295,7 +293,7 @@ impl Draft {
             }
             _ => Stage::Publishing { size, times: changes.times, later: None },
         };
-        self.contents.seal()
+        self.contents.seal();
     }
 
     /// The size and the times that were sealed.
@@ -307,16 +305,11 @@ impl Draft {
         }
     }
 
-    /// What a publish logs: all of the file if `whole`, and otherwise what differs from its base.
-    pub(crate) fn to_publish(&self, whole: bool) -> Layer {
-        self.contents.durable(whole)
-    }
-
-    /// What a save adds to the copy.
-    pub(crate) fn to_save(&self) -> Layer {
-        match self.saved {
-            Some(_) => self.contents.sealed().clone(),
-            None => self.contents.durable(true),
+    /// What is sealed. A publish logs all of the file if it `replaces_all`, and so does a first save.
+    pub(crate) fn sealed(&self, replaces_all: bool) -> Sealed {
+        match self.stage {
+            Stage::Saving { .. } => self.contents.sealed(Goal::Save, self.saved.is_none()),
+            _ => self.contents.sealed(Goal::Publish, replaces_all),
         }
     }
 

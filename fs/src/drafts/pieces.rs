@@ -111,12 +111,13 @@ impl Layer {
         })
     }
 
-    /// The pieces, as a record gives them. `place` says where a blob lies.
+    /// The pieces from `offset` on, as a record gives them. `place` says where a blob lies.
     pub(crate) fn describe(
         &self,
+        offset: u64,
         place: impl Fn(&PinnedBlob) -> Option<Blob>,
-    ) -> Result<Vec<Change>> {
-        let changes = self.iter().map(|(range, piece)| {
+    ) -> impl Iterator<Item = Result<Change>> {
+        self.0.range(offset..).map(move |(&offset, (end, piece))| {
             let content = match piece {
                 Piece::Hole => Content::Hole,
                 Piece::Zeros => Content::Zeros,
@@ -127,9 +128,8 @@ impl Layer {
                 },
                 Piece::Buffer(_) | Piece::Published(..) => return Err(Errno::IO),
             };
-            Ok(Change { offset: range.start, len: range.end - range.start, content })
-        });
-        changes.collect()
+            Ok(Change { offset, len: end - offset, content })
+        })
     }
 
     /// Takes out the lowest piece, or its first `max_bytes`.

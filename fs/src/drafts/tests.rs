@@ -124,7 +124,7 @@ fn what_is_written_during_a_publish_is_left_for_the_next() {
     draft.note_published();
     assert!(draft.is_half_written());
     draft.seal(Goal::Publish);
-    assert_eq!([false, true].map(|whole| draft.to_publish(whole).count()), [1, 2]);
+    assert_eq!([false, true].map(|whole| draft.sealed(whole).to_log().count()), [1, 2]);
     draft.note_published();
     assert!(draft.is_clean());
 }
@@ -136,12 +136,12 @@ fn a_save_publishes_nothing_and_each_adds_only_what_is_new() {
         grow(&mut draft, false);
         assert!(draft.volatile_since().is_some());
         draft.seal(Goal::Save);
-        assert_eq!(draft.to_save().count(), 1);
+        assert_eq!(draft.sealed(false).to_log().count(), 1);
         draft.note_saved(InodeId(7), true);
         assert!(!draft.is_clean() && draft.volatile_since().is_none());
     }
     draft.seal(Goal::Publish);
-    assert_eq!(draft.to_publish(false).count(), 3);
+    assert_eq!(draft.sealed(false).to_log().count(), 3);
     assert_eq!(draft.note_published().map(|saved| saved.copy), Some(InodeId(7)));
 }
 

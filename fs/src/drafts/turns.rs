@@ -61,6 +61,10 @@ impl<W> Turns<W> {
         self.under_way = Some(draft);
     }
 
+    pub(super) fn is_paused_for(&self, draft: DraftId) -> bool {
+        self.under_way == Some(draft)
+    }
+
     /// Ends the wait of the first request, and returns its goal. Returns nothing if the draft has
     /// gone meanwhile, since the request was then failed or handed on.
     pub(super) fn resume(&mut self, draft: DraftId) -> Option<Goal> {

@@ -1,57 +1,154 @@
-//! Copying a file or a tree without its data.
+//! Copying a file or a tree without its data. A small one takes one record, and a large one many steps.
 
-use keelfs_catalog::{Record, Refusal};
+use keelfs_catalog::{InodeId, Name, Record, Refusal, Tree};
 
 use super::Engine;
-use crate::error::StoreError;
+use super::command::Why;
+use crate::error::{Errno, Result, StoreError, cause};
 use crate::event::Event;
+use crate::folder::Feature;
 use crate::paths::{SNAPSHOTS_FOLDER, components};
+use crate::state::{LongChange, LongClone, State, Wait};
+use crate::tasks::Task;
 use crate::text::escape;
+
+const OVER_LIMIT: &str = "the copy would pass the size limit";
+
+/// What is to be copied, and where to.
+struct Order {
+    snapshot: Option<Name>,
+    source: InodeId,
+    /// The source's, as it is now.
+    tree: Tree,
+    folder: InodeId,
+    name: Name,
+}
+
+impl Order {
+    fn has_more_rows_than(&self, rows: usize) -> bool {
+        let extents = |id| self.tree.extents(id, 0..u64::MAX).skip(1).map(drop);
+        let mut all = self.tree.walk(self.source).flat_map(|(id, _)| extents(id).chain([()]));
+        all.nth(rows).is_some()
+    }
+
+    fn covered_bytes(&self) -> u64 {
+        let files = self.tree.walk(self.source).filter_map(|(id, _)| self.tree.inode(id));
+        files.map(|inode| inode.covered_bytes()).fold(0, u64::saturating_add)
+    }
+}
+
+impl State {
+    fn find_order(&self, source: &[u8], target: &[u8]) -> Result<Order, Why> {
+        let mut from = components(source);
+        let snapshot = match from.as_slice() {
+            [SNAPSHOTS_FOLDER] => return Err("name one snapshot, or a path in it".into()),
+            [SNAPSHOTS_FOLDER, name, ..] => {
+                Some(self.catalog.snapshot(name).ok_or("there is no such snapshot")?)
+            }
+            _ => None,
+        };
+        from.drain(..if snapshot.is_some() { 2 } else { 0 });
+        let view = snapshot.map_or(self.catalog.live(), |snapshot| &snapshot.view);
+        let source = view.resolve(&from.join(&b'/')).ok_or("the source does not exist")?;
+        let tree = view.tree(source).ok_or(Refusal::NotFound)?.clone();
+
+        let mut to = components(target);
+        if to.first() == Some(&SNAPSHOTS_FOLDER) {
+            return Err("snapshots are read-only".into());
+        }
+        let (name, live) = (to.pop().ok_or(Refusal::Exists)?, self.catalog.live());
+        let folder = live.resolve(&to.join(&b'/')).ok_or("the target's folder does not exist")?;
+        let name = self.new_name(folder, name)?;
+        live.require_vacant(folder, &name)?;
+        let snapshot = snapshot.map(|snapshot| snapshot.name.clone());
+        Ok(Order { snapshot, source, tree, folder, name })
+    }
+
+    fn clone_at_once(&mut self, order: Order) -> Result<(), Why> {
+        if self.exceeds_limit(order.folder.volume(), order.covered_bytes()) {
+            return Err(OVER_LIMIT.into());
+        }
+        let (Order { snapshot, source, folder, name, .. }, time) =
+            (order, self.context.clock.now());
+        self.log(Record::Clone { snapshot, source, folder, name: name.clone(), time })?;
+        self.outbox.announce(Event::Replaced { folder, name });
+        Ok(())
+    }
+
+    /// Returns whether it has ended.
+    pub(super) fn step_clone(
+        &mut self,
+        clone: &mut LongClone,
+        rows: usize,
+        has_room: bool,
+    ) -> bool {
+        let (folder, name, rows) = (clone.folder, clone.name.clone(), rows as u32);
+        let allowed =
+            self.require_writable().and(if has_room { Ok(()) } else { Err(Errno::NO_SPACE) });
+        clone.failure = clone.failure.or(allowed.err().map(Err));
+        let record = match clone.begin.take() {
+            _ if clone.failure.is_some() => Record::Abandon { rows },
+            Some(begin) => begin,
+            None if !self.catalog.is_clone_whole() => Record::ContinueClone { rows },
+            None => Record::FinishClone { folder, name, time: self.context.clock.now() },
+        };
+        clone.failure = clone.failure.or(self.log(record).err().map(Ok));
+        if self.catalog.has_steps() {
+            return false;
+        }
+        // Blobs that the source has lost meanwhile were kept for the clone.
+        self.note_holder_gone();
+        let reply = clone.reply.take().expect("it ends once");
+        match clone.failure {
+            Some(failure) => self.outbox.answer(reply, failure.map(Some)),
+            None => self.finish(Wait::Durable, None, reply),
+        }
+        true
+    }
+}
 
 impl Engine {
     /// Copies a published file or tree, sharing its data. Both paths start at the top folder, and
-    /// `source` may lie in a snapshot.
+    /// `source` may lie in a snapshot. The copy is of one moment, and appears in one step.
     pub fn clone_tree(&self, source: &[u8], target: &[u8]) -> Result<(), StoreError> {
-        let has_room = self.require_room_for_names();
-        self.command(format!("clone {} to {}", escape(source), escape(target)), |state| {
+        let doing = format!("clone {} to {}", escape(source), escape(target));
+        let (has_room, turn) = (self.require_room_for_names(), self.commands.lock());
+        let large = self.part_of_command(&turn, doing.clone(), |state| {
             has_room?;
-            let mut from = components(source);
-            let snapshot = match from.as_slice() {
-                [SNAPSHOTS_FOLDER] => return Err("name one snapshot, or a path in it".into()),
-                [SNAPSHOTS_FOLDER, name, ..] => {
-                    Some(state.catalog.snapshot(name).ok_or("there is no such snapshot")?)
-                }
-                _ => None,
-            };
-            from.drain(..if snapshot.is_some() { 2 } else { 0 });
-            let view = snapshot.map_or(state.catalog.live(), |snapshot| &snapshot.view);
-            let source = view.resolve(&from.join(&b'/')).ok_or("the source does not exist")?;
+            let order = state.find_order(source, target)?;
+            match order.has_more_rows_than(state.context.geometry.record_items) {
+                true => Ok(Some(order)),
+                false => state.clone_at_once(order).map(|()| None),
+            }
+        })?;
+        let cloned = large.map_or(Ok(()), |order| self.clone_in_steps(order));
+        cloned.map_err(|Why(why)| StoreError::Refused { doing, why })
+    }
 
-            let mut to = components(target);
-            if to.first() == Some(&SNAPSHOTS_FOLDER) {
-                return Err("snapshots are read-only".into());
+    fn clone_in_steps(&self, order: Order) -> Result<(), Why> {
+        let volume = order.folder.volume();
+        let has_limit = self.state.read().policy(volume).limit_bytes.is_some();
+        let bytes = if has_limit { order.covered_bytes() } else { 0 };
+        if self.state.read().exceeds_limit(volume, bytes) {
+            return Err(OVER_LIMIT.into());
+        }
+        let Order { snapshot, source, tree, folder, name } = order;
+        drop(tree);
+        self.folder.add_feature(Feature::ChangesInSteps).map_err(|error| cause(&error))?;
+        let begin =
+            Some(Record::BeginClone { snapshot, source, volume, time: self.context.clock.now() });
+        let refusal = self.wait_for_tasks(&[Task::LongChange, Task::Commit], |reply| {
+            let mut state = self.lock();
+            if let Err(errno) = state.require_writable() {
+                return state.outbox.answer(reply, Err(errno));
             }
-            let name = to.pop().ok_or(Refusal::Exists)?;
-            let folder = state
-                .catalog
-                .live()
-                .resolve(&to.join(&b'/'))
-                .ok_or("the target's folder does not exist")?;
-            let name = state.new_name(folder, name)?;
-            if let Some(tree) =
-                view.tree(source).filter(|_| state.policy(folder.volume()).limit_bytes.is_some())
-            {
-                let files = tree.walk(source).filter_map(|(id, _)| tree.inode(id));
-                let bytes = files.map(|inode| inode.covered_bytes()).fold(0, u64::saturating_add);
-                if state.exceeds_limit(folder.volume(), bytes) {
-                    return Err("the copy would pass the size limit".into());
-                }
-            }
-            let (snapshot, time) =
-                (snapshot.map(|snapshot| snapshot.name.clone()), self.context.clock.now());
-            state.log(Record::Clone { snapshot, source, folder, name: name.clone(), time })?;
-            state.outbox.announce(Event::Replaced { folder, name });
-            Ok(())
-        })
+            let clone =
+                LongClone { begin, folder, name: name.clone(), failure: None, reply: Some(reply) };
+            state.long_changes.add(LongChange::Clone(clone));
+            state.outbox.raise(Task::LongChange);
+        });
+        // On this thread, so that caches above have heard of it when the command returns.
+        self.lock().outbox.announce(Event::Replaced { folder, name });
+        refusal?.map_or(Ok(()), |refusal| Err(refusal.into()))
     }
 }

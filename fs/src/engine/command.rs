@@ -1,5 +1,7 @@
 //! Changes that an operator asks for, which are refused in words and not with an errno.
 
+use parking_lot::MutexGuard;
+
 use crate::engine::Engine;
 use crate::error::{Errno, StoreError};
 use crate::state::State;
@@ -21,7 +23,16 @@ impl Engine {
         doing: String,
         run: impl FnOnce(&mut State) -> Result<T, Why>,
     ) -> Result<T, StoreError> {
-        let _one_at_a_time = self.commands.lock();
+        self.part_of_command(&self.commands.lock(), doing, run)
+    }
+
+    /// The same, for a command that does more before or after.
+    pub(super) fn part_of_command<T>(
+        &self,
+        _turn: &MutexGuard<'_, ()>,
+        doing: String,
+        run: impl FnOnce(&mut State) -> Result<T, Why>,
+    ) -> Result<T, StoreError> {
         let mut outcome = Err(Why::from(Errno::READ_ONLY));
         let durable = self.wait_for(|reply| {
             self.change(reply, |state| {

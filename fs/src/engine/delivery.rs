@@ -63,13 +63,22 @@ impl Engine {
 
     /// Makes a call that takes a reply, and waits for it.
     pub fn wait_for<T: Send + 'static>(&self, call: impl FnOnce(Box<dyn Reply<T>>)) -> Result<T> {
+        self.wait_for_tasks(&Task::ALL, call)
+    }
+
+    /// The same, where a manual engine has to run only `tasks` for it.
+    pub(super) fn wait_for_tasks<T: Send + 'static>(
+        &self,
+        tasks: &[Task],
+        call: impl FnOnce(Box<dyn Reply<T>>),
+    ) -> Result<T> {
         let (sender, receiver) = mpsc::sync_channel(1);
         call(Box::new(move |result| drop(sender.send(result))));
         if !self.options().manual {
             return receiver.recv().unwrap_or(Err(Errno::IO));
         }
         // No task runs once the answer is there: the caller may be in the middle of a later one.
-        let mut tasks = Task::ALL.into_iter().cycle();
+        let mut tasks = tasks.iter().copied().cycle();
         loop {
             match receiver.try_recv() {
                 Err(mpsc::TryRecvError::Empty) => self.step(tasks.next().expect("it is a cycle")),

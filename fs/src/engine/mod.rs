@@ -49,7 +49,7 @@ pub use self::snapshot::SnapshotInfo;
 pub use self::space::Capacity;
 pub use crate::drafts::{Edition, HandleId, WindowId};
 pub use crate::error::{Errno, Reply, Result, StoreError, cause};
-pub use crate::event::{Event, Step};
+pub use crate::event::{Event, Step, TopNames};
 pub use crate::folder::Location;
 pub use crate::metrics::{Metrics, Operation};
 pub use crate::note::{Note, NoteKind};

@@ -53,10 +53,14 @@ impl Engine {
 
     fn finish_log(&self) -> io::Result<()> {
         self.run_queued_jobs();
+        while self.has_long_changes() {
+            self.step_long_change();
+        }
         let last = self.lock().journal.last();
         self.committer.make_witnessed(last)?;
         self.collector.delete_dead_files()?;
-        if self.lock().checkpoint.would_speed_mount(last)
+        let bulk_rows = self.lock().catalog.bulk_rows();
+        if self.lock().checkpoint.would_speed_mount(last, bulk_rows)
             && let Err(error) = self.checkpointer.write(Pacer::urgent(self, None))
         {
             log::warn!("cannot write a checkpoint, so the next mount replays more: {error}");

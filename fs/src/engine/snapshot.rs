@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use keelfs_catalog::{Cookie, InodeId, Name, Record, Refusal, Time, View, VolumeId};
+use keelfs_catalog::{Name, Record, Refusal, RollbackCount, Time, View, VolumeId};
 use keelfs_wal::Lsn;
 
 use crate::engine::Engine;
 use crate::engine::command::Why;
 use crate::error::StoreError;
-use crate::event::Event;
+use crate::event::{Event, TopNames};
 use crate::state::State;
 use crate::text::escape;
+use crate::workers::STRIDE;
 
 #[derive(Clone, Debug)]
 pub struct SnapshotInfo {
@@ -30,6 +31,32 @@ impl State {
         }
         let (lsn, time) = (self.journal.last().0 + 1, self.context.clock.now());
         Ok(self.log(Record::Snapshot { name, lsn, time })?)
+    }
+
+    /// Returns the name of the snapshot that keeps the present state.
+    fn roll_back(&mut self, name: &[u8]) -> Result<Name, Why> {
+        let name = Name::new(name)?;
+        let target = self.catalog.rolled_back(&name).map_err(|refusal| match refusal {
+            Refusal::Exists => Why::from("a cache bucket has one of its names; delete that first"),
+            other => other.into(),
+        })?;
+        if let Some(path) = self.open_for_writing() {
+            return Err(format!("{} is open for writing; close it first", escape(&path)).into());
+        }
+        let top_names = TopNames([self.catalog.live().clone(), target].into());
+        let kept = Name::new(format!("before-rollback-{}", self.journal.last().0 + 1).as_bytes())?;
+        self.take_snapshot(kept.clone())?;
+        self.log(Record::Rollback { name })?;
+        self.outbox.announce(Event::RolledBack { top_names });
+        Ok(kept)
+    }
+
+    /// Has the collector look for the blobs that only a read view or a clone was holding.
+    pub(super) fn note_holder_gone(&mut self) {
+        if self.catalog.blobs().total().retired_bytes > 0 {
+            self.room.suspect_all_files();
+            self.wake_collector();
+        }
     }
 
     /// A file that a rollback would take from under its writer.
@@ -87,35 +114,26 @@ impl Engine {
             }
             std::thread::sleep(Duration::from_millis(5));
         }
-        self.command(format!("roll back to snapshot {}", escape(name)), |state| {
-            let name = Name::new(name)?;
-            let target = state.catalog.rolled_back(&name).map_err(|refusal| match refusal {
-                Refusal::Exists => {
-                    Why::from("a cache bucket has one of its names; delete that first")
-                }
-                other => other.into(),
-            })?;
-            if let Some(path) = state.open_for_writing() {
-                return Err(format!("{} is open for writing; close it first", escape(&path)).into());
-            }
-            let tops =
-                [state.catalog.live(), &target].map(|view| view.list(InodeId::ROOT, Cookie(0)));
-            let names = tops.into_iter().flatten().map(|(_, name, _)| name.clone()).collect();
-            let kept =
-                Name::new(format!("before-rollback-{}", state.journal.last().0 + 1).as_bytes())?;
-            state.take_snapshot(kept.clone())?;
-            state.log(Record::Rollback { name })?;
-            state.outbox.announce(Event::RolledBack { names });
-            Ok(kept)
-        })
+        let (turn, doing) =
+            (self.commands.lock(), format!("roll back to snapshot {}", escape(name)));
+        // The snapshot's references are counted ahead, so that the record takes no time.
+        let snapshot = {
+            let state = self.state.read();
+            state.catalog.snapshot(name).filter(|_| state.require_writable().is_ok()).cloned()
+        };
+        if let Some(mut count) = snapshot.map(RollbackCount::of) {
+            while !self.lock().catalog.count_for_rollback(&mut count, STRIDE) {}
+        }
+        let rolled_back = self.part_of_command(&turn, doing, |state| state.roll_back(name));
+        let mut state = self.lock();
+        state.catalog.end_rollback();
+        state.wake_collector();
+        rolled_back
     }
 
     pub(crate) fn end_read_view(&self, view: &Arc<View>) {
         let mut state = self.lock();
         state.catalog.end_read_view(view);
-        if state.catalog.blobs().total().retired_bytes > 0 {
-            state.room.suspect_all_files();
-            state.wake_collector();
-        }
+        state.note_holder_gone();
     }
 }

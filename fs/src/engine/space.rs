@@ -24,9 +24,12 @@ impl Engine {
     /// Refuses a change that makes the catalog larger while the reserve could not hold the next
     /// checkpoint. Only on such a full disk does this wait.
     pub(crate) fn require_room_for_names(&self) -> Result<()> {
-        let has_room = || self.folder.reserve.missing_bytes() <= self.folder.header.segment_bytes;
-        while !has_room() && self.collector.reclaim_now() {}
-        require(has_room(), libc::ENOSPC)
+        while !self.has_room_for_names() && self.collector.reclaim_now() {}
+        require(self.has_room_for_names(), libc::ENOSPC)
+    }
+
+    pub(super) fn has_room_for_names(&self) -> bool {
+        self.folder.reserve.missing_bytes() <= self.folder.header.segment_bytes
     }
 
     /// The size and the free room of the volume that holds `inode`.

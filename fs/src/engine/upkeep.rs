@@ -5,7 +5,9 @@ use keelfs_catalog::{BlobId, Record, Reservation};
 use super::{Engine, Locked};
 use crate::error::{Errno, Result};
 use crate::event::Event;
+use crate::state::LongChange;
 use crate::tasks::Task;
+use crate::workers::STRIDE;
 
 /// The next range is reserved when half of this is used, long before its record could be needed.
 const RESERVED_IDS: u64 = 1 << 32;
@@ -25,6 +27,7 @@ impl Engine {
             Task::Evict => self.evictor.evict_ahead(),
             Task::Collect => self.collect(),
             Task::Quarantine => _ = self.quarantiner.keep_discarded(),
+            Task::LongChange => return self.step_long_change(),
             Task::Deliver => {}
         }
         // A worker may have left mail, or have met a failure that no one has heard of.
@@ -60,11 +63,43 @@ impl Engine {
         }
     }
 
+    /// Whether [`Task::LongChange`] has work.
+    pub fn has_long_changes(&self) -> bool {
+        !self.state.read().long_changes.is_empty()
+    }
+
+    pub(super) fn step_long_change(&self) {
+        let (has_room, rows) =
+            (self.has_room_for_names(), self.context.geometry.record_items.min(STRIDE));
+        let mut state = self.lock();
+        let Some(mut change) = state.begin_long_step() else { return };
+        let has_ended = match &mut change {
+            LongChange::Clone(clone) => state.step_clone(clone, rows, has_room),
+            LongChange::Commit(commit) => state.step_commit(commit, rows),
+        };
+        // Bound to a name, so that it is freed after the lock is released.
+        let _ended = match has_ended {
+            true => Some((change, state.long_changes.end())),
+            false => {
+                state.long_changes.go_on_with(change);
+                None
+            }
+        };
+        if !state.long_changes.is_empty() {
+            state.outbox.raise(Task::LongChange);
+        }
+        // Or the steps would queue so much that others' records had long to wait behind it.
+        let to_write = state.journal.has_full_batch().then(|| state.journal.last());
+        drop(state);
+        let _failed = to_write.map(|lsn| self.committer.make_durable(lsn));
+    }
+
     /// Runs at short intervals from any change until all that follows from it is done.
     fn tick(&self) {
         self.serve_timed_drafts();
         let mut state = self.lock();
-        if state.room.take_garbage_note() || state.catalog.blobs().any_shrunk() {
+        let has_lost_blobs = state.catalog.blobs().any_shrunk() || state.catalog.has_dying();
+        if state.room.take_garbage_note() || has_lost_blobs {
             state.outbox.raise(Task::Collect);
         }
         if state.journal.has_untaken_change() {

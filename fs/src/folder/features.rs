@@ -23,10 +23,17 @@ pub(crate) enum Feature {
     WholeFilesAlways,
     /// A bucket's policy can turn whole files off.
     BucketWholeFiles,
+    /// A clone or a Commit can be logged in steps.
+    ChangesInSteps,
 }
 
 impl Feature {
-    const ALL: [Self; 3] = [Self::UnfinishedFiles, Self::WholeFilesAlways, Self::BucketWholeFiles];
+    const ALL: [Self; 4] = [
+        Self::UnfinishedFiles,
+        Self::WholeFilesAlways,
+        Self::BucketWholeFiles,
+        Self::ChangesInSteps,
+    ];
 
     /// What the header calls it. A name that has been released never changes its meaning.
     fn name(self) -> Name {
@@ -34,6 +41,7 @@ impl Feature {
             Self::UnfinishedFiles => "unfinished-files",
             Self::WholeFilesAlways => "whole-files-always",
             Self::BucketWholeFiles => "bucket-whole-files",
+            Self::ChangesInSteps => "changes-in-steps",
         };
         Name::new(name.as_bytes()).expect("the names are short")
     }

@@ -161,5 +161,15 @@ fn describe(record: &Record) -> String {
         Record::DeleteBucket { volume, .. } => format!("DeleteBucket volume={volume}"),
         Record::SetFeedBytes { bytes } => format!("SetFeedBytes {bytes}"),
         Record::CreateHiddenVolume { .. } => "CreateHiddenVolume".into(),
+        Record::BeginClone { snapshot, source, volume, .. } => {
+            format!("BeginClone inode={source}{} volume={volume}", within(snapshot))
+        }
+        Record::ContinueClone { rows } => format!("ContinueClone rows={rows}"),
+        Record::FinishClone { folder, name, .. } => format!("FinishClone {}", at(folder, name)),
+        Record::Stage { inode, size, changes, .. } => {
+            format!("Stage inode={inode} size={size} {}", describe_changes(changes))
+        }
+        Record::CommitStaged { inode, .. } => format!("CommitStaged inode={inode}"),
+        Record::Abandon { rows } => format!("Abandon rows={rows}"),
     }
 }

@@ -122,7 +122,8 @@ impl Remains {
     fn take(&mut self, Entry { record, note }: Entry) {
         self.records += 1;
         let named = match record {
-            Record::Commit { inode, size, changes, .. } => {
+            Record::Commit { inode, size, changes, .. }
+            | Record::Stage { inode, size, changes, .. } => {
                 self.commit(inode, size, changes);
                 Some(inode)
             }
@@ -146,7 +147,7 @@ impl Remains {
                 self.written.remove(&inode);
                 None
             }
-            Record::Link { inode, .. } => Some(inode),
+            Record::Link { inode, .. } | Record::CommitStaged { inode, .. } => Some(inode),
             _ => None,
         };
         let Some(Note { kind, path, old_path, .. }) = note else { return };

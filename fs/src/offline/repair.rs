@@ -191,7 +191,7 @@ fn bury(
 ) -> io::Result<()> {
     let mut entries = Entries::default();
     for record in tombstones {
-        let note = Note::of(&record, catalog.live());
+        let note = Note::of(&record, catalog);
         catalog.apply(&record).map_err(io::Error::other)?;
         entries.push(&Entry { record, note }.to_bytes(), true, true);
     }

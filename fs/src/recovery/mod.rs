@@ -15,7 +15,7 @@ pub(crate) use self::replay::{Replayed, apply_group, replay};
 pub(crate) use self::verify::{BadSector, verify};
 use crate::clock::Clock;
 use crate::error::{StoreError, cause};
-use crate::folder::{QUARANTINE, Site, StoreFolder};
+use crate::folder::{Feature, QUARANTINE, Site, StoreFolder};
 use crate::options::{Options, Verify};
 use crate::quarantine::{Description, Quarantine};
 use crate::settings::WHOLE_FILES_ALWAYS;
@@ -99,10 +99,13 @@ pub(crate) fn recover(
     let casualties = Casualty::list(&frozen, &faults);
     drop(frozen);
 
-    // 3. What must leave the catalog. The copies of unfinished files go first: each is whole only
+    // 3. What must leave the catalog. Replay has abandoned a change that was half done, and the log
+    // must say so for the next replay. The copies of unfinished files go next: each is whole only
     // while the file that it lies over is there.
+    let may_have_steps = folder.header.features.has(Feature::ChangesInSteps);
+    let mut records = Vec::from_iter(may_have_steps.then_some(Record::Abandon { rows: u32::MAX }));
     let leftovers = Leftovers::find(catalog, clock.now());
-    let mut records: Vec<Record> = leftovers.tombstones().collect();
+    records.extend(leftovers.tombstones());
     records.extend(casualties.iter().filter_map(Casualty::tombstone));
     records.extend(replayed.provisional().map(|inode| match catalog.live().name(inode) {
         Some(_) => Record::Purge { snapshot: None, inode },

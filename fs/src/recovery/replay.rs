@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 
 use keelfs_catalog::wire::Wire;
-use keelfs_catalog::{Catalog, InodeId};
+use keelfs_catalog::{Catalog, InodeId, VolumeId};
 use keelfs_wal::{Group, LogEnd, Lsn, Reader, ScanError};
 
 use crate::error::StoreError;
@@ -22,7 +22,9 @@ pub(crate) struct Replayed {
 impl Replayed {
     /// The inodes that the crash took away: nameless, or never published.
     pub(crate) fn provisional(&self) -> impl Iterator<Item = InodeId> {
-        self.catalog.live().volumes().flat_map(|(_, volume)| volume.tree.provisional())
+        // The copies in the hidden volume all go in any case.
+        let visible = self.catalog.live().volumes().filter(|(id, _)| *id != VolumeId::HIDDEN);
+        visible.flat_map(|(_, volume)| volume.tree.provisional())
     }
 }
 

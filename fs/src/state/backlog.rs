@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use keelfs_blobs::PinnedBlob;
 use keelfs_catalog::InodeId;
 
-use crate::drafts::DraftId;
+use crate::drafts::{DraftId, Sealed};
 use crate::error::Reply;
 
 /// With more jobs than this queued, a writer that adds one waits for it.
@@ -22,6 +22,12 @@ pub(crate) enum Job {
         reply: Option<Box<dyn Reply<()>>>,
     },
     Sync(SyncJob),
+    /// The same for a draft of so many ranges that it is logged in steps.
+    SyncLong {
+        inode: InodeId,
+        draft: DraftId,
+        sealed: Sealed,
+    },
 }
 
 /// The blobs of a sealed draft that are not ready for its record.

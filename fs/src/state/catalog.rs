@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use keelfs_catalog::{BlobId, Catalog, FileId, Frozen, Record, Refusal, Tree, View};
+use keelfs_catalog::{BlobId, Catalog, FileId, Frozen, Record, Refusal, RollbackCount, View, Walk};
 
 pub(crate) struct LiveCatalog {
     catalog: Catalog,
@@ -55,8 +55,16 @@ impl LiveCatalog {
         self.catalog.sweep(frozen, unheld)
     }
 
-    pub(crate) fn release_dying(&mut self, rows: usize) -> Option<Tree> {
+    pub(crate) fn release_dying(&mut self, rows: usize) -> Option<Walk> {
         self.catalog.release_dying(rows)
+    }
+
+    pub(crate) fn count_for_rollback(&mut self, count: &mut RollbackCount, rows: usize) -> bool {
+        self.catalog.count_for_rollback(count, rows)
+    }
+
+    pub(crate) fn end_rollback(&mut self) {
+        self.catalog.end_rollback();
     }
 }
 

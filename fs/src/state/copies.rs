@@ -3,15 +3,13 @@
 use std::sync::Arc;
 
 use keelfs_catalog::wire::Wire;
-use keelfs_catalog::{
-    Attributes, Change, Content, InodeId, Kind, Name, NewInode, Record, Time, VolumeId,
-};
+use keelfs_catalog::{Attributes, Change, InodeId, Kind, Name, NewInode, Record, Time, VolumeId};
 
 use super::State;
 use crate::drafts::Saved;
 use crate::error::{Result, require};
 use crate::folder::Feature;
-use crate::unfinished::{FOLDER, ORIGIN, Origin, folder_of_copies};
+use crate::unfinished::{FOLDER, ORIGIN, Origin, fit_to_copy, folder_of_copies};
 
 impl State {
     /// Logs a draft's `changes` since the last call, whose blobs are durable, and returns its copy.
@@ -27,13 +25,33 @@ impl State {
         mtime: Time,
         changes: Vec<Change>,
     ) -> Result<InodeId> {
-        require(self.context.marks.allow(Feature::UnfinishedFiles), libc::EIO)?;
-        require(copy.is_none_or(|copy| self.is_copy(copy)), libc::ESTALE)?;
-        let copy = copy.map_or_else(|| self.create_copy(), Ok)?;
+        let copy = self.find_or_create_copy(copy)?;
         let logged = self
             .describe_copy(copy, of.bounded())
             .and_then(|()| self.commit_to_copy(copy, size, mtime, changes, of.lies_over_published));
         logged.map(|()| copy).inspect_err(|_| self.drop_unfinished(copy))
+    }
+
+    /// A new copy stands for no file until it has been logged to.
+    pub(crate) fn find_or_create_copy(&mut self, copy: Option<InodeId>) -> Result<InodeId> {
+        require(self.context.marks.allow(Feature::UnfinishedFiles), libc::EIO)?;
+        require(copy.is_none_or(|copy| self.is_copy(copy)), libc::ESTALE)?;
+        copy.map_or_else(|| self.create_copy(), Ok)
+    }
+
+    /// As [`State::log_unfinished`], with the changes that are staged for the copy.
+    pub(crate) fn log_staged_copy(
+        &mut self,
+        copy: InodeId,
+        of: &Origin,
+        mtime: Time,
+    ) -> Result<()> {
+        self.describe_copy(copy, of.bounded())?;
+        Ok(self.log(Record::CommitStaged {
+            inode: copy,
+            mtime,
+            ctime: self.context.clock.now(),
+        })?)
     }
 
     /// Purges a copy, if it is there.
@@ -105,12 +123,7 @@ impl State {
         mut changes: Vec<Change>,
         lies_over_published: bool,
     ) -> Result<()> {
-        // A gap in such a copy stands for the published bytes, so a hole must leave none.
-        for change in changes.iter_mut().filter(|_| lies_over_published) {
-            if change.content == Content::Hole {
-                change.content = Content::Zeros;
-            }
-        }
+        fit_to_copy(&mut changes, lies_over_published);
         let ctime = self.context.clock.now();
         let parts = changes.chunks(self.context.geometry.record_items).map(<[Change]>::to_vec);
         let mut parts = parts.chain(changes.is_empty().then(Vec::new));

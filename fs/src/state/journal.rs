@@ -137,7 +137,7 @@ impl Journal {
         self.last_change = self.last;
     }
 
-    pub(super) fn has_full_batch(&self) -> bool {
+    pub(crate) fn has_full_batch(&self) -> bool {
         self.queue.bytes() >= BATCH_BYTES
     }
 

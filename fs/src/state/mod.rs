@@ -14,6 +14,7 @@ mod inode_facts;
 mod journal;
 mod leases;
 mod lock;
+mod long_changes;
 mod mode;
 mod outbox;
 mod pack_supply;
@@ -41,6 +42,8 @@ pub(crate) use self::leases::LeaseId;
 pub use self::leases::LeaseTerms;
 use self::leases::Leases;
 pub(crate) use self::lock::{Hold, StateLock};
+use self::long_changes::LongChanges;
+pub(crate) use self::long_changes::{LongChange, LongClone, LongCommit, Moment};
 use self::mode::Mode;
 use self::outbox::Outbox;
 pub(crate) use self::outbox::{Errand, Mail};
@@ -66,6 +69,7 @@ pub(crate) struct State {
     pub(crate) placement: Placement,
     pub(crate) pack_supply: PackSupply,
     pub(crate) backlog: Backlog,
+    pub(crate) long_changes: LongChanges,
     pub(crate) discards: Discards,
     pub(crate) room: Room,
     pub(crate) outbox: Outbox,
@@ -91,6 +95,7 @@ impl State {
             placement,
             pack_supply: PackSupply::default(),
             backlog: Backlog::default(),
+            long_changes: LongChanges::default(),
             discards: Discards::default(),
             room: Room::default(),
             outbox: Outbox::default(),
@@ -120,7 +125,7 @@ impl State {
 
     /// Applies a record and gives it its place in the log. The catalog changes in no other way.
     pub(crate) fn log(&mut self, record: Record) -> Result<(), Refusal> {
-        let note = Note::of(&record, self.catalog.live());
+        let note = Note::of(&record, &self.catalog);
         self.log_noted(record, note)
     }
 
@@ -169,6 +174,20 @@ impl State {
             events.into_iter().for_each(|event| self.outbox.announce(event));
         }
         is_removed
+    }
+
+    /// The latest moment at which no change was half done, so that a checkpoint can hold it.
+    pub(crate) fn last_whole_moment(&self) -> Moment {
+        self.long_changes.before().cloned().unwrap_or_else(|| moment(&self.catalog, &self.journal))
+    }
+
+    /// Takes out the long change whose turn it is. This is the first thing in its hold of the lock.
+    pub(crate) fn begin_long_step(&mut self) -> Option<LongChange> {
+        self.long_changes.begin_step(|| moment(&self.catalog, &self.journal))
+    }
+
+    pub(crate) fn is_checkpoint_due(&self, is_disk_short: bool) -> bool {
+        self.checkpoint.is_due(self.journal.end(), self.catalog.bulk_rows(), is_disk_short)
     }
 
     pub(crate) fn start_ticking(&mut self) {
@@ -224,4 +243,9 @@ impl State {
             self.outbox.add(Errand::Reply(Box::new(move || retry(false))));
         }
     }
+}
+
+fn moment(catalog: &Catalog, journal: &Journal) -> Moment {
+    let (lsn, position) = (journal.last(), journal.end());
+    Moment { catalog: catalog.freeze(), lsn, position, bulk_rows: catalog.bulk_rows() }
 }

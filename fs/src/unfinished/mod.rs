@@ -11,7 +11,9 @@ use std::io;
 use std::sync::Arc;
 
 use keelfs_catalog::wire::Wire;
-use keelfs_catalog::{InodeId, MAX_VALUE_BYTES, Name, View, VolumeId, wire_struct};
+use keelfs_catalog::{
+    Change, Content, InodeId, MAX_VALUE_BYTES, Name, View, VolumeId, wire_struct,
+};
 
 pub(crate) use self::leftovers::Leftovers;
 #[cfg(test)]
@@ -48,6 +50,14 @@ impl Origin {
     pub(crate) fn bounded(&self) -> Self {
         let end_of = |path: &Arc<[u8]>| path[path.len().saturating_sub(MAX_PATH_BYTES)..].into();
         Self { removed_from: self.removed_from.as_ref().map(end_of), ..*self }
+    }
+}
+
+/// A gap in a copy that lies over a published version stands for that, so a hole must leave none.
+pub(crate) fn fit_to_copy(changes: &mut [Change], lies_over_published: bool) {
+    for change in changes.iter_mut().filter(|it| lies_over_published && it.content == Content::Hole)
+    {
+        change.content = Content::Zeros;
     }
 }
 

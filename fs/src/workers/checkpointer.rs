@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::{Committer, Core, Pacer};
 use crate::folder::Checkpoint;
+use crate::state::Moment;
 
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
@@ -29,8 +30,7 @@ impl Checkpointer {
         let core = &*self.core;
         let is_due = {
             let state = core.state.read();
-            state.checkpoint.is_due(state.journal.end(), core.is_disk_short())
-                && !state.has_failed()
+            state.is_checkpoint_due(core.is_disk_short()) && !state.has_failed()
         };
         let must_wait = |at: Instant| !core.options().manual && at.elapsed() < RETRY_AFTER;
         if is_due
@@ -46,11 +46,8 @@ impl Checkpointer {
     pub(crate) fn write(&self, mut pacer: Pacer<'_>) -> io::Result<()> {
         let (core, folder) = (&*self.core, &self.core.folder);
         let mut newest = self.newest.lock();
-        let (catalog, mut next) = {
-            let state = core.state.read();
-            let (lsn, position) = (state.journal.last(), state.journal.end());
-            (state.catalog.freeze(), Checkpoint { lsn, position, bytes: 0 })
-        };
+        let Moment { catalog, lsn, position, bulk_rows } = core.state.read().last_whole_moment();
+        let mut next = Checkpoint { lsn, position, bytes: 0 };
         if next.lsn == newest.lsn {
             core.state.hold().checkpoint.note_unchanged(next.position);
             return Ok(());
@@ -69,7 +66,7 @@ impl Checkpointer {
         next.install(folder)?;
 
         let previous = std::mem::replace(&mut *newest, next);
-        core.state.hold().checkpoint.note_written(next, core.context.clock.now());
+        core.state.hold().checkpoint.note_written(next, bulk_rows, core.context.clock.now());
         core.context.metrics.checkpoints.inc();
         self.keep_only(&[previous, next], is_tight)?;
         core.refill_reserve();

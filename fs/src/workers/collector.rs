@@ -53,7 +53,7 @@ impl Collector {
         let core = &*self.core;
         while core.state.read().catalog.has_dying() && !core.tasks.is_stopping() {
             // Bound to a name, so that it is freed after the lock is released.
-            let _tree = core.state.hold().catalog.release_dying(STRIDE);
+            let _rows = core.state.hold().catalog.release_dying(STRIDE);
         }
         let Survey { dead, victims } = Survey::take(core, share, share.max(SQUEEZE_SHARE));
         if dead.is_empty() {

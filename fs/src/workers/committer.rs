@@ -82,7 +82,7 @@ impl Committer {
         if self.segments.as_ref().is_some_and(|segments| segments.wants_spare()) {
             state.outbox.raise(Task::Prepare);
         }
-        if state.checkpoint.is_due(state.journal.end(), self.core.is_disk_short()) {
+        if state.is_checkpoint_due(self.core.is_disk_short()) {
             state.outbox.raise(Task::Checkpoint);
         }
         state

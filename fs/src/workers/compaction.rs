@@ -90,6 +90,9 @@ fn log_copies(core: &Core, copies: Copies<'_>, _: Synced) -> io::Result<()> {
     }
     copies.repacked.into_iter().try_for_each(|(repack, id, blob)| {
         in_one_hold(&|state| {
+            if state.catalog.is_in_steps(repack.inode) {
+                return Ok(());
+            }
             let changes = still_copied(state.catalog.live(), repack, id, blob);
             changes.chunks(items).try_for_each(|changes| {
                 state.log(Record::Repack { inode: repack.inode, changes: changes.to_vec() })

@@ -85,7 +85,7 @@ fn held_among(
     blobs: impl Iterator<Item = BlobId>,
 ) -> Set<BlobId> {
     let mut held = Set::default();
-    if !catalog.snapshots.is_empty() || !views.is_empty() {
+    if catalog.has_holders() || !views.is_empty() {
         let asked: Set<BlobId> = blobs.collect();
         catalog.each_held_extent(views, |_, extent| held.extend(asked.get(&extent.blob)));
     }

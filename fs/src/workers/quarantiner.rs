@@ -70,7 +70,7 @@ impl Quarantiner {
     fn make_durable(&self, draft: &Discarded) -> io::Result<Item> {
         let blobs: Vec<_> = draft.pieces.blobs().filter(|it| !it.is_ready()).cloned().collect();
         self.collector.with_room(|| self.core.blob_writer.sync(&blobs))?;
-        let changes = draft.pieces.describe(PinnedBlob::describe)?;
+        let changes = draft.pieces.describe(0, PinnedBlob::describe).collect::<Result<_, _>>()?;
         let (path, why) = (draft.path.clone(), draft.cause.describe().as_bytes().into());
         Ok(Item { path, why, size: draft.size, changes, is_partial: false })
     }

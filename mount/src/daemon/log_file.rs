@@ -6,11 +6,13 @@
 use std::env;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::geteuid;
 use parking_lot::Mutex;
 
@@ -25,14 +27,15 @@ enum Sink {
     /// Until the store is open, so that a refused mount leaves no file behind. Warnings, such as
     /// of dropped files, go to the terminal as well.
     Held(Vec<u8>),
-    StandardError,
+    /// With the number of lines that it has had no room for since the last that it took.
+    StandardError(u64),
     File(File),
 }
 
 /// Starts the logger. Without `to_standard_error`, lines are held until a file is opened.
 pub fn start(to_standard_error: bool) {
     if to_standard_error {
-        *SINK.lock() = Sink::StandardError;
+        *SINK.lock() = Sink::StandardError(0);
     }
     // fuser warns of each request that a filesystem leaves to the kernel.
     let filter = env_logger::Env::new().filter_or("KEELFS_LOG", "info,fuser=error");
@@ -137,6 +140,21 @@ fn append(mut file: &File, lines: &[u8], limit_bytes: u64) -> io::Result<()> {
     Ok(())
 }
 
+/// Drops a line that would have to wait, so that a reader who has stopped cannot stop the mount.
+fn write_if_room(mut to: impl Write + AsFd, line: &[u8], dropped: &mut u64) -> io::Result<()> {
+    let notice = (*dropped > 0).then(|| format!("({dropped} lines of the log found no room)\n"));
+    // A pipe that has any room takes this much at once.
+    for part in [notice.unwrap_or_default().as_bytes(), line].concat().chunks(libc::PIPE_BUF) {
+        if poll(&mut [PollFd::new(to.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO)? == 0 {
+            *dropped += 1;
+            return Ok(());
+        }
+        to.write_all(part)?;
+    }
+    *dropped = 0;
+    Ok(())
+}
+
 struct ToSink;
 
 impl Write for ToSink {
@@ -144,7 +162,7 @@ impl Write for ToSink {
         match &mut *SINK.lock() {
             Sink::Held(lines) if lines.len() as u64 >= LIMIT_BYTES => {}
             Sink::Held(lines) => lines.extend_from_slice(line),
-            Sink::StandardError => io::stderr().write_all(line)?,
+            Sink::StandardError(dropped) => write_if_room(io::stderr(), line, dropped)?,
             Sink::File(file) => append(file, line, LIMIT_BYTES)?,
         }
         Ok(line.len())
@@ -177,5 +195,20 @@ mod tests {
     #[test]
     fn stores_of_one_name_have_logs_of_their_own() {
         assert_ne!(file_name(Path::new("/a/my store")), file_name(Path::new("/b/my store")));
+    }
+
+    #[test]
+    fn a_full_pipe_costs_lines_and_no_wait_and_is_told_how_many() {
+        let ((mut reader, writer), mut dropped) = (io::pipe().unwrap(), 0);
+        let mut written = 0;
+        while dropped < 3 {
+            write_if_room(&writer, b"a line\n", &mut dropped).unwrap();
+            written += usize::from(dropped == 0);
+        }
+        io::Read::read_exact(&mut reader, &mut vec![0; 7 * written]).unwrap();
+        write_if_room(&writer, b"the last\n", &mut dropped).unwrap();
+        drop(writer);
+        let rest = io::read_to_string(reader).unwrap();
+        assert_eq!((&*rest, dropped), ("(3 lines of the log found no room)\nthe last\n", 0));
     }
 }

@@ -204,7 +204,7 @@ impl Mount {
             }
             // These come from a command, whose thread holds nothing and must not return sooner.
             Event::Replaced { folder, name } => drop_name(notifier, *folder, name),
-            Event::RolledBack { names } => {
+            Event::RolledBack { top_names } => {
                 let aliases = self.nodes.live_aliases().into_iter().map(|(node, _)| node);
                 let nodes = self.engine.looked_up_inodes().into_iter().map(plain).chain(aliases);
                 for node in nodes.chain([INodeNo::ROOT]) {
@@ -212,7 +212,7 @@ impl Mount {
                 }
                 // A new epoch has every name looked up again, and detaches no working folder.
                 if notifier.inc_epoch().is_err() {
-                    names.iter().for_each(|name| drop_name(notifier, InodeId::ROOT, name));
+                    top_names.iter().for_each(|name| drop_name(notifier, InodeId::ROOT, name));
                 }
             }
             _ => {}

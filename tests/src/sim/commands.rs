@@ -119,6 +119,11 @@ impl World {
     }
 
     fn clone_tree(&mut self) -> Option<()> {
+        // A large clone comes after these, and the model must know what it is a copy of.
+        while self.engine.has_long_changes() {
+            self.engine.step(keelfs_fs::engine::Task::LongChange);
+            self.catch_up();
+        }
         let (mut all, to) = (self.model.live(), self.free_path()?);
         all.extend(self.model.snapshots.clone());
         let (from, source) = self.pick(all.clone())?;

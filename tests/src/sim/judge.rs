@@ -174,7 +174,10 @@ impl Judge<'_> {
             let inode = engine.lookup(At::Live(InodeId::ROOT), b"restored").unwrap().inode;
             let bytes = read_bytes(engine, At::Live(inode)).unwrap();
             let is_known = self.setup.drafted.lock().unwrap().contains(&bytes);
-            assert!(is_known && restored.damaged.is_empty(), "no draft was ever like {file:?}");
+            assert!(
+                is_known && restored.damaged.is_empty(),
+                "after a mount, no draft was ever like {file:?}"
+            );
             engine.unlink(InodeId::ROOT, b"restored", drop);
             engine.forget([(inode, 1)]);
             self.tally.add("unfinished files restored", 1);

@@ -129,6 +129,8 @@ fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
     }
     let has_rolled = !disk.list("wal").unwrap().contains(&keelfs_wal::segment_path(1)[4..].into());
     judge.tally.add("lives that had trimmed the log", has_rolled.into());
+    let has_steps = engine.status().features.iter().any(|name| name == "changes-in-steps");
+    judge.tally.add("lives with changes in steps", has_steps.into());
     if let Some((fault, ..)) = &injections.lock().unwrap().first {
         judge.tally.add(&format!("faults: {fault:?}"), 1);
     } else if ending == 2 {

@@ -48,6 +48,7 @@ fn every_crash_leaves_a_prefix_with_all_that_was_acknowledged() {
         "snapshot",
         "rollback",
         "clone",
+        "lives with changes in steps",
         "bucket-delete",
         "commit",
         "conflicts",
@@ -72,7 +73,7 @@ fn a_failing_call_hangs_no_one_and_loses_nothing_acknowledged() {
 
 #[test]
 fn a_full_disk_refuses_writes_and_the_store_stays_writable() {
-    campaign(Trouble::Full, 10_000, &["refused by a full disk", "unlink", "searches for leaks"]);
+    campaign(Trouble::Full, 25_000, &["refused by a full disk", "unlink", "searches for leaks"]);
 }
 
 #[test]

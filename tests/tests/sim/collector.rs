@@ -27,7 +27,8 @@ fn a_busy_store_is_rewritten_in_short_passes() {
 #[test]
 fn a_file_too_large_for_the_room_does_not_keep_others_from_being_rewritten() {
     let mut options = tiny_options();
-    options.geometry.as_mut().unwrap().file_bytes = 1 << 20;
+    let geometry = options.geometry.as_mut().unwrap();
+    (geometry.file_bytes, geometry.record_items) = (1 << 20, 100);
     let desk = Desk::new(options);
     let truncate = |name, size| {
         let (engine, handle) = (&desk.engine, desk.open(name, EDIT).unwrap());

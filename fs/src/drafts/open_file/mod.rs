@@ -11,7 +11,7 @@ mod sharing;
 use std::sync::Arc;
 
 use super::turns::Turns;
-use super::{Draft, DraftId, Goal, Role, Target};
+use super::{Draft, DraftId, Goal, Role, Sealed, Target};
 use crate::error::Errno;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -212,6 +212,16 @@ impl<W> OpenFile<W> {
             _ => self.has_news(draft),
         };
         Some((goal, self.draft_for(target).filter(is_due).map(Draft::id)))
+    }
+
+    /// What a draft that has the turn has sealed.
+    pub(crate) fn sealed(&self, id: DraftId) -> Option<Sealed> {
+        self.draft(id).map(|draft| draft.sealed(self.replaces_all(draft)))
+    }
+
+    /// False once the draft has gone, and its request has been failed or handed on.
+    pub(crate) fn is_turn_paused_for(&self, draft: DraftId) -> bool {
+        self.turns.is_paused_for(draft)
     }
 
     pub(crate) fn pause_turn(&mut self, draft: DraftId) {

@@ -6,6 +6,7 @@ mod handle;
 mod publish;
 mod read;
 mod spill;
+mod staged;
 mod sync;
 mod version;
 

@@ -1,12 +1,13 @@
 //! Publishing a draft, in the order of the promise: blobs, their sync, the Commit, its sync.
 //!
 //! [`State::take_turn`] is the whole of it. Saving an unfinished file takes the same steps, and differs
-//! only in the record at the end.
+//! only in the record at the end. So does a draft of very many ranges, whose record is logged in steps
+//! (`staged`).
 
-use keelfs_blobs::Synced;
-use keelfs_catalog::{Change, Content, InodeId, MAX_FILE_BYTES, Record};
+use keelfs_blobs::{PinnedBlob, Synced};
+use keelfs_catalog::{Change, InodeId, Record, Refusal, Time};
 
-use crate::drafts::{DraftId, Goal, Layer, OpenFile, Role, Target};
+use crate::drafts::{DraftId, Goal, Layer, OpenFile, Role, Sealed, Target};
 use crate::engine::{Engine, Locked};
 use crate::error::{Errno, Result};
 use crate::event::{Event, Step};
@@ -63,9 +64,18 @@ impl State {
 
         // 2. The draft is sealed, so that later writes go on top of what is being synced.
         let file = self.files.enter(id);
-        let blobs = file.draft_mut(draft).expect("it has the turn").seal(goal);
+        file.draft_mut(draft).expect("it has the turn").seal(goal);
+        let sealed = file.sealed(draft).expect("it has the turn");
 
         // 3. The blobs are encoded and synced, with the lock released. 4. Only then is the record logged.
+        if sealed.ranges() > self.context.geometry.most_ranges_at_once() {
+            file.pause_turn(draft);
+            self.backlog.add(Job::SyncLong { inode: id, draft, sealed });
+            self.outbox.raise(Task::Stream);
+            return Turn::Paused;
+        }
+        let blobs = sealed.blobs_to_sync();
+        drop(sealed);
         if let Some(synced) = Synced::already(&blobs) {
             return Turn::Done(self.log_sealed(id, draft, goal, synced));
         }
@@ -82,7 +92,7 @@ impl State {
     }
 
     /// 5. The waiter is answered, once the record is as durable as it asked for.
-    fn end_turn(&mut self, id: InodeId, draft: Option<DraftId>, result: Result<()>) {
+    pub(super) fn end_turn(&mut self, id: InodeId, draft: Option<DraftId>, result: Result<()>) {
         let waiter = self.files.enter(id).finish_turn().expect("a turn has its request");
         match (result, draft) {
             (Ok(()), _) => self.finish(waiter.wait, (), waiter.reply),
@@ -125,35 +135,44 @@ impl State {
     }
 
     /// Logs what is sealed as the file's new version.
-    fn log_version(&mut self, id: InodeId, draft_id: DraftId) -> Result<()> {
+    fn log_version(&mut self, id: InodeId, draft: DraftId) -> Result<()> {
+        let sealed = self.files.get(id).and_then(|file| file.sealed(draft)).ok_or(Errno::STALE)?;
+        let mut changes = Vec::from_iter(sealed.is_whole().then_some(Change::CLEAR));
+        changes.extend(self.describe(&sealed.to_log(), 0, usize::MAX)?);
+        drop(sealed);
+        self.publish_by(id, draft, |state, (size, mtime, ctime)| {
+            // A long Commit is several records. They are one group, so none counts without the last.
+            let commit = |changes: &[Change]| Record::Commit {
+                inode: id,
+                size,
+                mtime,
+                ctime,
+                changes: changes.to_vec(),
+            };
+            let items = state.context.geometry.record_items;
+            let (earlier, last) = changes.split_at(changes.len().saturating_sub(items));
+            earlier.chunks(items).try_for_each(|part| state.log_noted(commit(part), None))?;
+            state.log(commit(last))
+        })
+    }
+
+    /// Has `log` log the version, given its size, mtime and ctime, and does all that goes with that.
+    pub(super) fn publish_by(
+        &mut self,
+        id: InodeId,
+        draft_id: DraftId,
+        log: impl FnOnce(&mut Self, (u64, Time, Time)) -> Result<(), Refusal>,
+    ) -> Result<()> {
         let (inode, file) = (self.inode(id)?, self.files.get(id).ok_or(Errno::STALE)?);
         let draft = file.draft(draft_id).ok_or(Errno::STALE)?;
-        let (is_rewrite, replaces_all) = (draft.role() == Role::Rewrite, file.replaces_all(draft));
-        let clearing = Change { offset: 0, len: MAX_FILE_BYTES, content: Content::Hole };
-        let mut changes = Vec::from_iter(replaces_all.then_some(clearing));
-        changes.extend(self.describe(&draft.to_publish(replaces_all))?);
-        let (size, times) = draft.sealed_version();
+        let (is_rewrite, (size, times)) = (draft.role() == Role::Rewrite, draft.sealed_version());
         let (mtime, ctime) = (times.mtime, times.ctime.max(inode.attributes().ctime));
         // No one can have seen anything of a file that had no version and no other handle.
         let is_new_edition = is_rewrite && (inode.is_published() || file.has_windows_on_the_file());
         if is_rewrite {
             self.keep_for_readers(id, None)?;
         }
-
-        // A long Commit is several records. They are one group, so none counts without the last.
-        let commit = |changes: &[Change]| Record::Commit {
-            inode: id,
-            size,
-            mtime,
-            ctime,
-            changes: changes.to_vec(),
-        };
-        let items = self.context.geometry.record_items;
-        let (earlier, last) = changes.split_at(changes.len().saturating_sub(items));
-        let logged = earlier
-            .chunks(items)
-            .try_for_each(|part| self.log_noted(commit(part), None))
-            .and_then(|()| self.log(commit(last)));
+        let logged = log(self, (size, mtime, ctime));
         if let Err(refusal) = logged {
             self.context.latch.trip(format!("a Commit does not apply: {refusal}"));
             return Err(Errno::IO);
@@ -175,24 +194,38 @@ impl State {
 
     /// Adds what is sealed to the draft's unfinished copy.
     fn log_saved(&mut self, id: InodeId, draft_id: DraftId) -> Result<()> {
-        let (inode, file) = (self.inode(id)?, self.files.get(id).ok_or(Errno::STALE)?);
-        let draft = file.draft(draft_id).ok_or(Errno::STALE)?;
-        let lies_over_published = draft.saved().map_or_else(
-            || draft.contents().lies_over_published() && inode.covered_bytes() > 0,
-            |saved| saved.lies_over_published,
-        );
-        let origin =
-            Origin { inode: id, lies_over_published, removed_from: file.removed_from().cloned() };
+        let sealed =
+            self.files.get(id).and_then(|file| file.sealed(draft_id)).ok_or(Errno::STALE)?;
+        let origin = self.origin_of_copy(id, draft_id, &sealed)?;
+        let changes = self.describe(&sealed.to_log(), 0, usize::MAX)?;
+        drop(sealed);
+        let draft = self.files.draft_mut(id, draft_id)?;
         let ((size, times), copy) = (draft.sealed_version(), draft.saved().map(|saved| saved.copy));
-        let changes = self.describe(&draft.to_save())?;
         let copy = self.log_unfinished(copy, &origin, size, times.mtime, changes)?;
-        self.files.draft_mut(id, draft_id).map(|draft| draft.note_saved(copy, lies_over_published))
+        self.files.draft_mut(id, draft_id)?.note_saved(copy, origin.lies_over_published);
+        Ok(())
     }
 
-    /// A layer's pieces, as a record gives them.
-    fn describe(&self, layer: &Layer) -> Result<Vec<Change>> {
+    pub(super) fn origin_of_copy(
+        &self,
+        id: InodeId,
+        draft: DraftId,
+        sealed: &Sealed,
+    ) -> Result<Origin> {
+        let (inode, file) = (self.inode(id)?, self.files.get(id).ok_or(Errno::STALE)?);
+        let lies_over_published = file.draft(draft).ok_or(Errno::STALE)?.saved().map_or_else(
+            || sealed.lies_over_published() && inode.covered_bytes() > 0,
+            |saved| saved.lies_over_published,
+        );
+        Ok(Origin { inode: id, lies_over_published, removed_from: file.removed_from().cloned() })
+    }
+
+    /// Up to `count` of a layer's pieces from `offset` on, as a record gives them.
+    pub(super) fn describe(&self, layer: &Layer, offset: u64, count: usize) -> Result<Vec<Change>> {
         // The collector may have moved a blob that is in the catalog already.
-        layer.describe(|blob| self.catalog.blobs().get(blob.id()).or_else(|| blob.describe()))
+        let place =
+            |blob: &PinnedBlob| self.catalog.blobs().get(blob.id()).or_else(|| blob.describe());
+        layer.describe(offset, place).take(count).collect()
     }
 }
 
@@ -202,6 +235,15 @@ impl Engine {
         let SyncJob { inode: id, draft, blobs } = job;
         let synced = self.write_with_room(|| self.blob_writer.sync(&blobs));
         drop(blobs);
+        self.log_synced(id, draft, synced)
+    }
+
+    pub(super) fn log_synced(
+        &self,
+        id: InodeId,
+        draft: DraftId,
+        synced: Result<Synced>,
+    ) -> Locked<'_> {
         let mut state = self.lock();
         if let Some(goal) = state.files.get_mut(id).ok().and_then(|file| file.resume_turn(draft)) {
             let result = synced.and_then(|synced| state.log_sealed(id, draft, goal, synced));

@@ -190,6 +190,7 @@ impl Engine {
                 state
             }
             Job::Sync(job) => self.sync_and_log(job),
+            Job::SyncLong { inode, draft, sealed } => self.sync_and_stage(inode, draft, sealed),
         };
         state.backlog.end_job();
         state.relieve_memory();

@@ -103,6 +103,7 @@ impl State {
     /// Describes an inode that is being handed out, which holds it until [`Engine::forget`].
     pub(crate) fn hand_out(&mut self, at: At) -> Result<Stat> {
         let stat = self.stat(at)?;
+        require(!self.catalog.is_unnamed_copy(stat.inode), libc::ESTALE)?;
         if !matches!(at, At::Snapshot(..)) {
             self.inodes.note_lookup(stat.inode);
         }

@@ -31,7 +31,7 @@ fn unfinished_files_give_way_past_a_tenth_of_the_disk_and_damaged_ones_do_not() 
     assert_eq!(rig.quarantined(), ["damaged", "u3", "u4"]);
     rig.discard("huge", &noise(9, 5 * FILE_BYTES));
     assert_eq!(rig.quarantined(), ["damaged", "huge"]);
-    assert_eq!(rig.engine.status().features, Vec::<String>::new());
+    assert!(!rig.engine.status().features.contains(&"unfinished-files".into()));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! How much the store's own heavy work delays small closes.
 
 use std::fs;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -14,7 +15,10 @@ use crate::threads;
 
 /// The times of one writer's 4 KiB closes, for as long as `work` runs.
 pub fn closes_during(store: &Instance, work: impl FnOnce() -> Result<()>) -> Result<Vec<Duration>> {
-    let folder = tempfile::tempdir_in(&store.root)?.keep();
+    closes_in(&tempfile::tempdir_in(&store.root)?.keep(), work)
+}
+
+pub fn closes_in(folder: &Path, work: impl FnOnce() -> Result<()>) -> Result<Vec<Duration>> {
     let (payload, done) = (Payload::new(BLOCK), AtomicBool::new(false));
     std::thread::scope(|scope| {
         let writer = scope.spawn(|| {

@@ -4,6 +4,7 @@ mod buckets;
 mod churn;
 mod daemon;
 mod interference;
+mod long_changes;
 mod many_files;
 mod memory;
 mod mounting;
@@ -54,6 +55,8 @@ enum Check {
     Descriptors,
     /// Small closes during a checkpoint, a collection and the writing of a 10 GiB file
     Interference,
+    /// The slowest small close during a clone, a rollback, a sweep and the fsync of a million extents
+    LongChanges,
     /// 64 writers on a slow disk, and 10,000 open files, against --memory
     Pressure,
     /// Memory, processor time and disk of a new store that nothing uses
@@ -162,6 +165,7 @@ fn run_check(run: &mut Run, options: &Options) -> Result<()> {
             options.data_files.unwrap_or(run.size(200_000, 1500)) as usize,
         ),
         Check::Interference => interference::measure(run),
+        Check::LongChanges => long_changes::measure(run),
         Check::Pressure => memory::slow_disk(run).and_then(|()| memory::open_files(run)),
         Check::Idle => memory::idle(run),
         Check::Churn => churn::overwrite_and_delete(

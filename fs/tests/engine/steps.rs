@@ -1,0 +1,70 @@
+//! Clones and publishes that are logged in steps.
+
+use keelfs_fs::engine::{self, Geometry, Options};
+use keelfs_wal::sim::SimDisk;
+
+use crate::rig::*;
+
+fn in_steps() -> Options {
+    let geometry = tiny().geometry.map(|it| Geometry { record_items: 2, ..it });
+    Options { geometry, ..tiny() }
+}
+
+fn has_record(disk: &SimDisk, name: &str) -> bool {
+    let mut found = false;
+    engine::read_log(at(disk), &in_steps(), |line| {
+        found |= line.text.starts_with(name);
+        std::ops::ControlFlow::Continue(())
+    })
+    .unwrap();
+    found
+}
+
+/// Every crash in `change` leaves the objects as they were before it or after, and the store goes on
+/// from there through a snapshot and another replay.
+fn assert_atomic(rig: &Rig, step: &str, last_step: &str, change: impl FnOnce()) {
+    let before = objects(&rig.store);
+    let images = crash_images(&rig.disk, change);
+    let (after, mut half_done) = (objects(&rig.store), 0);
+    assert!(before != after && has_record(&rig.disk, last_step));
+    for image in images {
+        half_done += u32::from(has_record(&image, step) && !has_record(&image, last_step));
+        let recovered = Rig::open(&image, &in_steps());
+        let found = objects(&recovered.store);
+        assert!(found == before || found == after);
+        assert_eq!(recovered.engine.status().objects, found.len() as u64);
+        recovered.engine.create_snapshot(b"later").unwrap();
+        assert!(objects(&Rig::open(&image.crash(1), &in_steps()).store) == found);
+    }
+    assert!(half_done > 0, "no crash came between two steps");
+}
+
+#[test]
+fn a_large_clone_is_whole_or_absent_after_any_crash() {
+    let rig = Rig::new(&in_steps());
+    rig.fill("tree/deep/", 9);
+    rig.store.put("tree/large", bytes(1, 150_000)).unwrap();
+    let clone = || rig.engine.clone_tree(b"tree", b"copy").unwrap();
+    assert_atomic(&rig, "ContinueClone", "FinishClone", clone);
+    assert_eq!(rig.store.get("copy/large").unwrap(), Some(bytes(1, 150_000)));
+    assert_eq!(rig.store.list("copy/").count(), 10);
+}
+
+#[test]
+fn a_version_of_many_ranges_is_whole_or_absent_after_any_crash() {
+    let rig = Rig::new(&in_steps());
+    rig.store.put("file", "old").unwrap();
+    let put = || rig.store.put("file", bytes(1, 600_000)).unwrap();
+    assert_atomic(&rig, "Stage", "CommitStaged", put);
+}
+
+#[test]
+fn a_small_clone_leaves_the_store_in_format_1() {
+    let rig = Rig::new(&in_steps());
+    rig.store.put("tree/only", "x").unwrap();
+    rig.engine.clone_tree(b"tree", b"copy").unwrap();
+    assert_eq!(rig.engine.status().features, [] as [&str; 0]);
+    rig.fill("tree/", 2);
+    rig.engine.clone_tree(b"tree", b"larger").unwrap();
+    assert_eq!(rig.engine.status().features, ["changes-in-steps"]);
+}
