@@ -36,7 +36,7 @@ impl Edit {
 }
 
 impl World {
-    fn is_whole(&self, inode: InodeId) -> bool {
+    pub fn is_whole(&self, inode: InodeId) -> bool {
         self.setup.options.whole_files
             || self.setup.is_cache()
             || inode.volume() != InodeId::ROOT.volume()

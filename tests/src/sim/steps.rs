@@ -2,7 +2,7 @@
 
 use keelfs_fs::engine::{InodeId, Step, Time};
 
-use super::drafts::{Draft, Key, Standing};
+use super::drafts::{Ask, Draft, Key, Standing};
 use super::life::World;
 use super::tree::Version;
 use super::watch::Edit;
@@ -134,9 +134,10 @@ impl World {
             let is_reachable = self.model.has_name(inode) || self.drafts.is_open(inode);
             return assert!(!is_reachable, "inode {inode} was published as of {mtime:?}, unasked");
         };
-        let unmet = self.drafts.asks.iter().filter(|it| it.key.0 == inode && it.met_in.is_none());
-        let first =
-            unmet.filter(|ask| ask.wants.is_some() && !ask.is_lost).map(|ask| ask.key).next();
+        // A close that an earlier one has served still has its turn, and takes what has come since.
+        let is_unmet = |ask: &&Ask| ask.met_in.is_none() && ask.wants.is_some() && !ask.is_lost;
+        let mut asks = self.drafts.asks.iter().filter(|ask| ask.key.0 == inode);
+        let first = asks.find(|ask| ask.key == key || is_unmet(ask)).map(|ask| ask.key);
         assert!(
             key.1.is_none() || first.is_none_or(|first| first == key),
             "a close was passed over"
@@ -184,8 +185,7 @@ impl World {
                 || is_edited && (draft.began.is_some() || draft.emptied.is_some())
         });
         assert!(is_allowed || self.setup.is_troubled(), "a draft of inode {inode} was discarded");
-        let is_abandoned = self.drafts.by_key.get(&key).is_some_and(|it| it.may_be_discarded);
-        if key.1.is_none() && is_abandoned && self.model.unpublished.contains(&inode) {
+        if key.1.is_none() && self.model.unpublished.contains(&inode) && self.is_whole(inode) {
             self.drafts.hidden.insert(inode);
         }
         self.drafts.stop(key, Standing::Failed);

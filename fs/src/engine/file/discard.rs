@@ -26,6 +26,10 @@ impl State {
         for waiter in self.files.enter(id).discard(draft, cause.errno()) {
             self.outbox.answer(waiter.reply, Err(cause.errno()));
         }
+        // Others may hold a new whole file open, but it must not be found empty meanwhile.
+        if self.keeps_whole_files(id) && self.inode(id).is_ok_and(|inode| !inode.is_published()) {
+            self.files.enter(id).hide_if_unwritten();
+        }
         if role == Role::Shared {
             self.outbox.announce(Event::Reverted { inode: id });
         }

@@ -171,10 +171,6 @@ impl State {
         let is_whole = self.keeps_whole_files(id) && self.inode(id).is_ok_and(|it| it.links > 0);
         if let Some(draft) = at_stake.filter(|it| is_rewrite(*it) || is_whole) {
             self.discard(id, draft, cause);
-            // Others may hold a new file open, but it must not be found empty meanwhile.
-            if self.inode(id).is_ok_and(|inode| !inode.is_published()) {
-                self.files.enter(id).hide_if_unwritten();
-            }
             self.advance(id);
         }
     }
