@@ -122,6 +122,8 @@ impl Engine {
             let (id, target) = state.rename_parties(&from, &to, mode)?;
             let moved = std::iter::once(id).chain(target.filter(|_| mode.exchange));
             let due = moved
+                // Two names of one file stay as they are, so nothing is replaced.
+                .filter(|_| target != Some(id))
                 .filter_map(|id| state.draft_due(id, target.is_some(), mode.rewriter))
                 .collect();
             Ok((from, to, due))

@@ -225,3 +225,23 @@ fn a_rewrite_that_wrote_nothing_is_published_when_its_last_descriptor_is_gone() 
         arena.holds("old", "");
     });
 }
+
+#[test]
+fn renaming_a_file_over_another_of_its_own_names_publishes_nothing() {
+    with_an_old_file(|arena| {
+        for round in 0..20 {
+            let [name, link] = ["name", "link"].map(|it| format!("{it}{round}"));
+            arena.put(&name, "older");
+            fs::hard_link(arena.at(&name), arena.at(&link)).unwrap();
+            // The kernel asks only if it has two nodes for the names. Here it forgets the file's first
+            // node between the two lookups, so the second is given that one anew.
+            let reader = File::open(arena.at(&name)).unwrap();
+            arena.put(&link, "old");
+            let mut writer = arena.writer(&link, REWRITE, FIRST);
+            drop(reader);
+            writer.does(&Call::Rename { from: name.clone(), to: link.clone() });
+            writer.kill(Signal::SIGKILL);
+            [name, link].iter().for_each(|name| arena.holds(name, "old"));
+        }
+    });
+}
