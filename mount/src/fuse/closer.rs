@@ -134,6 +134,11 @@ impl Mount {
                 reply.ok();
             }
             Fate::Unseen | Fate::Unharmed => {
+                // A file that all can see stays, if its descriptor outlives the holder that was killed.
+                let is_doomed = mount.files.with_handle(handle, |open| open.writers.is_doomed);
+                if is_doomed == Some(true) && !mount.engine.is_rewriting(HandleId(handle.0)) {
+                    mount.files.with_handle(handle, |open| open.writers.is_doomed = false);
+                }
                 mount.close(handle, is_writer, reply);
             }
         });

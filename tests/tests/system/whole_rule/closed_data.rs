@@ -204,3 +204,15 @@ fn a_lock_descriptor_that_wrote_nothing_does_not_empty_a_later_rewrite() {
         arena.holds("f", "data\n");
     });
 }
+
+#[test]
+fn a_visible_new_file_stays_when_its_creator_closes_it_after_a_child_was_killed() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::Cache);
+        let mut creator = arena.stage.actor();
+        creator.does(&Call::open(0, "lock", O_RDWR | O_CREAT));
+        arena.stage.fork(&mut creator).kill(Signal::SIGKILL);
+        creator.does(&CLOSE);
+        arena.holds("lock", "");
+    });
+}
