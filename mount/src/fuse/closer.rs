@@ -125,7 +125,11 @@ impl Mount {
             Fate::Killed if is_writer => {
                 // What was being changed in place is still there, and is published as usual.
                 let engine = mount.engine.clone();
-                engine.abandon(HandleId(handle.0), move |_| mount.close(handle, true, reply));
+                engine.abandon(HandleId(handle.0), move |_| {
+                    // The process must not be seen to end while readers still have its bytes.
+                    let after = mount.clone();
+                    mount.tell_other_nodes(inode, None, move || after.close(handle, true, reply));
+                });
             }
             Fate::Killed => {
                 mount.files.with_handle(handle, |open| {

@@ -12,6 +12,7 @@ use keelfs_fs::engine::{At, Edition, HandleId, InodeId, WindowId};
 use super::Mount;
 use super::files::through;
 use super::kernel::{Pages, Patience};
+use super::nodes::plain;
 use super::routes::{Class, Node, SeatId};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
@@ -68,15 +69,7 @@ impl Refresh {
         for part in [start..end.min(locked.start), start.max(locked.end)..end, locked] {
             pages.drop(self.node, part);
         }
-        // `sendfile` and `mmap` take the kernel's size on trust, and only a stored byte raises that.
-        let (at, mut byte) = (At::Window(inode, self.window), [0]);
-        let last = mount.engine.stat(at).ok().and_then(|stat| stat.size.checked_sub(1));
-        if let Some(last) = last.filter(|last| *last < end)
-            && mount.engine.read(at, last, &mut byte) == Ok(1)
-        {
-            pages.store(self.node, last, &byte);
-            pages.drop(self.node, last..last + 1);
-        }
+        mount.raise_size(pages, self.node, At::Window(inode, self.window), end);
         mount.routes.peek(inode, |file| {
             let node = file.nodes_mut().find(|node| node.id == self.node && is_on_the_file(node));
             if let Some(node) = node.filter(|_| self.range == EVERYTHING) {
@@ -87,6 +80,53 @@ impl Refresh {
 }
 
 impl Mount {
+    /// Gives `node` the size of `at`, unless that is more than `most`. `sendfile` and `mmap` take the
+    /// kernel's size on trust, and only a stored byte raises that.
+    fn raise_size(&self, pages: &Pages<'_>, node: INodeNo, at: At, most: u64) {
+        let mut byte = [0];
+        let last = self.engine.stat(at).ok().and_then(|stat| stat.size.checked_sub(1));
+        if let Some(last) = last.filter(|last| *last < most)
+            && self.engine.read(at, last, &mut byte) == Ok(1)
+        {
+            pages.store(node, last, &byte);
+            pages.drop(node, last..last + 1);
+        }
+    }
+
+    /// The file has gone back to its published version, whose pages and size no node has.
+    pub(super) fn tell_of_reversion(self: &Arc<Self>, inode: InodeId) {
+        let nodes = self.routes.with(inode, |file| {
+            file.note_move();
+            file.nodes_mut().for_each(|node| node.has_stale_pages = true);
+            file.nodes().map(|node| node.id).collect::<Vec<_>>()
+        });
+        self.kernel.drop_attributes(plain(inode));
+        let mount = self.clone();
+        let work = move |pages: &Pages<'_>| {
+            for node in nodes {
+                pages.drop(node, EVERYTHING);
+                let window = mount.routes.peek(inode, |file| {
+                    let seat = file.node(node)?.handles().rfind(|seat| !seat.is_apart)?;
+                    Some(seat.window)
+                });
+                if let Some(window) = window.flatten() {
+                    mount.raise_size(pages, node, At::Window(inode, window), u64::MAX);
+                }
+            }
+        };
+        self.kernel.on_pages(work, Patience::Long, || ());
+    }
+
+    /// The kernel copies a write into its pages before it asks, and keeps them if it is refused.
+    pub(super) fn drop_refused_pages(
+        &self,
+        node: INodeNo,
+        range: Range<u64>,
+        then: impl FnOnce() + Send + 'static,
+    ) {
+        self.kernel.on_pages(move |pages| pages.drop(node, range), Patience::Short, then);
+    }
+
     /// Runs `then` once every node shows `change`, and the edition that its handles see.
     pub(super) fn tell_other_nodes(
         self: &Arc<Self>,

@@ -196,8 +196,8 @@ impl Mount {
         (mode, is_o_direct): (WriteMode, bool),
         reply: ReplyWrite,
     ) {
-        let Some((inode, node, is_direct)) =
-            self.files.with_handle(handle, |it| (it.inode, it.node, it.is_direct))
+        let Some((inode, node, is_direct, is_whole)) =
+            self.files.with_handle(handle, |it| (it.inode, it.node, it.is_direct, it.is_whole))
         else {
             return reply.fail(Errno(libc::EBADF));
         };
@@ -222,13 +222,25 @@ impl Mount {
         };
         let (mount, done) = (self.clone(), self.later(Operation::Write, reply, send));
         self.engine.write(HandleId(handle.0), offset, bytes, mode, move |written| {
-            if written.is_err() && is_o_direct {
+            let errno = match written {
+                Ok(range) => return done(Ok(range)),
+                // The program made this change long ago, so it is lost and not refused.
+                Err(Errno::READ_ONLY) if mode.from_mapping => Errno::IO,
+                Err(errno) => errno,
+            };
+            if is_o_direct {
                 mount.files.with_handle(handle, |open| open.has_failed_directly = true);
             }
-            match written {
-                // The program made this change long ago, so it is lost and not refused.
-                Err(Errno::READ_ONLY) if mode.from_mapping => done(Err(Errno::IO)),
-                written => done(written),
+            let (range, fail) = (offset..offset + u64::from(len), move || done(Err(errno)));
+            if is_direct || is_o_direct {
+                fail();
+            } else if is_whole && !mode.from_mapping {
+                mount.drop_refused_pages(node, range, fail);
+            } else {
+                // A page cannot be dropped until its writeback is answered. Other writes may hold one
+                // too, and waiting would slow each write to a full disk.
+                fail();
+                mount.drop_refused_pages(node, range, || ());
             }
         });
     }

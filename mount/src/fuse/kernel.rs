@@ -180,17 +180,7 @@ impl Mount {
             return;
         };
         match event {
-            Event::Reverted { inode } => {
-                let nodes = self.routes.with(*inode, |file| {
-                    file.nodes_mut().for_each(|node| node.has_stale_pages = true);
-                    file.nodes().map(|node| node.id).collect::<Vec<_>>()
-                });
-                self.kernel.drop_attributes(plain(*inode));
-                let work = move |pages: &Pages<'_>| {
-                    nodes.iter().for_each(|it| pages.drop(*it, 0..u64::MAX))
-                };
-                self.kernel.on_pages(work, Patience::Long, || ());
-            }
+            Event::Reverted { inode } => self.tell_of_reversion(*inode),
             Event::Rewritten { inode } => {
                 self.routes.peek(*inode, |file| file.note_move());
                 self.kernel.drop_attributes(plain(*inode));

@@ -6,7 +6,8 @@ use std::os::unix::fs::MetadataExt;
 
 use keelfs_tests::actor::{Actor, Call, Data, Reply, Way};
 use keelfs_tests::{Mapping, Need, Run, close, need, noise};
-use libc::{O_RDONLY, O_RDWR, O_TRUNC};
+use libc::{ESTALE, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY};
+use nix::sys::signal::Signal;
 
 use super::arena::{Arena, CLOSE, FOLDER, Kind, REWRITE};
 use super::race::{Company, Role, race};
@@ -191,5 +192,45 @@ fn a_reader_sees_the_stores_of_a_live_mapping_at_once() {
             }
             arena.holds("f", &bytes);
         }
+    });
+}
+
+#[test]
+fn a_reader_gets_the_whole_file_back_when_one_who_emptied_it_in_place_is_killed() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        for (name, access) in [("f", O_WRONLY), ("g", O_RDWR)] {
+            let bytes = noise(1, 9000);
+            arena.put(name, &bytes);
+            let [mut reader, mut writer] = [(); 2].map(|()| arena.stage.actor());
+            reader.does(&Call::open(0, name, O_RDONLY));
+            reader.does(&Call::Map { slot: 0, into: 1, length: bytes.len() });
+            writer.does(&Call::open(0, name, access));
+            writer.does(&Call::Ftruncate { slot: 0, length: 0 });
+            reader.does(&Call::Fstat { slot: 0 });
+            writer.kill(Signal::SIGKILL);
+            assert!(reader.does(&Call::Load { slot: 1 }) == Reply::Bytes(bytes.clone()));
+            assert_each_reads_its_own(&mut [(reader, bytes)]);
+        }
+    });
+}
+
+#[test]
+fn a_reader_does_not_see_a_write_that_was_refused() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", "old");
+        let data = Data::new(1, 20_000);
+        // What a process opens beside its own `O_RDWR` rewrite shares the rewrite's pages.
+        let mut first = arena.writer("f", O_RDWR | O_TRUNC, Data::new(2, 100));
+        first.does(&Call::open(1, "f", O_RDWR));
+        first.does(&Call::open(2, "f", O_RDONLY));
+        let _second = arena.writer("f", REWRITE, data);
+        first.does(&Call::Pwrite { slot: 1, offset: 0, data: Data::new(1, 10) });
+        let read = Call::Read { slot: 2, way: Way::Sendfile, offset: 0, length: 30_000 };
+        assert!(first.does(&read) == Reply::Bytes(data.bytes()));
+        let refused = Call::Pwrite { slot: 0, offset: 0, data: Data::new(3, 10_000) };
+        assert_eq!(first.call(&refused), Reply::Failed(ESTALE));
+        assert!(first.does(&read) == Reply::Bytes(data.bytes()));
     });
 }
