@@ -16,7 +16,7 @@ use super::model::{Id, Step};
 
 const SEEDS: u64 = 20;
 const STEPS: usize = 400;
-/// How long an `O_RDWR` descriptor may take to see what another's last close did.
+/// How long it may take to see what the rule lets come a moment late.
 const LAG: Duration = Duration::from_secs(2);
 
 struct Driver {

@@ -43,7 +43,7 @@ impl Judge {
     }
 
     pub fn may_lag(&self, step: &Step) -> bool {
-        self.states[0].may_lag(step)
+        self.states.iter().any(|state| state.may_lag(step))
     }
 
     pub fn processes(&self) -> Vec<Id> {

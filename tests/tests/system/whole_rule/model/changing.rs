@@ -13,8 +13,8 @@ pub enum Change {
     Write(usize, Vec<u8>),
     Append(Vec<u8>),
     Resize(usize),
-    /// Whole pages of a mapping, as the kernel writes them back, and whether they may grow the file.
-    Pages(usize, Vec<u8>, bool),
+    /// Whole pages of a mapping, as the kernel writes them back. They never grow the file.
+    Pages(usize, Vec<u8>),
 }
 
 impl Change {
@@ -23,11 +23,11 @@ impl Change {
         match *self {
             Self::Append(ref data) => bytes.extend(data),
             Self::Resize(length) => bytes.resize(length, 0),
-            Self::Write(offset, ref data) | Self::Pages(offset, ref data, true) => {
+            Self::Write(offset, ref data) => {
                 bytes.resize(bytes.len().max(offset + data.len()), 0);
                 bytes[offset..][..data.len()].copy_from_slice(data);
             }
-            Self::Pages(offset, ref data, false) => {
+            Self::Pages(offset, ref data) => {
                 bytes.iter_mut().skip(offset).zip(data).for_each(|(byte, new)| *byte = *new);
             }
         }
@@ -45,6 +45,12 @@ impl Change {
 impl Model {
     pub(super) fn change(&mut self, process: Id, id: Id, change: &Change) -> Outcome<()> {
         require(self.description(id).mode.writes(), Errno::EBADF)?;
+        // A process is a writer even if it is refused, which matters once another starts over.
+        if !change.is_mapped() {
+            let description = self.description(id);
+            description.changers.insert(process);
+            description.rewrite.iter_mut().for_each(|it| _ = it.owners.insert(process));
+        }
         match self.descriptions[&id].loss {
             None => {}
             // A truncation to nothing starts over.
@@ -68,9 +74,6 @@ impl Model {
             self.file(file).origin.take_if(|origin| *origin == id);
         }
         let description = self.description(id);
-        if !change.is_mapped() {
-            description.changers.insert(process);
-        }
         let Some(rewrite) = &mut description.rewrite else {
             let file = description.file;
             self.change_in_place(file, Some(id), change);
@@ -83,14 +86,12 @@ impl Model {
         if change.is_mapped() {
             rewrite.storers.insert(process);
             rewrite.ever_mapped = true;
-        } else {
-            rewrite.owners.insert(process);
         }
         Ok(())
     }
 
     /// The kernel writes back whole pages, so the bytes around a store are those that the mapping
-    /// showed. If the file has been rewritten shorter, the pages may grow it or be cut at its end.
+    /// showed. It does so through any description that has mapped those pages for writing.
     pub(super) fn store(
         &mut self,
         process: Id,
@@ -104,12 +105,26 @@ impl Model {
         shown[offset..][..data.len()].copy_from_slice(data);
         shown.truncate((offset + data.len()).next_multiple_of(PAGE));
         let start = offset / PAGE * PAGE;
-        let change = Change::Pages(start, shown.split_off(start), self.choices.either());
-        let written = self.change(process, id, &change);
+        self.description(id).was_stored_through = true;
+        let Description { file, pages, .. } = self.descriptions[&id];
+        let mappers =
+            self.open_on(file, |open| open.pages == pages && open.was_mapped && open.mode.writes());
+        let carrier = self.choices.pick(&mappers).unwrap();
+        let written = self.change(process, carrier, &Change::Pages(start, shown.split_off(start)));
+        self.file(file).has_late_store |= written.is_err() || matches!(then, Then::Munmap);
+        self.file(file).refused_pages.extend(written.is_err().then_some(pages));
         match then {
             Then::Msync => written.and_then(|()| self.fsync(process, id)),
             Then::Munmap => self.close(process, slot),
         }
+    }
+
+    /// The kernel can report a failed writeback at any `fsync` or `close` that shares those pages.
+    pub(super) fn report_refused_store(&mut self, id: Id) -> Outcome<()> {
+        let Description { file, pages, ref beside, .. } = self.descriptions[&id];
+        let shares = |refused: &Id| *refused == pages || beside.contains(refused);
+        let fails = self.files[&file].refused_pages.iter().any(shares) && self.choices.either();
+        if fails { Err(Expected::SomeFailure) } else { Ok(()) }
     }
 
     /// A change by path, or through a descriptor that did not truncate.
@@ -117,8 +132,13 @@ impl Model {
         let becomes_ordinary = self.share(id, change);
         let file = self.file(id);
         let was_hidden = std::mem::take(&mut file.hidden);
-        if becomes_ordinary || !file.sharers.is_empty() {
+        // Pages that lie past the end of a file that was rewritten shorter write nothing.
+        let is_void = matches!(change, Change::Pages(start, _) if *start >= file.bytes.len());
+        if becomes_ordinary || !file.sharers.is_empty() && !is_void {
             file.sharers.extend(author);
+        }
+        if is_void && !was_hidden {
+            return;
         }
         change.apply(&mut file.bytes);
         file.ever_mapped |= change.is_mapped();

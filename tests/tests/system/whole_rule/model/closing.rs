@@ -10,7 +10,11 @@ use super::{Expected, Model, Outcome, require};
 impl Model {
     pub(super) fn close(&mut self, process: Id, slot: Slot) -> Outcome<()> {
         let held = self.processes.get_mut(&process).unwrap().remove(&slot).unwrap();
-        if held.mapped.is_some() { Ok(()) } else { self.flush(process, held.description) }
+        if held.mapped.is_some() {
+            return Ok(());
+        }
+        self.report_refused_store(held.description)?;
+        self.flush(process, held.description)
     }
 
     /// The kernel closes descriptors in rising order, and the generator numbers slots as it does.
@@ -68,8 +72,9 @@ impl Model {
     }
 
     fn flush_in_place(&mut self, id: Id, changed: bool) {
+        let has_stored = self.description(id).was_stored_through;
         let file = self.file(self.descriptions[&id].file);
-        if changed || file.draft.as_ref().is_some_and(|draft| draft.mapped) {
+        if changed || has_stored && file.draft.as_ref().is_some_and(|draft| draft.mapped) {
             file.publish();
         } else if file.ever_mapped {
             file.perhaps_publish();
@@ -163,7 +168,9 @@ impl Model {
             }
         }
         for file in Vec::from_iter(self.files.keys().copied()) {
-            self.let_writers_follow(file);
+            for id in self.let_writers_follow(file) {
+                self.description(id).followed_late = true;
+            }
             self.note_neighbours(file);
             self.settle_abandoned_name(file);
             self.publish_what_is_left(file);

@@ -114,18 +114,21 @@ impl Model {
         !taken && *self.file(file).number.get_or_insert(number) == number
     }
 
-    /// Whether `step` looks through an `O_RDWR` descriptor, which may see the effect of another
-    /// descriptor's last close a moment late.
+    /// Whether `step` may see something a moment late: a store that no `msync` has waited for or,
+    /// through an `O_RDWR` descriptor, the effect of another descriptor's last close.
     pub fn may_lag(&self, step: &Step) -> bool {
-        let Step::Call(
-            process,
-            Call::Read { slot, .. } | Call::Fstat { slot } | Call::Load { slot },
-        ) = step
-        else {
-            return false;
-        };
-        let description = &self.descriptions[&self.processes[process][slot].description];
-        description.mode.access() == Access::Both && description.outlived_another
+        match step {
+            Step::Survey => self.files.values().any(|file| file.has_late_store),
+            Step::Call(
+                process,
+                Call::Read { slot, .. } | Call::Fstat { slot } | Call::Load { slot },
+            ) => {
+                let description = &self.descriptions[&self.processes[process][slot].description];
+                self.files[&description.file].has_late_store
+                    || description.mode.access() == Access::Both && description.outlived_another
+            }
+            _ => false,
+        }
     }
 
     pub fn processes(&self) -> Vec<Id> {
@@ -170,6 +173,7 @@ impl Model {
             Call::Map { slot, into, length } => {
                 require(self.description(id(slot)).mode.reads(), Errno::EACCES)?;
                 self.hold(process, into, id(slot), Some(length));
+                self.description(id(slot)).was_mapped = true;
             }
             Call::Close { slot } => self.close(process, slot)?,
             Call::Read { slot, offset, length, .. } => return self.read(id(slot), offset, length),

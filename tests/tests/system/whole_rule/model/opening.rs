@@ -102,6 +102,9 @@ impl Model {
             changers: BTreeSet::new(),
             flock: Lock::Unlock,
             outlived_another: false,
+            followed_late: false,
+            was_mapped: false,
+            was_stored_through: false,
         };
         self.descriptions.insert(self.now, description);
     }
@@ -125,17 +128,21 @@ impl Model {
         if !mode.reads() {
             return;
         }
-        let groups_of = |test: fn(Mode) -> bool| -> BTreeSet<Id> {
-            let beside = self.open_on(file, |open| test(open.mode) && open.sight == Sight::File);
+        let groups_of = |test: fn(&Description) -> bool| -> BTreeSet<Id> {
+            let beside = self.open_on(file, |open| test(open) && open.sight == Sight::File);
             beside.iter().filter(|&&id| id != now).map(|id| self.descriptions[id].pages).collect()
         };
-        let mut groups = groups_of(|mode| mode.access() == Access::Both);
-        if groups.is_empty() {
-            groups = groups_of(Mode::reads);
+        let mut groups = groups_of(|open| open.mode.access() == Access::Both);
+        // Those that follow late may still have been on their old version.
+        let late = groups_of(|open| open.followed_late);
+        if groups.is_subset(&late) {
+            let readers = &groups_of(|open| open.mode.reads()) - &late;
             // A reader does not join pages that one who only writes may have been left with.
-            let is_left =
-                |group: &Id| !self.open_on(file, |it| it.beside.contains(group)).is_empty();
-            groups.extend((!mode.writes() && groups.iter().all(is_left)).then_some(now));
+            let is_left = |group: &Id| {
+                !mode.writes() && !self.open_on(file, |it| it.beside.contains(group)).is_empty()
+            };
+            groups.extend(readers.iter().all(is_left).then_some(now));
+            groups.extend(readers);
         }
         if let Some(pages) = self.choices.pick(&Vec::from_iter(groups)) {
             self.description(now).pages = pages;

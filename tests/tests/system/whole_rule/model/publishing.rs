@@ -49,6 +49,7 @@ impl Model {
     }
 
     pub(super) fn fsync(&mut self, process: Id, id: Id) -> Outcome<()> {
+        self.report_refused_store(id)?;
         let description = self.description(id).clone();
         if let Some(loss) = description.loss {
             let certain = loss == Loss::Overtaken { close_fails: Some(true) };

@@ -85,13 +85,15 @@ impl Model {
     }
 
     /// A descriptor that can write follows the file, unless a reader beside it keeps a version.
-    pub(super) fn let_writers_follow(&mut self, file: Id) {
+    /// Returns those that moved.
+    pub(super) fn let_writers_follow(&mut self, file: Id) -> Vec<Id> {
         let is_behind = |sight: &Sight| matches!(sight, Sight::Kept(..) | Sight::Discarded);
-        for id in self.open_on(file, |open| open.writes_in_place() && is_behind(&open.sight)) {
-            let pages = self.description(id).pages;
-            if self.open_on(file, |open| open.pages == pages && !open.mode.writes()).is_empty() {
-                self.description(id).sight = Sight::File;
-            }
-        }
+        let has_readers =
+            |pages| !self.open_on(file, |it| it.pages == pages && !it.mode.writes()).is_empty();
+        let moving = self.open_on(file, |open| {
+            open.writes_in_place() && is_behind(&open.sight) && !has_readers(open.pages)
+        });
+        moving.iter().for_each(|&id| self.description(id).sight = Sight::File);
+        moving
     }
 }

@@ -31,6 +31,10 @@ pub struct File {
     /// The descriptions that keep a shared file an ordinary one.
     pub sharers: BTreeSet<Id>,
     pub ever_mapped: bool,
+    /// A store was written back with no `msync` to wait for its effect, or was refused.
+    pub has_late_store: bool,
+    /// The pages from which a store could not be written back.
+    pub refused_pages: BTreeSet<Id>,
     /// `st_ino`, once it has been seen.
     pub number: Option<u64>,
     pub byte_locks: BTreeSet<ByteLock>,
@@ -75,6 +79,10 @@ pub struct Description {
     pub flock: Lock,
     /// Another description of the file has ended while this one was open.
     pub outlived_another: bool,
+    /// It has followed the file because its readers left, which it does a moment after their close.
+    pub followed_late: bool,
+    pub was_mapped: bool,
+    pub was_stored_through: bool,
 }
 
 /// What a description reads.
