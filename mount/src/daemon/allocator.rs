@@ -1,5 +1,5 @@
-//! Tunes glibc's allocator for buffers of a megabyte that live for milliseconds. This is the
-//! program's only `unsafe`. Other C libraries are left as they are.
+//! Tunes glibc's allocator for buffers of a megabyte that live for milliseconds. Other C
+//! libraries are left as they are.
 
 #![allow(unsafe_code)]
 

@@ -80,16 +80,13 @@ impl Refresh {
 }
 
 impl Mount {
-    /// Gives `node` the size of `at`, unless that is more than `most`. `sendfile` and `mmap` take the
-    /// kernel's size on trust, and only a stored byte raises that.
+    /// Gives `node` the size of `at`, unless that is more than `most`.
     fn raise_size(&self, pages: &Pages<'_>, node: INodeNo, at: At, most: u64) {
-        let mut byte = [0];
-        let last = self.engine.stat(at).ok().and_then(|stat| stat.size.checked_sub(1));
-        if let Some(last) = last.filter(|last| *last < most)
-            && self.engine.read(at, last, &mut byte) == Ok(1)
-        {
-            pages.store(node, last, &byte);
-            pages.drop(node, last..last + 1);
+        let size = self.engine.stat(at).map_or(0, |stat| stat.size);
+        if (1..=most).contains(&size) {
+            pages.raise_size(node, size);
+            // If the file has shrunk meanwhile, only a short read of this page tells the kernel.
+            pages.drop(node, size - 1..size);
         }
     }
 

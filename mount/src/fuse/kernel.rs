@@ -5,6 +5,7 @@
 
 use std::ffi::OsStr;
 use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -15,13 +16,14 @@ use fuser::{INodeNo, Notifier};
 use keelfs_fs::engine::{Event, InodeId};
 use parking_lot::Mutex;
 
-use super::Mount;
 use super::nodes::plain;
+use super::{Mount, sizes};
 
 type Job = Box<dyn FnOnce(&Notifier) + Send>;
 
 struct Connection {
     notifier: Notifier,
+    device: OwnedFd,
     names: mpsc::Sender<Job>,
     pages: mpsc::Sender<Job>,
     /// One for each [`Patience`], so that each has its deadlines in order.
@@ -47,7 +49,10 @@ impl Patience {
 }
 
 /// The kernel's page cache, for the one thread that may wait on it.
-pub(super) struct Pages<'a>(&'a Notifier);
+pub(super) struct Pages<'a> {
+    notifier: &'a Notifier,
+    device: BorrowedFd<'a>,
+}
 
 impl Pages<'_> {
     /// Also drops the node's attributes.
@@ -57,12 +62,13 @@ impl Pages<'_> {
         {
             // A length of 0 reaches to the end.
             let len = i64::try_from(range.end).map_or(0, |end| end - start);
-            whether_or_not_cached(self.0.inval_inode(node, start, len));
+            whether_or_not_cached(self.notifier.inval_inode(node, start, len));
         }
     }
 
-    pub(super) fn store(&self, node: INodeNo, offset: u64, bytes: &[u8]) {
-        whether_or_not_cached(self.0.store(node, offset, bytes));
+    /// Does nothing to a node that is as long already.
+    pub(super) fn raise_size(&self, node: INodeNo, size: u64) {
+        whether_or_not_cached(sizes::raise(self.device, node, size));
     }
 }
 
@@ -114,12 +120,13 @@ impl Kernel {
     }
 
     /// To be called before the session runs.
-    pub fn connect(&self, notifier: Notifier) {
+    pub fn connect(&self, notifier: Notifier, device: OwnedFd) {
         self.0.connection.get_or_init(|| Connection {
             names: start("keelfs-names", notifier.clone()),
             pages: start("keelfs-pages", notifier.clone()),
             deadlines: [(); 2].map(|()| start("keelfs-deadline", notifier.clone())),
             notifier,
+            device,
         });
     }
 
@@ -161,7 +168,8 @@ impl Kernel {
         let (late, due) = (Arc::downgrade(&then), Instant::now() + patience.duration());
         self.0.page_jobs.fetch_add(1, SeqCst);
         let _ended = connection.pages.send(Box::new(move |notifier| {
-            work(&Pages(notifier));
+            let connection = kernel.0.connection.get().expect("it has started this thread");
+            work(&Pages { notifier, device: connection.device.as_fd() });
             kernel.0.page_jobs.fetch_sub(1, SeqCst);
             run_once(&then);
         }));

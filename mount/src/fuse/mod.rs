@@ -24,6 +24,7 @@ mod privileges;
 mod process;
 mod retries;
 mod routes;
+mod sizes;
 mod xattrs;
 
 use std::sync::Arc;

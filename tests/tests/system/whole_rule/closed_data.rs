@@ -216,3 +216,23 @@ fn a_visible_new_file_stays_when_its_creator_closes_it_after_a_child_was_killed(
         arena.holds("lock", "");
     });
 }
+
+#[test]
+fn a_long_write_that_shares_a_draft_keeps_the_byte_at_which_the_draft_ended() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let (draft, data) = (Data::new(1, 40_000), Data::new(2, 200_000));
+        let expected = [&draft.bytes()[..100], &data.bytes()].concat();
+        for round in 0..40 {
+            let name = format!("f{round}");
+            arena.put(&name, "old");
+            let mut sharer = arena.stage.actor();
+            sharer.does(&Call::open(0, &name, O_RDWR));
+            let rewriter = arena.writer(&name, REWRITE, draft);
+            // The kernel sends the first page alone, and the rest while it is told the draft's size.
+            sharer.does(&Call::Pwrite { slot: 0, offset: 100, data });
+            [sharer, rewriter].into_iter().for_each(Actor::exit);
+            arena.holds(&name, &expected);
+        }
+    });
+}
