@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use fuser::{FileHandle, LockOwner, Request};
-use keelfs_fs::engine::{HandleId, Operation};
+use keelfs_fs::engine::{At, HandleId, InodeId, Operation};
 
 use super::Mount;
 use super::locks::CloseReply;
@@ -131,13 +131,13 @@ impl Mount {
                     mount.tell_other_nodes(inode, None, move || after.close(handle, true, reply));
                 });
             }
-            Fate::Killed => {
+            Fate::Killed if mount.has_open_at_stake(inode, handle) => {
                 mount.files.with_handle(handle, |open| {
                     (open.writers.is_doomed, open.is_closed) = (true, true)
                 });
                 reply.ok();
             }
-            Fate::Unseen | Fate::Unharmed => {
+            Fate::Killed | Fate::Unseen | Fate::Unharmed => {
                 // A file that all can see stays, if its descriptor outlives the holder that was killed.
                 let is_doomed = mount.files.with_handle(handle, |open| open.writers.is_doomed);
                 if is_doomed == Some(true) && !mount.engine.is_rewriting(HandleId(handle.0)) {
@@ -146,6 +146,13 @@ impl Mount {
                 mount.close(handle, is_writer, reply);
             }
         });
+    }
+
+    /// Whether the open alone, with no write, may have emptied or made the file. If not, a draft is
+    /// someone else's work, such as a truncation by path, and a kill must not discard it.
+    fn has_open_at_stake(&self, inode: InodeId, handle: FileHandle) -> bool {
+        self.engine.is_rewriting(HandleId(handle.0))
+            || self.engine.stat(At::Live(inode)).is_ok_and(|stat| !stat.is_published)
     }
 
     fn close(self: &Arc<Self>, handle: FileHandle, publishes: bool, reply: CloseReply) {

@@ -236,3 +236,17 @@ fn a_long_write_that_shares_a_draft_keeps_the_byte_at_which_the_draft_ended() {
         }
     });
 }
+
+#[test]
+fn the_kill_of_one_who_only_opened_a_file_does_not_undo_a_truncation_by_path() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", "old");
+        let [mut holder, mut other] = [(); 2].map(|()| arena.stage.actor());
+        holder.does(&Call::open(0, "f", O_RDWR));
+        other.does(&Call::Truncate { name: "f".into(), length: 0 });
+        holder.kill(Signal::SIGKILL);
+        arena.store.barrier();
+        arena.holds("f", "");
+    });
+}
