@@ -344,11 +344,16 @@ impl Mount {
         if retry.is_some_and(|it| it.inode == inode && it.node.is_some() && !it.mode.changes())
             && !mode.changes()
         {
-            let found =
-                self.hand_out(stat, |file| Some(file.unused(stat.edition).id)).ok_or(Errno::IO)?;
+            let edition = stat.edition.unwrap_or_default();
+            let found = self.hand_out(stat, |file| Some(file.pick(edition, Some(Class::Read)).id));
+            let found = found.ok_or(Errno::IO)?;
             let open = Placed { thread, inode, node: found.node, is_whole: true, mode };
-            let through = Through { window: own_window(found.node), expecting: None };
-            let opened = self.open_on(open, |_| Some(through));
+            let opened = self.open_on(open, |file| {
+                Some(Through {
+                    window: file.enter(found.node).window_on_the_file(),
+                    expecting: None,
+                })
+            });
             let opened = opened.inspect_err(|_| _ = self.forget_node(found.node, 1));
             return Ok((found.node, stat, opened?));
         }
