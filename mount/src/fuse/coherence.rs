@@ -4,6 +4,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use foldhash::HashMap;
 use fuser::{FileHandle, INodeNo, Request};
@@ -13,7 +14,7 @@ use super::Mount;
 use super::files::through;
 use super::kernel::{Pages, Patience};
 use super::nodes::plain;
-use super::routes::{Class, Node, SeatId};
+use super::routes::{Class, FileNodes, Node, SeatId};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 /// The least that a page can be.
@@ -43,6 +44,13 @@ impl Change {
     }
 }
 
+/// What [`Mount::order_read`] makes of a read.
+pub(super) enum ReadOrder {
+    Plain,
+    ShowsTheEnd(InodeId),
+    Refused,
+}
+
 /// What one node must be told.
 struct Refresh {
     node: INodeNo,
@@ -50,12 +58,17 @@ struct Refresh {
     edition: Edition,
     range: Range<u64>,
     locked_page: Option<u64>,
+    /// Set once nothing is left but what may wait for the locked page.
+    is_nearly_done: AtomicBool,
+}
+
+fn is_on_the_file(node: &Node) -> bool {
+    node.seats.iter().any(|seat| !seat.is_apart)
 }
 
 impl Refresh {
     fn carry_out(&self, mount: &Mount, inode: InodeId, pages: &Pages<'_>) {
         // The node may have been given to a new rewrite since this was planned.
-        let is_on_the_file = |node: &Node| node.seats.iter().any(|seat| !seat.is_apart);
         let is_taken = |node: &Node| !node.seats.is_empty() && !is_on_the_file(node);
         if mount.routes.peek(inode, |file| file.node(self.node).is_some_and(is_taken)) == Some(true)
         {
@@ -66,10 +79,15 @@ impl Refresh {
             .locked_page
             .map_or(0..0, |at| at / PAGE_BYTES * PAGE_BYTES..(at / PAGE_BYTES + 1) * PAGE_BYTES);
         let Range { start, end } = self.range;
-        for part in [start..end.min(locked.start), start.max(locked.end)..end, locked] {
-            pages.drop(self.node, part);
-        }
+        pages.drop(self.node, start..end.min(locked.start));
+        pages.drop(self.node, start.max(locked.end)..end);
+        self.is_nearly_done.store(!locked.is_empty(), SeqCst);
         mount.raise_size(pages, self.node, At::Window(inode, self.window), end);
+        pages.drop(self.node, locked);
+        self.note_done(mount, inode);
+    }
+
+    fn note_done(&self, mount: &Mount, inode: InodeId) {
         mount.routes.peek(inode, |file| {
             let node = file.nodes_mut().find(|node| node.id == self.node && is_on_the_file(node));
             if let Some(node) = node.filter(|_| self.range == EVERYTHING) {
@@ -153,15 +171,37 @@ impl Mount {
             Some(_) => Patience::Short,
             None => Patience::Long,
         };
-        let refreshes = self.plan_refreshes(inode, change);
+        let mut refreshes = self.plan_refreshes(inode, change);
         if refreshes.is_empty() && !self.kernel.is_dropping_pages() {
             return then();
         }
-        let mount = self.clone();
+        refreshes.sort_by_key(|it| it.locked_page.is_some());
+        let plan = Arc::new((self.clone(), refreshes));
+        let planned = plan.clone();
         let work = move |pages: &Pages<'_>| {
-            refreshes.iter().for_each(|it| it.carry_out(&mount, inode, pages))
+            let (mount, refreshes) = &*planned;
+            refreshes.iter().for_each(|it| it.carry_out(mount, inode, pages));
         };
-        self.kernel.on_pages(work, patience, then);
+        self.kernel.on_pages(work, patience, move || {
+            // A page that a write keeps locked has not been read, so it holds nothing stale.
+            let (mount, refreshes) = &*plan;
+            let done = refreshes.iter().filter(|it| it.is_nearly_done.load(SeqCst));
+            done.for_each(|it| it.note_done(mount, inode));
+            then();
+        });
+    }
+
+    /// Some of the file's windows show another version than they did.
+    pub(super) fn tell_of_rewrite(self: &Arc<Self>, inode: InodeId) {
+        let is_being_written = self.routes.peek(inode, |file| {
+            file.note_move();
+            file.nodes().any(|node| node.may_lock_a_page)
+        });
+        self.kernel.drop_attributes(plain(inode));
+        // That write tells the nodes when it ends. Until then its page would hold up all work on pages.
+        if is_being_written == Some(false) {
+            self.tell_other_nodes(inode, None, || ());
+        }
     }
 
     fn plan_refreshes(&self, inode: InodeId, change: Option<Change>) -> Vec<Refresh> {
@@ -219,7 +259,14 @@ impl Mount {
             _ => return None,
         };
         let locked_page = own.and_then(|change| change.locked_page);
-        Some(Refresh { node: node.id, window, edition, range, locked_page })
+        Some(Refresh {
+            node: node.id,
+            window,
+            edition,
+            range,
+            locked_page,
+            is_nearly_done: false.into(),
+        })
     }
 
     /// Runs `then`, and if `is_due` first has the kernel write back what mappings of the file hold.
@@ -246,17 +293,41 @@ impl Mount {
         }
     }
 
-    /// A node learns that its file has shrunk only from a short read, and heeds only the first of a
-    /// read-ahead's. So one that lies past the end waits for the one that shows where the end is.
-    pub(super) fn order_read(&self, request: &Request, handle: FileHandle, offset: u64) {
-        let inode = self.files.with_handle(handle, |open| open.is_whole.then_some(open.inode));
-        let is_simple =
-            inode.flatten().and_then(|it| self.routes.peek(it, |file| file.is_simple()));
-        if is_simple == Some(false)
-            && self.engine.stat(through(handle)).is_ok_and(|it| it.size < offset)
-        {
-            self.arrivals.await_earlier_reads(request, handle);
+    /// A node learns that its file has shrunk only from a short read, and heeds only the first of those
+    /// that are under way. So one that lies past the end waits for the one that shows where the end is.
+    ///
+    /// If a write has left the last page unread, read-ahead skips it, and its read comes later or never.
+    /// Then one that lies past the end is refused. The kernel asks again if it needs those pages.
+    pub(super) fn order_read(
+        &self,
+        request: &Request,
+        (node, handle): (INodeNo, FileHandle),
+        range: Range<u64>,
+        is_o_direct: bool,
+    ) -> ReadOrder {
+        let open = self.files.with_handle(handle, |open| {
+            open.is_whole.then_some((open.inode, !open.is_direct && !is_o_direct))
+        });
+        let Some((inode, is_cached)) = open.flatten() else { return ReadOrder::Plain };
+        if self.routes.peek(inode, |file| file.is_simple()) != Some(false) {
+            return ReadOrder::Plain;
         }
+        let size = self.engine.stat(through(handle)).map_or(u64::MAX, |stat| stat.size);
+        if range.start <= size {
+            let shows_the_end = is_cached && size < range.end;
+            return if shows_the_end { ReadOrder::ShowsTheEnd(inode) } else { ReadOrder::Plain };
+        }
+        let refuse = |file: &mut FileNodes| file.enter(node).refuses_once(range);
+        if is_cached && self.routes.peek(inode, refuse) == Some(true) {
+            return ReadOrder::Refused;
+        }
+        self.arrivals.await_earlier_reads(request, handle);
+        ReadOrder::Plain
+    }
+
+    /// To be called once such a read has been answered.
+    pub(super) fn note_end_shown(&self, inode: InodeId, node: INodeNo) {
+        self.routes.peek(inode, |file| file.enter(node).refused_reads = None);
     }
 
     /// A writer that takes a lock is about to read what the last holder wrote.
@@ -266,14 +337,14 @@ impl Mount {
         then: impl FnOnce() + Send + 'static,
     ) {
         let writer = self.files.with_handle(handle, |open| {
-            (open.is_whole && open.is_writable && !open.is_rewrite)
-                .then_some((open.inode, open.node))
+            (open.is_whole && open.is_writable).then_some((open.inode, open.node, open.is_rewrite))
         });
-        let Some((inode, node)) = writer.flatten() else { return then() };
+        let Some((inode, node, was_rewrite)) = writer.flatten() else { return then() };
         let window = self.routes.peek(inode, |file| {
             let seat =
                 file.node(node)?.handles().find(|it| it.handle == Some(HandleId(handle.0)))?;
-            (!file.is_simple()).then_some(seat.window)
+            // A rewrite follows like any other writer once its draft has been shared.
+            (!(file.is_simple() || was_rewrite && seat.is_apart)).then_some(seat.window)
         });
         window.flatten().into_iter().for_each(|window| self.engine.follow(inode, window));
         self.tell_other_nodes(inode, None, then);

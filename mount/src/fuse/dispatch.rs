@@ -15,6 +15,7 @@ use fuser::{
 use keelfs_fs::engine::{AttributeChange, Kind, NewKind, Operation, WriteMode};
 
 use super::attr::{kind_of_mode, new_time};
+use super::coherence::ReadOrder;
 use super::halt::SHUT_DOWN;
 use super::locks::{CloseReply, LockRequest, lock_callbacks};
 use super::names::creator;
@@ -258,9 +259,16 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _reading = self.0.arrivals.note_read(request, handle);
-        self.0.order_read(request, handle, offset);
+        let (range, is_o_direct) = (offset..offset + u64::from(len), flags.0 & libc::O_DIRECT != 0);
+        let order = self.0.order_read(request, (node, handle), range, is_o_direct);
+        if let ReadOrder::Refused = order {
+            return reply.error(fuser::Errno::EIO);
+        }
         let sets_atime = flags.0 & libc::O_NOATIME == 0;
         self.0.read(self.0.source(node, handle), offset, len, sets_atime, reply);
+        if let ReadOrder::ShowsTheEnd(inode) = order {
+            self.0.note_end_shown(inode, node);
+        }
     }
 
     fn write(

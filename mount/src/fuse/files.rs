@@ -33,7 +33,7 @@ pub(super) struct OpenHandle {
     /// Whether it writes a whole file from empty, so that its release can make or unmake the name.
     fills: bool,
     /// Whether its reads and writes bypass the page cache.
-    is_direct: bool,
+    pub(super) is_direct: bool,
     pub(super) writers: Writers,
     /// Whether its open truncated a file that had bytes.
     has_emptied: bool,
@@ -206,6 +206,11 @@ impl Mount {
         } else {
             self.note_change(request.pid(), handle, owner);
         }
+        let is_cached = !is_direct && !is_o_direct;
+        let is_awaited = is_whole && is_cached && !mode.from_mapping;
+        if is_awaited {
+            self.routes.peek(inode, |file| file.enter(node).note_cached_write());
+        }
         // The kernel follows an `O_SYNC` write with an FSYNC, but not on a direct handle.
         let (len, mode) = (bytes.len() as u32, WriteMode { sync: mode.sync && is_direct, ..mode });
         let send = move |mount: &Arc<Self>, reply: ReplyWrite, range: Range<u64>| {
@@ -216,12 +221,14 @@ impl Mount {
                 return reply.written(len);
             }
             (change.is_direct, change.is_misplaced) = (is_direct, change.range.start != offset);
-            change.locked_page =
-                (!is_direct && !is_o_direct).then(|| (offset + u64::from(len)).saturating_sub(1));
+            change.locked_page = is_cached.then(|| (offset + u64::from(len)).saturating_sub(1));
             mount.tell_other_nodes(inode, Some(change), move || reply.written(len));
         };
         let (mount, done) = (self.clone(), self.later(Operation::Write, reply, send));
         self.engine.write(HandleId(handle.0), offset, bytes, mode, move |written| {
+            if is_awaited {
+                mount.routes.peek(inode, |file| file.enter(node).may_lock_a_page = false);
+            }
             let errno = match written {
                 Ok(range) => return done(Ok(range)),
                 // The program made this change long ago, so it is lost and not refused.
@@ -232,10 +239,11 @@ impl Mount {
                 mount.files.with_handle(handle, |open| open.has_failed_directly = true);
             }
             let (range, fail) = (offset..offset + u64::from(len), move || done(Err(errno)));
-            if is_direct || is_o_direct {
+            if !is_cached {
                 fail();
-            } else if is_whole && !mode.from_mapping {
+            } else if is_awaited {
                 mount.drop_refused_pages(node, range, fail);
+                mount.tell_other_nodes(inode, None, || ());
             } else {
                 // A page cannot be dropped until its writeback is answered. Other writes may hold one
                 // too, and waiting would slow each write to a full disk.

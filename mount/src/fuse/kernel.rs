@@ -189,11 +189,7 @@ impl Mount {
         };
         match event {
             Event::Reverted { inode } => self.tell_of_reversion(*inode),
-            Event::Rewritten { inode } => {
-                self.routes.peek(*inode, |file| file.note_move());
-                self.kernel.drop_attributes(plain(*inode));
-                self.tell_other_nodes(*inode, None, || ());
-            }
+            Event::Rewritten { inode } => self.tell_of_rewrite(*inode),
             Event::AttributesChanged { inode } => self.kernel.drop_attributes(plain(*inode)),
             Event::Removed { folder, name } => {
                 let (folder, name) = (*folder, name.clone());

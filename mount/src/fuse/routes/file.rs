@@ -1,5 +1,6 @@
 //! The nodes of one file.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fuser::INodeNo;
@@ -75,6 +76,10 @@ pub(in crate::fuse) struct Node {
     pub(in crate::fuse) has_stale_pages: bool,
     /// Whether it has had handles on different versions at once, which leaves its size in doubt.
     pub(in crate::fuse) was_shared: bool,
+    /// Whether the engine has a write that came through the page cache. The kernel sends one at a time.
+    pub(in crate::fuse) may_lock_a_page: bool,
+    /// Set while a write may have left the last page unread: the reads past the end that were refused.
+    pub(in crate::fuse) refused_reads: Option<Vec<Range<u64>>>,
     lookups: u64,
 }
 
@@ -89,12 +94,27 @@ impl Node {
             was_mapped,
             has_stale_pages,
             was_shared,
+            may_lock_a_page: false,
+            refused_reads: None,
             lookups,
         }
     }
 
     pub(in crate::fuse) fn has(&self, class: Class) -> bool {
         self.seats.iter().any(|seat| seat.class == class)
+    }
+
+    pub(in crate::fuse) fn note_cached_write(&mut self) {
+        self.may_lock_a_page = true;
+        self.refused_reads.get_or_insert_default();
+    }
+
+    /// Whether a read that lies past the end is to be refused. The kernel's second try never is.
+    pub(in crate::fuse) fn refuses_once(&mut self, range: Range<u64>) -> bool {
+        let Some(refused) = &mut self.refused_reads else { return false };
+        let is_first = !refused.iter().any(|earlier| earlier.contains(&range.start));
+        refused.extend(is_first.then_some(range));
+        is_first
     }
 
     fn has_writer(&self) -> bool {

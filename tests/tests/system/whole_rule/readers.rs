@@ -4,9 +4,9 @@ use std::fs::{self, File};
 use std::io::{Write, read_to_string};
 use std::os::unix::fs::MetadataExt;
 
-use keelfs_tests::actor::{Actor, Call, Data, Reply, Way};
+use keelfs_tests::actor::{Actor, Call, Data, Lock, Reply, Way};
 use keelfs_tests::{Mapping, Need, Run, close, need, noise};
-use libc::{ESTALE, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY};
+use libc::{ESTALE, O_APPEND, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY};
 use nix::sys::signal::Signal;
 
 use super::arena::{Arena, CLOSE, FOLDER, Kind, REWRITE};
@@ -232,5 +232,67 @@ fn a_reader_does_not_see_a_write_that_was_refused() {
         let refused = Call::Pwrite { slot: 0, offset: 0, data: Data::new(3, 10_000) };
         assert_eq!(first.call(&refused), Reply::Failed(ESTALE));
         assert!(first.does(&read) == Reply::Bytes(data.bytes()));
+    });
+}
+
+#[test]
+fn a_rewriter_whose_draft_was_shared_reads_the_newest_version_under_a_lock() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", "old");
+        let mut writer = arena.writer("f", O_RDWR | O_TRUNC, Data::new(1, 100));
+        writer.does(&Call::Fsync { slot: 0 });
+        arena.sh("echo more >>f").succeeds();
+        let _reader = File::open(arena.at("f")).unwrap();
+        arena.put("f", "newest");
+        writer.does(&Call::Flock { slot: 0, lock: Lock::Exclusive, wait: false });
+        let read = Call::Read { slot: 0, way: Way::Pread, offset: 0, length: 200 };
+        assert!(writer.does(&read) == Reply::Bytes(b"newest".into()));
+    });
+}
+
+#[test]
+fn an_append_from_an_old_version_has_reached_the_new_ones_readers_when_it_returns() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let mut actor = arena.stage.actor();
+        let data = Data::new(1, 100);
+        for round in 0..40 {
+            let name = format!("f{round}");
+            arena.put(&name, "old");
+            let mut appender =
+                File::options().read(true).append(true).open(arena.at(&name)).unwrap();
+            let _earlier = File::open(arena.at(&name)).unwrap();
+            arena.put(&name, "new");
+            actor.does(&Call::open(0, &name, O_RDWR | O_APPEND));
+            appender.write_all(&data.bytes()).unwrap();
+            let read = Call::Read { slot: 0, way: Way::Splice, offset: 3, length: 200 };
+            assert!(actor.does(&read) == Reply::Bytes(data.bytes()), "round {round}");
+            actor.does(&CLOSE);
+        }
+    });
+}
+
+#[test]
+fn a_writer_gets_nothing_past_the_end_after_it_extends_a_file_that_was_rewritten_shorter() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let mut writer = arena.stage.actor();
+        let more = Data { seed: 1, skip: 4098, length: 67 };
+        for round in 0..200 {
+            let name = format!("f{round}");
+            arena.put(&name, noise(0, 200_000));
+            writer.does(&Call::open(0, &name, O_RDWR));
+            arena.put(&name, Data::new(1, 4098).bytes());
+            writer.does(&Call::Pwrite { slot: 0, offset: 4098, data: more });
+            let way = [Way::Pread, Way::Sendfile][round % 2];
+            if round % 3 == 0 {
+                let past_the_end = Call::Read { slot: 0, way, offset: 50_000, length: 9000 };
+                assert!(writer.does(&past_the_end) == Reply::Bytes(Vec::new()));
+            }
+            let read = writer.does(&Call::Read { slot: 0, way, offset: 0, length: 100_000 });
+            assert!(read == Reply::Bytes(Data::new(1, 4165).bytes()), "{read} in round {round}");
+            writer.does(&CLOSE);
+        }
     });
 }
