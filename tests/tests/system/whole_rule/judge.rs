@@ -26,19 +26,22 @@ impl Judge {
 
     /// Moves on by one step, or stays and says what the rule allows instead.
     pub fn accept(&mut self, step: &Step, seen: &Seen) -> Result<(), String> {
-        let mut states = Vec::new();
+        let mut states = BTreeMap::<_, Vec<Model>>::new();
         let mut allowed = BTreeSet::new();
         for (expected, mut state) in self.states.iter().flat_map(|state| state.outcomes(step)) {
             if !explains(&expected, seen, &mut state) {
                 allowed.insert(contrast(&expected, seen));
-            } else if !states.contains(&state) {
-                states.push(state);
+                continue;
+            }
+            let alike = states.entry(state.sharing_of_pages()).or_default();
+            if !alike.contains(&state) {
+                alike.push(state);
             }
         }
         if states.is_empty() {
             return Err(Vec::from_iter(allowed).join(", or "));
         }
-        self.states = states;
+        self.states = states.into_values().flatten().collect();
         Ok(())
     }
 

@@ -69,7 +69,7 @@ impl Model {
         if description.loss.take().is_some()
             && let Some(rewrite) = &mut description.rewrite
         {
-            rewrite.began = now;
+            (rewrite.began, description.sight) = (now, Sight::Draft(id));
             let file = description.file;
             self.file(file).origin.take_if(|origin| *origin == id);
         }
@@ -112,18 +112,17 @@ impl Model {
         let carrier = self.choices.pick(&mappers).unwrap();
         let written = self.change(process, carrier, &Change::Pages(start, shown.split_off(start)));
         self.file(file).has_late_store |= written.is_err() || matches!(then, Then::Munmap);
-        self.file(file).refused_pages.extend(written.is_err().then_some(pages));
+        self.file(file).has_refused_store |= written.is_err();
         match then {
             Then::Msync => written.and_then(|()| self.fsync(process, id)),
             Then::Munmap => self.close(process, slot),
         }
     }
 
-    /// The kernel can report a failed writeback at any `fsync` or `close` that shares those pages.
+    /// The kernel can report a failed writeback at any `fsync` or `close` of the file.
     pub(super) fn report_refused_store(&mut self, id: Id) -> Outcome<()> {
-        let Description { file, pages, ref beside, .. } = self.descriptions[&id];
-        let shares = |refused: &Id| *refused == pages || beside.contains(refused);
-        let fails = self.files[&file].refused_pages.iter().any(shares) && self.choices.either();
+        let fails =
+            self.file(self.descriptions[&id].file).has_refused_store && self.choices.either();
         if fails { Err(Expected::SomeFailure) } else { Ok(()) }
     }
 
@@ -132,6 +131,7 @@ impl Model {
         let becomes_ordinary = self.share(id, change);
         let file = self.file(id);
         let was_hidden = std::mem::take(&mut file.hidden);
+        file.ever_mapped |= change.is_mapped();
         // Pages that lie past the end of a file that was rewritten shorter write nothing.
         let is_void = matches!(change, Change::Pages(start, _) if *start >= file.bytes.len());
         if becomes_ordinary || !file.sharers.is_empty() && !is_void {
@@ -141,7 +141,6 @@ impl Model {
             return;
         }
         change.apply(&mut file.bytes);
-        file.ever_mapped |= change.is_mapped();
         let draft = file.draft.get_or_insert_default();
         draft.authors.extend(author);
         draft.truncated_by_path |= author.is_none();

@@ -1,5 +1,7 @@
 //! What a close, an exit and a kill do, and what the end of the last descriptor does.
 
+use std::collections::BTreeMap;
+
 use keelfs_tests::actor::Slot;
 use libc::O_APPEND;
 use nix::errno::Errno;
@@ -128,6 +130,10 @@ impl Model {
         if !is_named || !draft.from_empty || mode.has(O_APPEND) || rivals {
             return false;
         }
+        // One who changed nothing can have only the making of the file to lose.
+        if !changed && !self.file(file).ever_mapped && self.file(file).published.is_some() {
+            return false;
+        }
         // The rule does not say whether one who only opened, or who has gone, is a writer.
         let plainly = changed && writers == [id] && draft.authors.len() == 1;
         (plainly && !draft.truncated_by_path && self.file(file).perhaps_published.is_empty())
@@ -159,6 +165,9 @@ impl Model {
         let held: Vec<Id> = held.map(|held| held.description).collect();
         let mut ended: Vec<Id> = self.descriptions.keys().copied().collect();
         ended.retain(|id| !held.contains(id));
+        let seen_before = BTreeMap::from_iter(
+            self.descriptions.iter().map(|(&id, open)| (id, self.files[&open.file].origin)),
+        );
         // Those of one process end in no set order.
         while let Some(id) = self.choices.pick(&ended) {
             ended.retain(|&other| other != id);
@@ -168,7 +177,11 @@ impl Model {
             }
         }
         for file in Vec::from_iter(self.files.keys().copied()) {
-            for id in self.let_writers_follow(file) {
+            let mut late = self.let_writers_follow(file);
+            let origin = self.file(file).origin;
+            let writers = self.open_on(file, |it| it.mode.writes() && it.sight == Sight::File);
+            late.extend(writers.into_iter().filter(|id| seen_before[id] != origin));
+            for id in late {
                 self.description(id).followed_late = true;
             }
             self.note_neighbours(file);

@@ -78,7 +78,7 @@ impl Model {
     fn move_for_a_lock(&mut self, id: Id, certainly: bool) {
         let description = &self.descriptions[&id];
         let sees_a_draft = matches!(description.sight, Sight::Draft(_));
-        if description.writes_in_place() && !sees_a_draft && (certainly || self.choices.either()) {
+        if description.follows_the_file() && !sees_a_draft && (certainly || self.choices.either()) {
             self.move_to_the_file(id);
         }
     }

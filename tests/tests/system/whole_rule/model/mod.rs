@@ -131,6 +131,11 @@ impl Model {
         }
     }
 
+    /// States differ chiefly in this, and it is far quicker to compare than their bytes.
+    pub fn sharing_of_pages(&self) -> Vec<Id> {
+        self.descriptions.values().map(|open| open.pages).collect()
+    }
+
     pub fn processes(&self) -> Vec<Id> {
         self.processes.keys().copied().collect()
     }

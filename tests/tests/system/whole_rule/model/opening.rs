@@ -96,6 +96,7 @@ impl Model {
             mode,
             sight: Sight::File,
             pages: self.now,
+            passed_over: BTreeSet::new(),
             beside: BTreeSet::new(),
             rewrite: None,
             loss: None,
@@ -132,7 +133,8 @@ impl Model {
             let beside = self.open_on(file, |open| test(open) && open.sight == Sight::File);
             beside.iter().filter(|&&id| id != now).map(|id| self.descriptions[id].pages).collect()
         };
-        let mut groups = groups_of(|open| open.mode.access() == Access::Both);
+        let with_both = groups_of(|open| open.mode.access() == Access::Both);
+        let mut groups = with_both.clone();
         // Those that follow late may still have been on their old version.
         let late = groups_of(|open| open.followed_late);
         if groups.is_subset(&late) {
@@ -144,8 +146,19 @@ impl Model {
             groups.extend(readers.iter().all(is_left).then_some(now));
             groups.extend(readers);
         }
-        if let Some(pages) = self.choices.pick(&Vec::from_iter(groups)) {
-            self.description(now).pages = pages;
+        // Lookups keep to the pages that a reader has, or each open would multiply the states.
+        for reader in self.open_on(file, |open| !open.mode.writes()) {
+            let Description { pages, passed_over, .. } = &self.descriptions[&reader];
+            if groups.contains(pages) && !late.contains(pages) {
+                groups = &groups - passed_over;
+            }
+        }
+        let Some(pages) = self.choices.pick(&Vec::from_iter(groups.clone())) else { return };
+        groups
+            .retain(|group| *group != pages && with_both.contains(group) && !late.contains(group));
+        (self.description(now).pages, self.description(now).passed_over) = (pages, groups);
+        for id in self.open_on(file, |open| open.pages == pages) {
+            self.description(id).followed_late = false;
         }
     }
 }

@@ -44,6 +44,7 @@ impl Model {
         let kept = Sight::Kept(self.file(file).bytes.clone(), self.file(file).origin);
         for id in self.open_on(file, |open| open.mode.reads() && open.sight == Sight::File) {
             self.description(id).sight = kept.clone();
+            self.description(id).passed_over.clear();
         }
         self.let_writers_follow(file);
     }

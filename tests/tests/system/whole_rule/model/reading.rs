@@ -57,6 +57,9 @@ impl Model {
     /// along the readers that share its pages.
     pub(super) fn move_to_the_file(&mut self, id: Id) {
         let (file, pages) = (self.descriptions[&id].file, self.descriptions[&id].pages);
+        for id in self.open_on(file, |open| open.pages == pages) {
+            self.description(id).followed_late = false;
+        }
         let is_behind = |open: &Description| matches!(open.sight, Sight::Kept(..));
         let mut beside = Vec::from_iter(self.descriptions[&id].beside.iter().copied());
         beside.retain(|&it| {
@@ -67,7 +70,7 @@ impl Model {
             Sight::File => self.choices.pick(&beside),
             _ => Some(pages),
         };
-        for id in self.open_on(file, |open| Some(open.pages) == moving && open.rewrite.is_none()) {
+        for id in self.open_on(file, |open| Some(open.pages) == moving && !open.is_live_rewrite()) {
             self.description(id).sight = Sight::File;
         }
     }
@@ -78,7 +81,7 @@ impl Model {
             .open_on(file, |open| open.mode.access() == Access::Both && open.sight == Sight::File);
         let groups = Vec::from_iter(both.iter().map(|id| self.descriptions[id].pages));
         let in_use = Vec::from_iter(self.descriptions.values().map(|open| open.pages));
-        for id in self.open_on(file, |open| open.writes_in_place() && !open.mode.reads()) {
+        for id in self.open_on(file, |open| open.follows_the_file() && !open.mode.reads()) {
             self.description(id).beside.extend(&groups);
             self.description(id).beside.retain(|group| in_use.contains(group));
         }
@@ -91,7 +94,7 @@ impl Model {
         let has_readers =
             |pages| !self.open_on(file, |it| it.pages == pages && !it.mode.writes()).is_empty();
         let moving = self.open_on(file, |open| {
-            open.writes_in_place() && is_behind(&open.sight) && !has_readers(open.pages)
+            open.follows_the_file() && is_behind(&open.sight) && !has_readers(open.pages)
         });
         moving.iter().for_each(|&id| self.description(id).sight = Sight::File);
         moving

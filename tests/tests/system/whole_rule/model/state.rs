@@ -33,8 +33,7 @@ pub struct File {
     pub ever_mapped: bool,
     /// A store was written back with no `msync` to wait for its effect, or was refused.
     pub has_late_store: bool,
-    /// The pages from which a store could not be written back.
-    pub refused_pages: BTreeSet<Id>,
+    pub has_refused_store: bool,
     /// `st_ino`, once it has been seen.
     pub number: Option<u64>,
     pub byte_locks: BTreeSet<ByteLock>,
@@ -69,6 +68,8 @@ pub struct Description {
     pub sight: Sight,
     /// Descriptions with the same value share the kernel's pages, and so move together.
     pub pages: Id,
+    /// The other `pages` that it could have joined, while they still show the same version.
+    pub passed_over: BTreeSet<Id>,
     /// For one that only writes, the `pages` of `O_RDWR` descriptions that it may share.
     pub beside: BTreeSet<Id>,
     pub rewrite: Option<Rewrite>,
@@ -79,7 +80,7 @@ pub struct Description {
     pub flock: Lock,
     /// Another description of the file has ended while this one was open.
     pub outlived_another: bool,
-    /// It has followed the file because its readers left, which it does a moment after their close.
+    /// It has followed the file at the end of another description, which comes after its `close`.
     pub followed_late: bool,
     pub was_mapped: bool,
     pub was_stored_through: bool,
@@ -152,7 +153,12 @@ impl Description {
         self.rewrite.is_some() && self.loss.is_none()
     }
 
+    /// Whether it can write and is no rewrite, even if its changes were discarded.
+    pub fn follows_the_file(&self) -> bool {
+        self.mode.writes() && self.rewrite.is_none()
+    }
+
     pub fn writes_in_place(&self) -> bool {
-        self.mode.writes() && self.rewrite.is_none() && self.loss.is_none()
+        self.follows_the_file() && self.loss.is_none()
     }
 }
