@@ -33,7 +33,7 @@ pub(super) struct OpenHandle {
     /// Whether it writes a whole file from empty, so that its release can make or unmake the name.
     fills: bool,
     /// Whether its reads and writes bypass the page cache.
-    is_direct: bool,
+    pub(super) is_direct: bool,
     pub(super) writers: Writers,
     /// Whether its open truncated a file that had bytes.
     has_emptied: bool,
@@ -196,8 +196,8 @@ impl Mount {
         (mode, is_o_direct): (WriteMode, bool),
         reply: ReplyWrite,
     ) {
-        let Some((inode, node, is_direct)) =
-            self.files.with_handle(handle, |it| (it.inode, it.node, it.is_direct))
+        let Some((inode, node, is_direct, is_whole)) =
+            self.files.with_handle(handle, |it| (it.inode, it.node, it.is_direct, it.is_whole))
         else {
             return reply.fail(Errno(libc::EBADF));
         };
@@ -205,6 +205,11 @@ impl Mount {
             self.routes.with(inode, |file| file.enter(node).was_mapped = true);
         } else {
             self.note_change(request.pid(), handle, owner);
+        }
+        let is_cached = !is_direct && !is_o_direct;
+        let is_awaited = is_whole && is_cached && !mode.from_mapping;
+        if is_awaited {
+            self.routes.peek(inode, |file| file.enter(node).note_cached_write());
         }
         // The kernel follows an `O_SYNC` write with an FSYNC, but not on a direct handle.
         let (len, mode) = (bytes.len() as u32, WriteMode { sync: mode.sync && is_direct, ..mode });
@@ -216,19 +221,34 @@ impl Mount {
                 return reply.written(len);
             }
             (change.is_direct, change.is_misplaced) = (is_direct, change.range.start != offset);
-            change.locked_page =
-                (!is_direct && !is_o_direct).then(|| (offset + u64::from(len)).saturating_sub(1));
+            change.locked_page = is_cached.then(|| (offset + u64::from(len)).saturating_sub(1));
             mount.tell_other_nodes(inode, Some(change), move || reply.written(len));
         };
         let (mount, done) = (self.clone(), self.later(Operation::Write, reply, send));
         self.engine.write(HandleId(handle.0), offset, bytes, mode, move |written| {
-            if written.is_err() && is_o_direct {
+            if is_awaited {
+                mount.routes.peek(inode, |file| file.enter(node).may_lock_a_page = false);
+            }
+            let errno = match written {
+                Ok(range) => return done(Ok(range)),
+                // The program made this change long ago, so it is lost and not refused.
+                Err(Errno::READ_ONLY) if mode.from_mapping => Errno::IO,
+                Err(errno) => errno,
+            };
+            if is_o_direct {
                 mount.files.with_handle(handle, |open| open.has_failed_directly = true);
             }
-            match written {
-                // The program made this change long ago, so it is lost and not refused.
-                Err(Errno::READ_ONLY) if mode.from_mapping => done(Err(Errno::IO)),
-                written => done(written),
+            let (range, fail) = (offset..offset + u64::from(len), move || done(Err(errno)));
+            if !is_cached {
+                fail();
+            } else if is_awaited {
+                mount.drop_refused_pages(node, range, fail);
+                mount.tell_other_nodes(inode, None, || ());
+            } else {
+                // A page cannot be dropped until its writeback is answered. Other writes may hold one
+                // too, and waiting would slow each write to a full disk.
+                fail();
+                mount.drop_refused_pages(node, range, || ());
             }
         });
     }

@@ -204,3 +204,49 @@ fn a_lock_descriptor_that_wrote_nothing_does_not_empty_a_later_rewrite() {
         arena.holds("f", "data\n");
     });
 }
+
+#[test]
+fn a_visible_new_file_stays_when_its_creator_closes_it_after_a_child_was_killed() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::Cache);
+        let mut creator = arena.stage.actor();
+        creator.does(&Call::open(0, "lock", O_RDWR | O_CREAT));
+        arena.stage.fork(&mut creator).kill(Signal::SIGKILL);
+        creator.does(&CLOSE);
+        arena.holds("lock", "");
+    });
+}
+
+#[test]
+fn a_long_write_that_shares_a_draft_keeps_the_byte_at_which_the_draft_ended() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let (draft, data) = (Data::new(1, 40_000), Data::new(2, 200_000));
+        let expected = [&draft.bytes()[..100], &data.bytes()].concat();
+        for round in 0..40 {
+            let name = format!("f{round}");
+            arena.put(&name, "old");
+            let mut sharer = arena.stage.actor();
+            sharer.does(&Call::open(0, &name, O_RDWR));
+            let rewriter = arena.writer(&name, REWRITE, draft);
+            // The kernel sends the first page alone, and the rest while it is told the draft's size.
+            sharer.does(&Call::Pwrite { slot: 0, offset: 100, data });
+            [sharer, rewriter].into_iter().for_each(Actor::exit);
+            arena.holds(&name, &expected);
+        }
+    });
+}
+
+#[test]
+fn the_kill_of_one_who_only_opened_a_file_does_not_undo_a_truncation_by_path() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", "old");
+        let [mut holder, mut other] = [(); 2].map(|()| arena.stage.actor());
+        holder.does(&Call::open(0, "f", O_RDWR));
+        other.does(&Call::Truncate { name: "f".into(), length: 0 });
+        holder.kill(Signal::SIGKILL);
+        arena.store.barrier();
+        arena.holds("f", "");
+    });
+}

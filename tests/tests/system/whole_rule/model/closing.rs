@@ -1,5 +1,7 @@
 //! What a close, an exit and a kill do, and what the end of the last descriptor does.
 
+use std::collections::BTreeMap;
+
 use keelfs_tests::actor::Slot;
 use libc::O_APPEND;
 use nix::errno::Errno;
@@ -10,7 +12,11 @@ use super::{Expected, Model, Outcome, require};
 impl Model {
     pub(super) fn close(&mut self, process: Id, slot: Slot) -> Outcome<()> {
         let held = self.processes.get_mut(&process).unwrap().remove(&slot).unwrap();
-        if held.mapped.is_some() { Ok(()) } else { self.flush(process, held.description) }
+        if held.mapped.is_some() {
+            return Ok(());
+        }
+        self.report_refused_store(held.description)?;
+        self.flush(process, held.description)
     }
 
     /// The kernel closes descriptors in rising order, and the generator numbers slots as it does.
@@ -68,8 +74,9 @@ impl Model {
     }
 
     fn flush_in_place(&mut self, id: Id, changed: bool) {
+        let has_stored = self.description(id).was_stored_through;
         let file = self.file(self.descriptions[&id].file);
-        if changed || file.draft.as_ref().is_some_and(|draft| draft.mapped) {
+        if changed || has_stored && file.draft.as_ref().is_some_and(|draft| draft.mapped) {
             file.publish();
         } else if file.ever_mapped {
             file.perhaps_publish();
@@ -123,6 +130,10 @@ impl Model {
         if !is_named || !draft.from_empty || mode.has(O_APPEND) || rivals {
             return false;
         }
+        // One who changed nothing can have only the making of the file to lose.
+        if !changed && !self.file(file).ever_mapped && self.file(file).published.is_some() {
+            return false;
+        }
         // The rule does not say whether one who only opened, or who has gone, is a writer.
         let plainly = changed && writers == [id] && draft.authors.len() == 1;
         (plainly && !draft.truncated_by_path && self.file(file).perhaps_published.is_empty())
@@ -154,6 +165,9 @@ impl Model {
         let held: Vec<Id> = held.map(|held| held.description).collect();
         let mut ended: Vec<Id> = self.descriptions.keys().copied().collect();
         ended.retain(|id| !held.contains(id));
+        let seen_before = BTreeMap::from_iter(
+            self.descriptions.iter().map(|(&id, open)| (id, self.files[&open.file].origin)),
+        );
         // Those of one process end in no set order.
         while let Some(id) = self.choices.pick(&ended) {
             ended.retain(|&other| other != id);
@@ -163,7 +177,13 @@ impl Model {
             }
         }
         for file in Vec::from_iter(self.files.keys().copied()) {
-            self.let_writers_follow(file);
+            let mut late = self.let_writers_follow(file);
+            let origin = self.file(file).origin;
+            let writers = self.open_on(file, |it| it.mode.writes() && it.sight == Sight::File);
+            late.extend(writers.into_iter().filter(|id| seen_before[id] != origin));
+            for id in late {
+                self.description(id).followed_late = true;
+            }
             self.note_neighbours(file);
             self.settle_abandoned_name(file);
             self.publish_what_is_left(file);

@@ -44,11 +44,13 @@ impl Model {
         let kept = Sight::Kept(self.file(file).bytes.clone(), self.file(file).origin);
         for id in self.open_on(file, |open| open.mode.reads() && open.sight == Sight::File) {
             self.description(id).sight = kept.clone();
+            self.description(id).passed_over.clear();
         }
         self.let_writers_follow(file);
     }
 
     pub(super) fn fsync(&mut self, process: Id, id: Id) -> Outcome<()> {
+        self.report_refused_store(id)?;
         let description = self.description(id).clone();
         if let Some(loss) = description.loss {
             let certain = loss == Loss::Overtaken { close_fails: Some(true) };

@@ -31,6 +31,9 @@ pub struct File {
     /// The descriptions that keep a shared file an ordinary one.
     pub sharers: BTreeSet<Id>,
     pub ever_mapped: bool,
+    /// A store was written back with no `msync` to wait for its effect, or was refused.
+    pub has_late_store: bool,
+    pub has_refused_store: bool,
     /// `st_ino`, once it has been seen.
     pub number: Option<u64>,
     pub byte_locks: BTreeSet<ByteLock>,
@@ -65,6 +68,8 @@ pub struct Description {
     pub sight: Sight,
     /// Descriptions with the same value share the kernel's pages, and so move together.
     pub pages: Id,
+    /// The other `pages` that it could have joined, while they still show the same version.
+    pub passed_over: BTreeSet<Id>,
     /// For one that only writes, the `pages` of `O_RDWR` descriptions that it may share.
     pub beside: BTreeSet<Id>,
     pub rewrite: Option<Rewrite>,
@@ -75,6 +80,10 @@ pub struct Description {
     pub flock: Lock,
     /// Another description of the file has ended while this one was open.
     pub outlived_another: bool,
+    /// It has followed the file at the end of another description, which comes after its `close`.
+    pub followed_late: bool,
+    pub was_mapped: bool,
+    pub was_stored_through: bool,
 }
 
 /// What a description reads.
@@ -144,7 +153,12 @@ impl Description {
         self.rewrite.is_some() && self.loss.is_none()
     }
 
+    /// Whether it can write and is no rewrite, even if its changes were discarded.
+    pub fn follows_the_file(&self) -> bool {
+        self.mode.writes() && self.rewrite.is_none()
+    }
+
     pub fn writes_in_place(&self) -> bool {
-        self.mode.writes() && self.rewrite.is_none() && self.loss.is_none()
+        self.follows_the_file() && self.loss.is_none()
     }
 }
