@@ -154,7 +154,11 @@ impl Catalog {
                 let current = &mut self.live.volume_mut(*volume)?.policy;
                 let is_safe = current.cache || !policy.cache;
                 require(is_safe, Refusal::Invalid("what keeps its files never becomes a cache"))?;
-                *current = *policy;
+                let stops_caching = std::mem::replace(current, *policy).cache && !policy.cache;
+                if stops_caching {
+                    // Snapshots can hold its blobs from now on.
+                    self.dying.iter_mut().for_each(|dying| dying.in_cache = false);
+                }
             }
             Record::DeleteBucket { volume: id, time } => {
                 require(id.is_bucket(), Refusal::NotFound)?;

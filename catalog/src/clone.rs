@@ -61,7 +61,7 @@ struct Target<'a> {
 }
 
 impl Cloning {
-    pub(crate) fn is_whole(&self) -> bool {
+    pub(crate) fn is_complete(&self) -> bool {
         self.open.is_empty() && self.file.is_none()
     }
 
@@ -69,7 +69,7 @@ impl Cloning {
     /// part of the format, since it gives the copies their numbers. Returns the rows copied.
     fn copy(&mut self, to: &mut Target<'_>, rows: u64) -> u64 {
         let mut done = 0;
-        while done < rows && !self.is_whole() {
+        while done < rows && !self.is_complete() {
             done += match self.file.take() {
                 Some(file) => self.copy_extents(to, file, rows - done),
                 None => self.copy_next_name(to),

@@ -44,8 +44,8 @@ impl Catalog {
     }
 
     /// Whether the clone that is under way can be given its name.
-    pub fn is_clone_whole(&self) -> bool {
-        self.cloning().is_some_and(Cloning::is_whole)
+    pub fn is_clone_complete(&self) -> bool {
+        self.cloning().is_some_and(Cloning::is_complete)
     }
 
     /// The inodes of a clone that has no name, in rising order.
@@ -106,7 +106,7 @@ impl Catalog {
     }
 
     pub(crate) fn finish_clone(&mut self, at: (InodeId, &Name), time: Time) -> Result<(), Refusal> {
-        let top = self.cloning().filter(|it| it.is_whole()).ok_or(NOT_UNDER_WAY)?.made[0];
+        let top = self.cloning().filter(|it| it.is_complete()).ok_or(NOT_UNDER_WAY)?.made[0];
         self.name_clone(top, at, time)?;
         self.end_cloning();
         Ok(())

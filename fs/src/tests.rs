@@ -110,7 +110,7 @@ proptest! {
         prop_assert_eq!(header.unwrap_key(user_key, "").unwrap(), keys.map(|keys| keys.0));
         prop_assert_eq!(header.unlock(user_key, "").unwrap().store_id, id);
         prop_assert_eq!(header.segment_bytes, 1 << shift);
-        prop_assert!(!header.is_whole_on(&disk));
+        prop_assert!(!header.is_intact_on(&disk));
 
         file[(1 - first) * BLOCK_BYTES + places[1]] ^= flip;
         prop_assert!(matches!(read_header(&disk, &file), Err(StoreError::Damaged { .. })), "read");

@@ -4,7 +4,7 @@ use crate::aligned::{AlignedBuf, BLOCK};
 use crate::cipher::{Key, SALT_BYTES, TAG_BYTES};
 use crate::disk::Disk;
 use crate::entries::count_records;
-use crate::fields::{Fields, crc32c, join, stamp};
+use crate::fields::{Fields, crc32c, join, put_checksum};
 use crate::position::{Lsn, Position};
 
 const MAGIC: &[u8; 4] = b"KLBT";
@@ -69,7 +69,7 @@ impl Label {
         let fields =
             [&header.bound_fields()[..], &header.tag, &header.payload_crc.to_le_bytes(), &[0; 4]];
         header_bytes.copy_from_slice(&join::<HEADER_BYTES>(&fields));
-        header.crc = stamp(header_bytes);
+        header.crc = put_checksum(header_bytes);
         buf.pad_to_block();
         header
     }

@@ -18,7 +18,7 @@ pub(crate) fn join<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
 }
 
 /// Sets the last four bytes of `header` to the CRC of the rest, and returns that CRC.
-pub(crate) fn stamp(header: &mut [u8]) -> u32 {
+pub(crate) fn put_checksum(header: &mut [u8]) -> u32 {
     let (body, end) = header.split_at_mut(header.len() - 4);
     let crc = crc32c(body);
     end.copy_from_slice(&crc.to_le_bytes());

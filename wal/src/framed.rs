@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::aligned::{AlignedBuf, BLOCK, BLOCK_BYTES, is_zero};
 use crate::cipher::{Cipher, Identity, SALT_BYTES, TAG_BYTES};
 use crate::disk::{Access, Disk, DiskFile};
-use crate::fields::{Fields, crc32c, join, stamp};
+use crate::fields::{Fields, crc32c, join, put_checksum};
 
 const MAGIC: &[u8; 4] = b"KLFR";
 const VERSION: u16 = 1;
@@ -65,7 +65,7 @@ impl Binding {
             &crc32c(payload).to_le_bytes(),
             &[0; 4],
         ]));
-        stamp(header);
+        put_checksum(header);
     }
 
     /// Checks and decrypts `frame`, which the file's length says is or is not the last, and finds its payload.

@@ -7,7 +7,7 @@ use crate::aligned::{AlignedBuf, BLOCK, BLOCK_BYTES};
 use crate::cipher::Identity;
 use crate::disk::{Access, Disk, DiskFile, fill_with_zeros, remove_if_present};
 use crate::error::ScanError;
-use crate::fields::{Fields, join, stamp};
+use crate::fields::{Fields, join, put_checksum};
 use crate::position::Position;
 
 pub(crate) const FOLDER: &str = "wal";
@@ -81,7 +81,7 @@ impl SegmentHeader {
             &self.start.map_or([0; Position::BYTES], |start| start.to_bytes()),
             &[0; 4],
         ]);
-        stamp(&mut header);
+        put_checksum(&mut header);
         let mut block = AlignedBuf::zeroed(BLOCK_BYTES);
         for offset in HEADER_OFFSETS {
             block[offset..offset + HEADER_BYTES].copy_from_slice(&header);

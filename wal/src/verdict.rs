@@ -51,13 +51,13 @@ pub(crate) fn judge(cursor: &mut Cursor, known_durable: Lsn) -> Result<LogEnd, S
         return refuse("a valid batch lies past the end of the scan; is the log in use?".into());
     };
     let bound = at.offset + header.map_or(MAX_BATCH_BYTES, |header| header.padded_bytes());
-    let rest = Remains::survey(&cursor.segment()?, at.offset)?;
+    let rest = Rest::survey(&cursor.segment()?, at.offset)?;
     let last_segment = list(&*cursor.disk)?.pop().unwrap_or(at.segment);
     let has_spare = last_segment.checked_sub(1) == Some(at.segment);
     let spare_is_written = has_spare && {
         let spare =
             Segment::open(&*cursor.disk, &cursor.identity, last_segment, Access::ReadDirect)?;
-        spare.header.start.is_some() || Remains::survey(&spare, BLOCK)?.end > BLOCK
+        spare.header.start.is_some() || Rest::survey(&spare, BLOCK)?.end > BLOCK
     };
 
     let lsn = at.next_lsn;
@@ -90,20 +90,20 @@ pub(crate) fn judge(cursor: &mut Cursor, known_durable: Lsn) -> Result<LogEnd, S
 }
 
 /// What a segment holds from the place where a scan stopped.
-struct Remains {
+struct Rest {
     /// The end of the last block that is not all zeros.
     end: u64,
     /// Where the first header lies, further on, that was written for this place or a later one.
     later_header: Option<u64>,
 }
 
-impl Remains {
-    fn survey(segment: &Segment, from: u64) -> Result<Remains, ScanError> {
+impl Rest {
+    fn survey(segment: &Segment, from: u64) -> Result<Rest, ScanError> {
         // A torn batch's records may hold anything, even a copy of an earlier header of this very segment.
         let is_later = |header: Header| {
             header.label.segment_salt == segment.header.salt && header.label.at.offset >= from
         };
-        let mut remains = Remains { end: from, later_header: None };
+        let mut rest = Rest { end: from, later_header: None };
         let mut piece = AlignedBuf::default();
         for start in (from..segment.header.len).step_by(PIECE_BYTES) {
             segment.read(
@@ -113,12 +113,12 @@ impl Remains {
             )?;
             let blocks = piece.chunks(BLOCK_BYTES).zip((start..).step_by(BLOCK_BYTES));
             for (block, offset) in blocks.filter(|(block, _)| !is_zero(block)) {
-                remains.end = offset + BLOCK;
+                rest.end = offset + BLOCK;
                 if offset > from && Header::decode(block).is_some_and(is_later) {
-                    remains.later_header.get_or_insert(offset);
+                    rest.later_header.get_or_insert(offset);
                 }
             }
         }
-        Ok(remains)
+        Ok(rest)
     }
 }

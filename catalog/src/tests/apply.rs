@@ -39,7 +39,7 @@ pub(super) fn describe(view: &View) -> Vec<String> {
     lines.collect()
 }
 
-fn data(id: u64, offset: u64, len: u64, skip: u32) -> Change {
+pub(super) fn data(id: u64, offset: u64, len: u64, skip: u32) -> Change {
     let blob = Blob { place: Place::new(FileId(id % 5), id * 64), len: 64, crc: id as u32 };
     Change { offset, len, content: Content::Data { id: BlobId(id), blob, skip } }
 }

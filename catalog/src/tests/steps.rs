@@ -63,7 +63,7 @@ proptest! {
         catalog.apply(&Record::BeginClone { snapshot: None, source, volume, time }).unwrap();
         prop_assert!(catalog.freeze().write_to(Vec::new()).is_err());
         let top = catalog.next_inode(volume).0 - 1;
-        while !catalog.is_clone_whole() {
+        while !catalog.is_clone_complete() {
             for lsn in 1000..1010 {
                 let record = random_record(&catalog, &mut rng, lsn);
                 let is_of_a_copy = matches!(record, Record::SetAttributes { inode, .. } | Record::SetXattr { inode, .. } if catalog.is_unnamed_copy(inode));
@@ -139,4 +139,26 @@ fn a_plain_commit_ends_a_staged_one_of_the_same_file() {
     catalog.apply(&commit(inode, 5, Vec::new())).unwrap();
     assert!(catalog.apply(&Record::CommitStaged { inode, mtime: time, ctime: time }).is_err());
     assert_eq!(catalog.live().inode(inode).unwrap().size, 5);
+}
+
+#[test]
+fn a_snapshot_keeps_blobs_whose_last_reference_was_dying_since_their_bucket_was_a_cache() {
+    let (mut catalog, time) = (catalog(), Time::default());
+    let (volume, policy) = (catalog.next_volume(), Policy { cache: true, ..Policy::default() });
+    let attributes = Attributes::default();
+    catalog.apply(&Record::CreateBucket { volume, name: name("b"), policy, attributes }).unwrap();
+    let shared = Vec::from_iter((0..200).map(|index| data(1 + index, index * 10, 5, 0)));
+    let files = ["first", "second"].map(|text| {
+        let inode = catalog.next_inode(volume);
+        catalog.apply(&create(&catalog, Kind::File, volume.root(), name(text))).unwrap();
+        catalog.apply(&commit(inode, 2000, shared.clone())).unwrap();
+        inode
+    });
+    catalog.apply(&commit(files[0], 0, vec![Change::CLEAR])).unwrap();
+    assert!(catalog.has_dying());
+    catalog.apply(&Record::SetPolicy { volume, policy: Policy::default() }).unwrap();
+    catalog.apply(&Record::Snapshot { name: name("s"), lsn: 9, time }).unwrap();
+    catalog.apply(&commit(files[1], 0, vec![Change::CLEAR])).unwrap();
+    catalog.settle();
+    assert!((1..=200).all(|id| catalog.blobs().get(BlobId(id)).is_some()));
 }

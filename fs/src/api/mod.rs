@@ -1,12 +1,12 @@
 //! The crate's stable interface. No type of the engine or of another crate shows through it.
 
+mod conflicts;
 mod error;
 mod key;
-mod ledger;
 mod listing;
 mod options;
+mod pending_put;
 mod reader;
-mod staged;
 mod store;
 mod transaction;
 mod view;

@@ -16,7 +16,7 @@ pub(super) enum Source<'a> {
     /// A handle of the reader's own. Objects are replaced and never changed, so it is one version.
     Opened(HandleId),
     /// The handle of a put that is not committed.
-    Staged(HandleId),
+    Pending(HandleId),
     View(&'a View, InodeId),
 }
 
@@ -45,7 +45,7 @@ impl<'a> Reader<'a> {
     fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<usize> {
         let started = Instant::now();
         let read = match self.source {
-            Source::Opened(handle) | Source::Staged(handle) => {
+            Source::Opened(handle) | Source::Pending(handle) => {
                 self.engine.read(At::Handle(handle), offset, out)
             }
             Source::View(view, inode) => self.engine.read_in(view, inode, offset, out),

@@ -8,13 +8,13 @@ use std::time::Instant;
 use keelfs_catalog::View;
 use parking_lot::Mutex;
 
+use super::conflicts::Conflicts;
 use super::error::{Error, ErrorKind, Result};
 use super::key;
-use super::ledger::Ledger;
 use super::listing::{Listing, entries};
 use super::options::OpenOptions;
+use super::pending_put::PendingPut;
 use super::reader::{Reader, Source};
-use super::staged::Staged;
 use super::transaction::Transaction;
 use super::view::ReadView;
 use super::write_set::WriteSet;
@@ -28,7 +28,7 @@ use crate::metrics::Operation;
 pub struct Store {
     pub(super) engine: Engine,
     /// Taken after the engine's state, if both are.
-    pub(super) ledger: Mutex<Ledger>,
+    pub(super) conflicts: Mutex<Conflicts>,
 }
 
 /// Something notable that no call asked for.
@@ -60,7 +60,7 @@ pub enum Event {
 impl Engine {
     /// The stable interface over this engine. Nothing else may change files through it any more.
     pub fn into_store(self) -> Store {
-        Store { engine: self, ledger: Mutex::default() }
+        Store { engine: self, conflicts: Mutex::default() }
     }
 }
 
@@ -103,16 +103,17 @@ impl Store {
     /// the last put wins.
     pub fn put(&self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Result<()> {
         let key = key::validate(key.as_ref())?;
-        self.commit_one(key, Some(Staged::of_bytes(&self.engine, key, bytes.as_ref())?)).map(drop)
+        self.commit_one(key, Some(PendingPut::of_bytes(&self.engine, key, bytes.as_ref())?))
+            .map(drop)
     }
 
     /// As [`Store::put`], with all that `source` gives. Returns its length. If `source` fails, the
     /// old version stays.
     pub fn put_from(&self, key: impl AsRef<[u8]>, source: impl Read) -> Result<u64> {
         let key = key::validate(key.as_ref())?;
-        let staged = Staged::of_stream(&self.engine, key, source)?;
-        let size = staged.size;
-        self.commit_one(key, Some(staged)).map(|_| size)
+        let pending = PendingPut::of_stream(&self.engine, key, source)?;
+        let size = pending.size;
+        self.commit_one(key, Some(pending)).map(|_| size)
     }
 
     /// Deletes the object, and says whether there was one. It returns when that is durable.
@@ -179,8 +180,8 @@ impl Store {
         self.engine.lock().catalog.live().clone()
     }
 
-    fn commit_one(&self, key: &[u8], staged: Option<Staged<'_>>) -> Result<usize> {
-        WriteSet([(key.to_vec(), staged)].into()).commit(self, None)
+    fn commit_one(&self, key: &[u8], pending: Option<PendingPut<'_>>) -> Result<usize> {
+        WriteSet([(key.to_vec(), pending)].into()).commit(self, None)
     }
 }
 

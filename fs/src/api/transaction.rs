@@ -3,12 +3,12 @@
 use std::fmt;
 use std::io::Read;
 
+use super::conflicts::CommitNumber;
 use super::error::Result;
 use super::key;
-use super::ledger::Stamp;
 use super::listing::{Entry, Listing, entries};
+use super::pending_put::PendingPut;
 use super::reader::{Reader, Source};
-use super::staged::Staged;
 use super::store::Store;
 use super::view::ReadView;
 use super::write_set::WriteSet;
@@ -24,15 +24,15 @@ use super::write_set::WriteSet;
 pub struct Transaction<'a> {
     store: &'a Store,
     base: ReadView<'a>,
-    began: Stamp,
+    began: CommitNumber,
     writes: WriteSet<'a>,
 }
 
 impl<'a> Transaction<'a> {
     pub(super) fn begin(store: &'a Store) -> Self {
-        // Commits enter the ledger under the state's lock, so the view and the stamp agree.
+        // Commits enter the table of conflicts under the state's lock, so the view and the number agree.
         let mut state = store.engine.lock();
-        let (view, began) = (state.catalog.begin_read_view(), store.ledger.lock().begin());
+        let (view, began) = (state.catalog.begin_read_view(), store.conflicts.lock().begin());
         drop(state);
         let base = ReadView { engine: &store.engine, view };
         Self { store, base, began, writes: WriteSet::default() }
@@ -46,12 +46,12 @@ impl<'a> Transaction<'a> {
     /// As [`Transaction::get`], as a stream.
     pub fn reader(&self, key: impl AsRef<[u8]>) -> Result<Option<Reader<'_>>> {
         let Some(change) = self.writes.0.get(key.as_ref()) else { return self.base.reader(key) };
-        Ok(change.as_ref().map(|staged| {
+        Ok(change.as_ref().map(|pending| {
             Reader::new(
                 &self.store.engine,
-                Source::Staged(staged.handle),
+                Source::Pending(pending.handle),
                 key.as_ref(),
-                staged.size,
+                pending.size,
             )
         }))
     }
@@ -62,8 +62,8 @@ impl<'a> Transaction<'a> {
         let mut entries = entries(&self.base.view, prefix);
         entries.retain(|entry| !self.writes.0.contains_key(&entry.key));
         let own = self.writes.0.range(prefix.to_vec()..).take_while(|(k, _)| k.starts_with(prefix));
-        entries.extend(own.filter_map(|(key, staged)| {
-            Some(Entry::of(key.clone(), live.inode(staged.as_ref()?.inode)?))
+        entries.extend(own.filter_map(|(key, pending)| {
+            Some(Entry::of(key.clone(), live.inode(pending.as_ref()?.inode)?))
         }));
         Listing::sorting(entries)
     }
@@ -71,17 +71,17 @@ impl<'a> Transaction<'a> {
     /// Makes `bytes` the object. After an error, the transaction is as it was before the call.
     pub fn put(&mut self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Result<()> {
         let key = key::validate(key.as_ref())?;
-        let staged = Staged::of_bytes(&self.store.engine, key, bytes.as_ref())?;
-        self.writes.0.insert(key.to_vec(), Some(staged));
+        let pending = PendingPut::of_bytes(&self.store.engine, key, bytes.as_ref())?;
+        self.writes.0.insert(key.to_vec(), Some(pending));
         Ok(())
     }
 
     /// As [`Transaction::put`], with all that `source` gives. Returns its length.
     pub fn put_from(&mut self, key: impl AsRef<[u8]>, source: impl Read) -> Result<u64> {
         let key = key::validate(key.as_ref())?;
-        let staged = Staged::of_stream(&self.store.engine, key, source)?;
-        let size = staged.size;
-        self.writes.0.insert(key.to_vec(), Some(staged));
+        let pending = PendingPut::of_stream(&self.store.engine, key, source)?;
+        let size = pending.size;
+        self.writes.0.insert(key.to_vec(), Some(pending));
         Ok(size)
     }
 
@@ -108,7 +108,7 @@ impl<'a> Transaction<'a> {
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        self.store.ledger.lock().end(self.began);
+        self.store.conflicts.lock().end(self.began);
     }
 }
 

@@ -7,10 +7,10 @@ use std::time::Instant;
 
 use keelfs_catalog::{Cookie, InodeId, Kind, Name, Record, View};
 
+use super::conflicts::CommitNumber;
 use super::error::{Error, ErrorKind, Result};
 use super::key;
-use super::ledger::Stamp;
-use super::staged::{Staged, creator};
+use super::pending_put::{PendingPut, creator};
 use super::store::Store;
 use crate::engine::NewKind;
 use crate::error::Errno;
@@ -21,7 +21,7 @@ use crate::text::escape;
 
 /// What becomes of each key: a new version, or none.
 #[derive(Default)]
-pub(super) struct WriteSet<'a>(pub(super) BTreeMap<Vec<u8>, Option<Staged<'a>>>);
+pub(super) struct WriteSet<'a>(pub(super) BTreeMap<Vec<u8>, Option<PendingPut<'a>>>);
 
 fn is_fixed(view: &View, id: InodeId) -> bool {
     let flags = view.inode(id).map(|inode| inode.attributes().flags);
@@ -34,14 +34,14 @@ fn kind(view: &View, id: InodeId) -> Option<Kind> {
 
 impl WriteSet<'_> {
     /// Returns how many objects it deleted. A set that `began` as a transaction can conflict.
-    pub(super) fn commit(self, store: &Store, began: Option<Stamp>) -> Result<usize> {
+    pub(super) fn commit(self, store: &Store, began: Option<CommitNumber>) -> Result<usize> {
         let (engine, started) = (&store.engine, Instant::now());
         let mut outcome = Ok(0);
         let durable = engine.wait_for(|reply| {
             engine.change(reply, |state| {
-                let mut ledger = store.ledger.lock();
+                let mut conflicts = store.conflicts.lock();
                 let is_taken =
-                    |key: &&Vec<u8>| began.is_some_and(|at| ledger.is_written_since(at, key));
+                    |key: &&Vec<u8>| began.is_some_and(|at| conflicts.is_written_since(at, key));
                 let checked = match self.0.keys().find(is_taken) {
                     None => self.check(state.catalog.live()),
                     Some(key) => {
@@ -57,7 +57,7 @@ impl WriteSet<'_> {
                     // Half a group must never reach the log.
                     state.context.latch.trip(format!("a transaction does not apply: {errno}"));
                 })?);
-                ledger.record(self.0.keys());
+                conflicts.record(self.0.keys());
                 Ok(((), engine.options().durability.of_close()))
             });
         });
@@ -72,16 +72,16 @@ impl WriteSet<'_> {
     }
 
     fn check(&self, view: &View) -> Result<()> {
-        for (key, staged) in &self.0 {
+        for (key, pending) in &self.0 {
             let blocked = |why: String| Err(Error::on_key(ErrorKind::Blocked, "commit", key, why));
             let (object, (folder, len)) = (key::find(view, key), key::nearest_folder(view, key));
-            if staged.is_none() && object.is_none() {
+            if pending.is_none() && object.is_none() {
                 continue;
             }
             if is_fixed(view, folder) || object.is_some_and(|(id, _)| is_fixed(view, id)) {
                 return blocked("it or its folder is immutable or append-only".into());
             }
-            if staged.is_some()
+            if pending.is_some()
                 && let Some(obstacle) = self.obstacle(view, key, len)
             {
                 return blocked(format!("\"{}\" is in its way", escape(&obstacle)));
@@ -123,15 +123,15 @@ impl WriteSet<'_> {
 
     fn log(&self, state: &mut State) -> Result<usize, Errno> {
         let mut emptied = Vec::new();
-        for (key, _) in self.0.iter().filter(|(_, staged)| staged.is_none()) {
+        for (key, _) in self.0.iter().filter(|(_, pending)| pending.is_none()) {
             if key::find(state.catalog.live(), key).is_some() {
                 let (folder, _) = key::nearest_folder(state.catalog.live(), key);
                 state.unlink(folder, key::split(key).1, false)?;
                 emptied.push(folder);
             }
         }
-        for (key, staged) in &self.0 {
-            staged.as_ref().map_or(Ok(()), |staged| state.give_key(staged.inode, key))?;
+        for (key, pending) in &self.0 {
+            pending.as_ref().map_or(Ok(()), |pending| state.give_key(pending.inode, key))?;
         }
         emptied.iter().try_for_each(|folder| state.prune(*folder))?;
         Ok(emptied.len())

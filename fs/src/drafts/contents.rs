@@ -183,10 +183,10 @@ impl Contents {
         self.sealed = Arc::new(std::mem::take(&mut self.changes));
     }
 
-    pub(super) fn sealed(&self, goal: Goal, is_whole: bool) -> Sealed {
+    pub(super) fn sealed(&self, goal: Goal, replaces_all: bool) -> Sealed {
         let base = self.own_base.clone().unwrap_or_default();
         let layers = [base, self.saved.clone(), self.sealed.clone()];
-        Sealed { goal, is_whole, lies_over_published: self.lies_over_published(), layers }
+        Sealed { goal, replaces_all, lies_over_published: self.lies_over_published(), layers }
     }
 
     /// Takes what [`Sealed::settled`] has worked out, so that the note which follows has nothing to do.

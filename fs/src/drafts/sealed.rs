@@ -10,7 +10,7 @@ use super::{Goal, Layer};
 pub(crate) struct Sealed {
     pub(super) goal: Goal,
     /// Whether it is logged from empty, and not as what differs from the last version or copy.
-    pub(super) is_whole: bool,
+    pub(super) replaces_all: bool,
     /// Whether the draft has no bytes of its own below these layers.
     pub(super) lies_over_published: bool,
     /// The draft's own base, what it has saved, and the new changes.
@@ -22,8 +22,8 @@ impl Sealed {
         self.goal
     }
 
-    pub(crate) fn is_whole(&self) -> bool {
-        self.is_whole
+    pub(crate) fn replaces_all(&self) -> bool {
+        self.replaces_all
     }
 
     pub(crate) fn lies_over_published(&self) -> bool {
@@ -32,7 +32,7 @@ impl Sealed {
 
     fn layers_to_log(&self) -> &[Arc<Layer>] {
         match self.goal {
-            _ if self.is_whole => &self.layers,
+            _ if self.replaces_all => &self.layers,
             Goal::Save => &self.layers[2..],
             _ => &self.layers[1..],
         }

@@ -8,7 +8,7 @@ use crate::error::{Errno, Result, StoreError, cause};
 use crate::event::Event;
 use crate::folder::Feature;
 use crate::paths::{SNAPSHOTS_FOLDER, components};
-use crate::state::{LongChange, LongClone, State, Wait};
+use crate::state::{CloneFailure, LongChange, LongClone, State, Wait};
 use crate::tasks::Task;
 use crate::text::escape;
 
@@ -85,14 +85,14 @@ impl State {
         let (folder, name, rows) = (clone.folder, clone.name.clone(), rows as u32);
         let allowed =
             self.require_writable().and(if has_room { Ok(()) } else { Err(Errno::NO_SPACE) });
-        clone.failure = clone.failure.or(allowed.err().map(Err));
+        clone.failure = clone.failure.or(allowed.err().map(CloneFailure::Failed));
         let record = match clone.begin.take() {
             _ if clone.failure.is_some() => Record::Abandon { rows },
             Some(begin) => begin,
-            None if !self.catalog.is_clone_whole() => Record::ContinueClone { rows },
+            None if !self.catalog.is_clone_complete() => Record::ContinueClone { rows },
             None => Record::FinishClone { folder, name, time: self.context.clock.now() },
         };
-        clone.failure = clone.failure.or(self.log(record).err().map(Ok));
+        clone.failure = clone.failure.or(self.log(record).err().map(CloneFailure::Refused));
         if self.catalog.has_steps() {
             return false;
         }
@@ -100,7 +100,8 @@ impl State {
         self.note_holder_gone();
         let reply = clone.reply.take().expect("it ends once");
         match clone.failure {
-            Some(failure) => self.outbox.answer(reply, failure.map(Some)),
+            Some(CloneFailure::Refused(refusal)) => self.outbox.answer(reply, Ok(Some(refusal))),
+            Some(CloneFailure::Failed(errno)) => self.outbox.answer(reply, Err(errno)),
             None => self.finish(Wait::Durable, None, reply),
         }
         true

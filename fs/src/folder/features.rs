@@ -94,7 +94,7 @@ impl Features {
 
 /// Adds features to an open store.
 pub(crate) struct Marks {
-    /// The header as it is on the disk. PinnedBlob while that is replaced.
+    /// The header as it is on the disk. Held while that is replaced.
     header: Mutex<Header>,
     /// The same features, for those who must not wait for the disk.
     features: Mutex<Features>,

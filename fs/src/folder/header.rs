@@ -129,7 +129,7 @@ impl Header {
     }
 
     /// Whether every copy on the disk is this header.
-    pub(crate) fn is_whole_on(&self, disk: &dyn Disk) -> bool {
+    pub(crate) fn is_intact_on(&self, disk: &dyn Disk) -> bool {
         (0..COPIES).all(|index| {
             read_nth_block(disk, HEADER, index).is_ok_and(|block| block == self.encode())
         })

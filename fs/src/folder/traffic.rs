@@ -56,7 +56,7 @@ impl Rounds {
 
 #[derive(Default)]
 pub(crate) struct Traffic {
-    /// PinnedBlob by the writer whose piece is next. Taken before `rounds`.
+    /// Held by the writer whose piece is next. Taken before `rounds`.
     turn: Mutex<()>,
     rounds: Mutex<Rounds>,
     round_ended: Condvar,

@@ -87,7 +87,7 @@ impl Findings {
         owner: (u32, u32),
     ) -> Result<Self, StoreError> {
         let mut report = Report::default();
-        let has_damaged_header = !store.header.is_whole_on(&*store.disk);
+        let has_damaged_header = !store.header.is_intact_on(&*store.disk);
         if has_damaged_header {
             report.problem("the header is damaged", "repair writes it again, and nothing is lost");
         }

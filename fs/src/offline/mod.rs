@@ -8,10 +8,11 @@
 //! | `check` | all that is wrong, as `report` puts it |
 //! | `repair` | acting on that |
 //! | `set_aside` | the files that are in quarantine, or bound for it |
-//! | `salvage` | copying those out, into a `target` |
+//! | `salvage` | copying those out, into a `destination` |
 //! | `listing` | the log as text |
 
 mod check;
+mod destination;
 mod history;
 mod listing;
 mod remains;
@@ -19,7 +20,6 @@ mod repair;
 mod report;
 mod salvage;
 mod set_aside;
-mod target;
 
 pub use self::check::check;
 pub use self::listing::{LogLine, read_log};

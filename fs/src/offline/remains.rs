@@ -37,6 +37,14 @@ struct Written {
     path: Option<Arc<[u8]>>,
 }
 
+/// The steps of a Commit, which count only once it is seen to end.
+struct StagedVersion {
+    inode: InodeId,
+    run: u64,
+    size: u64,
+    changes: Vec<Change>,
+}
+
 pub(super) struct Remains {
     pub(super) records: usize,
     /// The highest LSN that any readable batch has.
@@ -49,6 +57,7 @@ pub(super) struct Remains {
     versions: Catalog,
     written: BTreeMap<InodeId, Written>,
     by_path: BTreeMap<Arc<[u8]>, InodeId>,
+    staged: Option<StagedVersion>,
     run: u64,
 }
 
@@ -90,6 +99,7 @@ impl Remains {
             versions,
             written: BTreeMap::new(),
             by_path: BTreeMap::new(),
+            staged: None,
             run: 0,
         }
     }
@@ -122,9 +132,23 @@ impl Remains {
     fn take(&mut self, Entry { record, note }: Entry) {
         self.records += 1;
         let named = match record {
-            Record::Commit { inode, size, changes, .. }
-            | Record::Stage { inode, size, changes, .. } => {
+            Record::Commit { inode, size, changes, .. } => {
                 self.commit(inode, size, changes);
+                Some(inode)
+            }
+            Record::Stage { inode, is_first, size, mut changes } => {
+                let before = self.staged.take();
+                let before =
+                    before.filter(|it| !is_first && (it.inode, it.run) == (inode, self.run));
+                let mut all = before.map_or_else(Vec::new, |it| it.changes);
+                all.append(&mut changes);
+                self.staged = Some(StagedVersion { inode, run: self.run, size, changes: all });
+                None
+            }
+            Record::CommitStaged { inode, .. } => {
+                let staged =
+                    self.staged.take().filter(|it| (it.inode, it.run) == (inode, self.run));
+                staged.into_iter().for_each(|it| self.commit(inode, it.size, it.changes));
                 Some(inode)
             }
             Record::Repack { inode, changes } => {
@@ -147,7 +171,7 @@ impl Remains {
                 self.written.remove(&inode);
                 None
             }
-            Record::Link { inode, .. } | Record::CommitStaged { inode, .. } => Some(inode),
+            Record::Link { inode, .. } => Some(inode),
             _ => None,
         };
         let Some(Note { kind, path, old_path, .. }) = note else { return };

@@ -39,7 +39,7 @@ pub fn repair<'a>(
         let why = format!("{}, and {}", lost.what, lost.remedy);
         StoreError::refused(format!("repair {}", site.label), why)
     })?;
-    settle(&store).map_err(store.failed("sync what the last mount wrote"))?;
+    sync_what_is_visible(&store).map_err(store.failed("sync what the last mount wrote"))?;
     let mut findings = Findings::gather(&store, options, site.owner)?;
     let mut report = std::mem::take(&mut findings.report);
     before_changes(&report);
@@ -52,7 +52,7 @@ pub fn repair<'a>(
 }
 
 /// After a kill, what the last process wrote may be visible and yet not durable.
-fn settle(store: &StoreFolder) -> io::Result<()> {
+fn sync_what_is_visible(store: &StoreFolder) -> io::Result<()> {
     let everywhere = Position { segment: 0, offset: 0, next_lsn: Lsn(0), chain: 0 };
     let folders = ["", DATA, CHECKPOINTS]
         .map(|folder| store.disk.list(folder).and_then(|_| store.disk.sync_folder(folder)));

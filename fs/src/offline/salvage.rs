@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use super::destination::Destination;
 use super::set_aside::set_aside;
-use super::target::Target;
 use crate::error::StoreError;
 use crate::folder::{Location, StoreFolder};
 use crate::options::Options;
@@ -56,7 +56,7 @@ pub fn salvage<'a>(
     options.progress.expect(items.map(Item::stored_bytes).fold(0, u64::saturating_add));
 
     let writing = || store.failed(format!("write into {}", shown(folder)));
-    let mut target = Target::open(folder).map_err(writing())?;
+    let mut target = Destination::open(folder).map_err(writing())?;
     for batch in &found.batches {
         let data_folder = batch.data_folder();
         let mut reader = ItemReader::new(&store, &data_folder, &batch.manifest);

@@ -17,7 +17,7 @@ use keelfs_blobs::parse_data_file_name;
 /// that is held across I/O.
 #[derive(Default)]
 pub(crate) struct Quarantine {
-    /// PinnedBlob across each change to the folder.
+    /// Held across each change to the folder.
     changing: Mutex<()>,
     /// Never held across I/O, so it may be read under the state's lock.
     ledger: Mutex<Ledger>,

@@ -129,7 +129,7 @@ pub(crate) fn recover(
         passed_over: std::mem::take(&mut replayed.passed_over),
         took: started.elapsed(),
     };
-    if !folder.created && !folder.header.is_whole_on(&*folder.disk) {
+    if !folder.created && !folder.header.is_intact_on(&*folder.disk) {
         log::warn!("one copy of the header is damaged; `keelfs check --repair` mends it");
     }
 

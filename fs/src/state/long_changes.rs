@@ -8,7 +8,7 @@ use keelfs_catalog::{Frozen, InodeId, Name, Record, Refusal};
 use keelfs_wal::{Lsn, Position};
 
 use crate::drafts::{DraftId, Layer, Sealed};
-use crate::error::{Reply, Result};
+use crate::error::{Errno, Reply};
 
 pub(crate) enum LongChange {
     Clone(LongClone),
@@ -21,9 +21,15 @@ pub(crate) struct LongClone {
     pub(crate) folder: InodeId,
     pub(crate) name: Name,
     /// Why it is being undone.
-    pub(crate) failure: Option<Result<Refusal>>,
+    pub(crate) failure: Option<CloneFailure>,
     /// Is given the catalog's refusal, if there was one.
     pub(crate) reply: Option<Box<dyn Reply<Option<Refusal>>>>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum CloneFailure {
+    Refused(Refusal),
+    Failed(Errno),
 }
 
 /// A sealed draft whose blobs are synced.

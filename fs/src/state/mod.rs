@@ -43,7 +43,7 @@ pub use self::leases::LeaseTerms;
 use self::leases::Leases;
 pub(crate) use self::lock::{Hold, StateLock};
 use self::long_changes::LongChanges;
-pub(crate) use self::long_changes::{LongChange, LongClone, LongCommit, Moment};
+pub(crate) use self::long_changes::{CloneFailure, LongChange, LongClone, LongCommit, Moment};
 use self::mode::Mode;
 use self::outbox::Outbox;
 pub(crate) use self::outbox::{Errand, Mail};

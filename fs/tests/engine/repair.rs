@@ -6,7 +6,7 @@ use keelfs_wal::{Disk, Entries, Identity, Log, LogConfig, Lsn, Reader};
 
 use crate::rig::*;
 
-fn repair(disk: &SimDisk, options: &Options) -> Report {
+pub fn repair(disk: &SimDisk, options: &Options) -> Report {
     let before = disk.digest();
     let unchanged = |_: &Report| assert_eq!(disk.digest(), before);
     engine::repair(at(disk), options, unchanged).unwrap()
@@ -28,7 +28,7 @@ fn mounted(disk: &SimDisk, options: &Options) -> Objects {
 }
 
 /// The files that salvage gives whole, but for second copies.
-fn salvaged(disk: &SimDisk, options: &Options) -> Objects {
+pub fn salvaged(disk: &SimDisk, options: &Options) -> Objects {
     let folder = tempfile::tempdir().unwrap();
     let files = engine::salvage(at(disk), options, folder.path()).unwrap().files;
     let whole = files.iter().filter(|file| file.damaged.is_empty());

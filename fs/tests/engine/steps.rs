@@ -1,8 +1,11 @@
 //! Clones and publishes that are logged in steps.
 
-use keelfs_fs::engine::{self, Geometry, Options};
+use keelfs_fs::engine::{
+    self, At, BucketSettings, Geometry, InodeId, OpenMode, Options, Task, WriteMode,
+};
 use keelfs_wal::sim::SimDisk;
 
+use crate::repair::{repair, salvaged};
 use crate::rig::*;
 
 fn in_steps() -> Options {
@@ -67,4 +70,54 @@ fn a_small_clone_leaves_the_store_in_format_1() {
     rig.fill("tree/", 2);
     rig.engine.clone_tree(b"tree", b"larger").unwrap();
     assert_eq!(rig.engine.status().features, ["changes-in-steps"]);
+}
+
+#[test]
+fn a_rollback_between_two_steps_does_not_cost_a_cache_its_publish() {
+    let Rig { engine, store, .. } = &Rig::new(&in_steps());
+    let cache = BucketSettings { cache: Some(true), ..BucketSettings::default() };
+    engine
+        .create_bucket(b"c", BucketSettings { limit_bytes: Some(Some(1 << 30)), ..cache })
+        .unwrap();
+    store.put("c/file", "old").unwrap();
+    engine.create_snapshot(b"before").unwrap();
+    let folder = engine.lookup(At::Live(InodeId::ROOT), b"c").unwrap().inode;
+    let file = engine.lookup(At::Live(folder), b"file").unwrap().inode;
+    let handle = engine.open_file(file, OpenMode { write: true, ..OpenMode::NONE }).unwrap().handle;
+    let mut expected = vec![0; 9 * 8192 + 3];
+    for offset in (0..10).map(|index| index * 8192) {
+        expected[offset..][..3].copy_from_slice(b"new");
+        engine.write(handle, offset as u64, b"new", WriteMode::default(), |it| _ = it.unwrap());
+    }
+    let (answer, answers) = std::sync::mpsc::channel();
+    engine.close_file(handle, move |closed| answer.send(closed).unwrap());
+    while !engine.has_long_changes() {
+        [Task::Prepare, Task::Stream].into_iter().for_each(|task| engine.step(task));
+    }
+    engine.step(Task::LongChange);
+    assert!(engine.has_long_changes());
+    engine.rollback(b"before").unwrap();
+    let steps = Task::ALL.into_iter().cycle().take(1000).map(|task| engine.step(task));
+    assert_eq!(steps.filter_map(|()| answers.try_recv().ok()).next(), Some(Ok(())));
+    engine.release(handle);
+    assert_eq!(store.get("c/file").unwrap(), Some(expected));
+}
+
+#[test]
+fn salvage_gives_no_part_of_a_version_that_was_only_staged() {
+    let rig = Rig::new(&in_steps());
+    rig.store.put("marks the store", bytes(1, 600_000)).unwrap();
+    rig.store.put("lost", "in the damage").unwrap();
+    let damaged = rig.engine.status().durable_lsn.0;
+    let (old, new) = (bytes(2, 5000), bytes(3, 600_000));
+    rig.store.put("file", &old).unwrap();
+    let images = crash_images(&rig.disk, || rig.store.put("file", &new).unwrap());
+    let mut found = Vec::new();
+    for image in images.iter().step_by(4) {
+        rot_record(image, damaged);
+        repair(image, &in_steps());
+        found.push(salvaged(image, &in_steps()).remove("file"));
+    }
+    assert!(found.contains(&Some(old.clone())));
+    assert!(found.iter().all(|it| [Some(&old), Some(&new)].contains(&it.as_ref())));
 }

@@ -135,13 +135,13 @@ pub enum Command {
         #[arg(long)]
         repair: bool,
         #[command(flatten)]
-        store: Store,
+        store: StoreArgs,
     },
     /// Copy out what is left of quarantined files, and list the damaged ranges
     #[command(after_help = example_with_codes("keelfs salvage store rescued", SKIPPED))]
     Salvage {
         #[command(flatten)]
-        store: Store,
+        store: StoreArgs,
         /// Where the files go; it is created if absent
         folder: PathBuf,
     },
@@ -150,7 +150,7 @@ pub enum Command {
     Quarantine(QuarantineCommand),
     /// Print the records of a store's log
     #[command(after_help = example("keelfs log store | tail"))]
-    Log(Store),
+    Log(StoreArgs),
     /// Change the key of an encrypted, unmounted store, without rewriting its data
     #[command(after_help = example("keelfs rekey store --key-file old.key --new-key-file new.key"))]
     Rekey {
@@ -188,7 +188,7 @@ pub struct Mounted {
 }
 
 #[derive(Args, Debug)]
-pub struct Store {
+pub struct StoreArgs {
     /// The store's folder
     #[arg(value_name = "STORE")]
     pub path: PathBuf,

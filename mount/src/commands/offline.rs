@@ -5,7 +5,7 @@ use std::path::Path;
 
 use keelfs_fs::engine::{self, Options, Report, Salvaged, StoreError, escape};
 
-use crate::cli::Store;
+use crate::cli::StoreArgs;
 use crate::control::vacancy::{wait_for_closing_daemon, with_lock_patience};
 use crate::failure::{Exit, Failure, Result, fail};
 use crate::host::mount_table::{Mount, MountTable};
@@ -14,7 +14,7 @@ use crate::key_file;
 use crate::meter::{self, Meter};
 use crate::output::{count, note, print, show, size, stream};
 
-pub fn check(store: &Store) -> Result {
+pub fn check(store: &StoreArgs) -> Result {
     let options = options(store)?;
     let job = || engine::check(&store.path, &options);
     let report = metered("checking", &options, || alone(&store.path, job))?;
@@ -28,7 +28,7 @@ pub fn check(store: &Store) -> Result {
     Err(Failure::new(message).with_exit(Exit::Damaged))
 }
 
-pub fn repair(store: &Store) -> Result {
+pub fn repair(store: &StoreArgs) -> Result {
     let options = options(store)?;
     let mut printed = Ok(());
     let job = || engine::repair(&store.path, &options, |found| printed = print_findings(found));
@@ -70,7 +70,7 @@ fn summary(report: &Report) -> String {
     format!("{objects}, {snapshots}, {bytes} verified, last LSN {lsn}")
 }
 
-pub fn salvage(store: &Store, folder: &Path) -> Result {
+pub fn salvage(store: &StoreArgs, folder: &Path) -> Result {
     let options = options(store)?;
     let job = || Ok(engine::salvage(&store.path, &options, folder)?);
     let salvage = metered("salvaging", &options, job)?;
@@ -101,7 +101,7 @@ pub(super) fn describe_damage(ranges: &[Range<u64>]) -> String {
     ranges.iter().map(lost).collect()
 }
 
-pub fn log(store: &Store) -> Result {
+pub fn log(store: &StoreArgs) -> Result {
     let mut printed = Ok(());
     let is_torn = engine::read_log(&store.path, &options(store)?, |line| {
         stream(line).unwrap_or_else(|failure| {
@@ -123,7 +123,7 @@ pub fn rekey(store: &Path, key_file: &Path, new_key_file: &Path) -> Result {
     print(format_args!("{} now opens with {}.", show(store), show(new_key_file)))
 }
 
-fn options(store: &Store) -> Result<Options> {
+fn options(store: &StoreArgs) -> Result<Options> {
     refuse_mount_point(&store.path)?;
     Ok(Options { key: key_file::read_if_given(store.key_file.as_deref())?, ..Options::default() })
 }

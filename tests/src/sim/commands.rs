@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use keelfs_fs::engine::{At, BucketSettings, Errno, InodeId, StoreError};
 
+use super::boot::World;
 use super::drafts::{Key, Standing};
-use super::life::World;
 use super::model::{CACHE_BUCKET, KEEP_BUCKET};
 use super::names::MAX_PATHS;
 use super::setup::KIB;

@@ -7,8 +7,8 @@ use keelfs_fs::engine::{
     Opened, Through, WindowId, WriteMode,
 };
 
+use super::boot::World;
 use super::drafts::{Ask, Draft, Key, Open, Standing};
-use super::life::World;
 use super::tree::{Node, read_bytes, split};
 use super::watch::{Change, Edit, Pending};
 

@@ -1,4 +1,4 @@
-//! The workload of a life that uses the library's interface: transactions that overlap.
+//! The workload of a boot that uses the library's interface: transactions that overlap.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use keelfs_fs::engine::{At, Errno, InodeId, Kind};
 use keelfs_fs::{Error, ErrorKind, Store, Transaction};
 
-use super::life::World;
+use super::boot::World;
 use super::tree::{Node, Tree, below, split};
 
 /// A folder that comes with its first key and goes with its last.
@@ -42,7 +42,7 @@ impl<'a> Library<'a> {
             let (changes, taken) = Default::default();
             return self.begun.push(Begun { transaction, base, changes, taken });
         }
-        // An earlier life may have left something other than a file in a key's way.
+        // An earlier boot may have left something other than a file in a key's way.
         let is_or_lacks = |path: &str, kind| {
             world.model.names.get(path).is_none_or(|inode| world.model.nodes[inode].kind == kind)
         };

@@ -1,19 +1,20 @@
 //! The crash campaign: the real engine on a simulated disk, compared with a plain model.
 //!
-//! One seed decides a whole run, which is three lives of one store. A life mounts what the last one
+//! One seed decides a whole run, which is three boots of one store. A boot mounts what the last one
 //! left, runs a random workload, and takes a crash image before every step of the disk. Each image
 //! is then recovered, and must be a state of the model that has all that was acknowledged.
 //!
 //! | module | job |
 //! |---|---|
 //! | `campaign` | many seeds on several threads |
-//! | `run`, `setup` | one seed's lives, and the options and faults that it draws |
-//! | `life`, `watch`, `steps` | scheduling a workload, and keeping the model up with the engine |
+//! | `run`, `setup` | one seed's boots, and the options and faults that it draws |
+//! | `boot`, `watch`, `steps` | scheduling a workload, and keeping the model up with the engine |
 //! | `files`, `names`, `commands`, `library` | the workload's operations |
 //! | `model`, `drafts`, `tree` | what the store should hold |
 //! | `judge` | recovering a crash image |
 //! | `faults` | failing calls and ignored syncs |
 
+mod boot;
 mod campaign;
 mod commands;
 mod drafts;
@@ -21,7 +22,6 @@ mod faults;
 mod files;
 mod judge;
 mod library;
-mod life;
 mod model;
 mod names;
 mod run;

@@ -32,7 +32,7 @@ impl Moment {
 pub(super) struct Model {
     /// The live names, of unpublished files too.
     pub names: BTreeMap<Arc<str>, InodeId>,
-    /// Every inode of this life, named or not, with its published version.
+    /// Every inode of this boot, named or not, with its published version.
     pub nodes: BTreeMap<InodeId, Node>,
     pub unpublished: BTreeSet<InodeId>,
     pub snapshots: Tree,

@@ -6,8 +6,8 @@ use keelfs_fs::engine::{
     At, AttributeChange, Durability, HandleId, InodeId, Kind, NewKind, RenameMode, XattrMode,
 };
 
+use super::boot::World;
 use super::files::CREATOR;
-use super::life::World;
 use super::tree::{Node, XATTR, below, join, split};
 use super::watch::{Change, Edit, Pending};
 

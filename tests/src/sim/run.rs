@@ -1,4 +1,4 @@
-//! One seed: a store's lives, each starting from a crash of the one before.
+//! One seed: a store's boots, each starting from a crash of the one before.
 
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
@@ -9,16 +9,16 @@ use keelfs_wal::Disk;
 use keelfs_wal::sim::SimDisk;
 
 use super::Tally;
+use super::boot::{Boot, World};
 use super::faults::{Injections, inject};
 use super::files::CREATOR;
 use super::judge::{Crash, Image, Judge, assert_quarantine_survives, quarantined};
 use super::library::Library;
-use super::life::{Life, World};
 use super::model::{Model, Moment};
 use super::setup::{KIB, Setup, Trouble};
 use super::tree::{differences, read_tree};
 
-const LIVES: usize = 3;
+const BOOTS: usize = 3;
 
 /// Runs a seed, and panics at the first promise that is broken.
 pub fn run(seed: u64, trouble: Trouble) -> Tally {
@@ -30,12 +30,12 @@ pub fn run(seed: u64, trouble: Trouble) -> Tally {
     }
     let mut crash = Crash { image, states: 0..1, may_be_damaged: false };
     let (mut history, mut latest) = (vec![Moment::default()], Time::default());
-    for number in 0..LIVES {
+    for number in 0..BOOTS {
         setup.remount(&mut rng);
         let options = &setup.options;
         let cipher = if options.key.is_some() { "encrypted" } else { "plain" };
-        tally.add(&format!("lives: {:?}, {cipher}", options.durability).to_lowercase(), 1);
-        log::debug!("life {number} follows {}: {:?}", crash.image.when, options.durability);
+        tally.add(&format!("boots: {:?}, {cipher}", options.durability).to_lowercase(), 1);
+        log::debug!("boot {number} follows {}: {:?}", crash.image.when, options.durability);
         let mut judge = Judge { setup: &setup, rng: &mut rng, tally: &mut tally };
         if trouble == Trouble::Errors {
             crash.image.disk = fail_to_mount(&crash.image.disk, &mut judge);
@@ -75,7 +75,7 @@ fn fail_to_mount(disk: &SimDisk, judge: &mut Judge) -> SimDisk {
     disk.fork()
 }
 
-/// Runs one life to its end.
+/// Runs one boot to its end.
 fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
     let (engine, injections) = (world.engine.clone(), Injections::default());
     match judge.setup.trouble {
@@ -85,20 +85,20 @@ fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
         Trouble::Ignored(sync) => sync.ignore_on(disk),
     }
     world.injections = injections.clone();
-    let life = Life::begin(world, disk);
+    let boot = Boot::begin(world, disk);
     // Dropping the store closes the engine, which must wait until the end, and not follow a panic.
     let (turns, store) = (judge.rng.usize(20..300), ManuallyDrop::new(engine.clone().into_store()));
     if judge.setup.is_library {
         let mut library = Library::new(&store);
-        life.play(turns / 2, |world| library.operate(world));
+        boot.play(turns / 2, |world| library.operate(world));
     } else {
-        life.play(turns, World::operate);
+        boot.play(turns, World::operate);
     }
     let ending = judge.rng.u8(..3);
     if ending > 0 || judge.setup.is_troubled() {
-        life.drain();
+        boot.drain();
     }
-    let is_read_only = life.with(|world| world.is_read_only());
+    let is_read_only = boot.with(|world| world.is_read_only());
     if is_read_only {
         judge.tally.add("stores turned read-only", 1);
         let folder = NewKind::Node(Kind::Folder, 0);
@@ -107,16 +107,16 @@ fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
         assert_eq!(made.map(drop), Err(Errno::READ_ONLY));
     } else if ending == 1 {
         let older = quarantined(disk);
-        if life.with(World::shut_down).is_some() && !judge.setup.is_troubled() {
+        if boot.with(World::shut_down).is_some() && !judge.setup.is_troubled() {
             assert_quarantine_survives(disk, &disk.crash(judge.rng.u64(..)), &older);
         }
     } else if ending == 2 {
-        close_all(&life);
+        close_all(&boot);
     }
-    life.end();
+    boot.end();
     disk.clear_faults();
 
-    let mut world = Arc::into_inner(life.world).expect("the hook is gone").into_inner().unwrap();
+    let mut world = Arc::into_inner(boot.world).expect("the hook is gone").into_inner().unwrap();
     let counters = engine.counters();
     for (name, counter) in [
         ("checkpoints", &counters.checkpoints),
@@ -128,9 +128,9 @@ fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
         judge.tally.add(name, counter.get());
     }
     let has_rolled = !disk.list("wal").unwrap().contains(&keelfs_wal::segment_path(1)[4..].into());
-    judge.tally.add("lives that had trimmed the log", has_rolled.into());
+    judge.tally.add("boots that had trimmed the log", has_rolled.into());
     let has_steps = engine.status().features.iter().any(|name| name == "changes-in-steps");
-    judge.tally.add("lives with changes in steps", has_steps.into());
+    judge.tally.add("boots with changes in steps", has_steps.into());
     if let Some((fault, ..)) = &injections.lock().unwrap().first {
         judge.tally.add(&format!("faults: {fault:?}"), 1);
     } else if ending == 2 {
@@ -146,11 +146,11 @@ fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
 }
 
 /// Releases every handle and hold, and checks that what was left in the drafts is published.
-fn close_all(life: &Life) {
+fn close_all(boot: &Boot) {
     for round in 0.. {
         assert!(round < 200, "a draft is never published");
-        life.drain();
-        let is_done = life.with(|world| {
+        boot.drain();
+        let is_done = boot.with(|world| {
             world.engine.forget(world.holds.drain(..).map(|inode| (inode, 1)));
             if let Some(open) = world.pick(world.drafts.opens.clone()) {
                 world.release(open);

@@ -1,4 +1,4 @@
-//! What a seed decides before its first life: the store's options and the disk's size.
+//! What a seed decides before its first boot: the store's options and the disk's size.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
@@ -42,9 +42,9 @@ pub fn tiny_options() -> Options {
 pub(super) struct Setup {
     pub options: Options,
     pub trouble: Trouble,
-    /// Whether this life uses transactions, and not files and commands.
+    /// Whether this boot uses transactions, and not files and commands.
     pub is_library: bool,
-    /// All the bytes that any draft has had, in any life.
+    /// All the bytes that any draft has had, in any boot.
     pub drafted: Arc<Mutex<BTreeSet<Arc<[u8]>>>>,
 }
 

@@ -2,8 +2,8 @@
 
 use keelfs_fs::engine::{InodeId, Step, Time};
 
+use super::boot::World;
 use super::drafts::{Ask, Draft, Key, Standing};
-use super::life::World;
 use super::tree::Version;
 use super::watch::Edit;
 

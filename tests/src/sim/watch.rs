@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use keelfs_fs::engine::{At, Errno, Event, HandleId, InodeId, Name};
 
+use super::boot::{News, World};
 use super::judge::Crash;
-use super::life::{News, World};
 use super::model::CACHE_BUCKET;
 use super::setup::Trouble;
 use super::tree::join;

@@ -9,7 +9,7 @@ use crate::sim::{Fault, Op};
 
 #[test]
 fn an_append_is_one_write_and_one_sync() {
-    let (store, mut log) = Store::with_batches(1);
+    let (store, mut log) = Rig::with_batches(1);
     let seen = Arc::new(Mutex::new(Vec::new()));
     let record = seen.clone();
     store.disk.set_hook(move |_, call| record.lock().push((call.op, call.offset, call.len)));
@@ -22,7 +22,7 @@ fn an_append_is_one_write_and_one_sync() {
 #[test]
 fn the_largest_records_are_split_into_bounded_batches_and_read_back() {
     for (encrypted, segment_bytes) in [(false, 512 << 10), (true, 2 << 20)] {
-        let store = Store::new(encrypted, segment_bytes);
+        let store = Rig::new(encrypted, segment_bytes);
         store.disk.set_hook(|_, call| assert!(call.op != Op::Write || call.len <= 1 << 20));
         let records: Vec<_> = (0..9).map(|seed| noise(seed, MAX_RECORD_BYTES)).collect();
         store.mount().append(&group(&records)).unwrap();
@@ -37,7 +37,7 @@ fn records_that_could_not_be_read_back_are_refused() {
     for entries in
         [stray, group(&[vec![1], vec![1; MAX_RECORD_BYTES + 1]]), group(&[vec![1; 60 << 10]])]
     {
-        let (store, mut log) = Store::with_batches(0);
+        let (store, mut log) = Rig::with_batches(0);
         assert_eq!(log.append(&entries).unwrap_err().kind(), io::ErrorKind::InvalidInput);
         store.assert_ends(0, false);
     }
@@ -45,7 +45,7 @@ fn records_that_could_not_be_read_back_are_refused() {
 
 #[test]
 fn a_group_cut_by_a_crash_is_dropped_and_its_lsns_stay_used() {
-    let (store, mut log) = Store::with_batches(1);
+    let (store, mut log) = Rig::with_batches(1);
     let mut unfinished = Entries::default();
     unfinished.push(b"first", true, false);
     unfinished.push(b"middle", false, false);
@@ -56,11 +56,11 @@ fn a_group_cut_by_a_crash_is_dropped_and_its_lsns_stay_used() {
 
 #[test]
 fn a_reader_that_starts_within_a_group_skips_the_rest_of_it() {
-    let (store, mut log) = Store::with_batches(0);
+    let (store, mut log) = Rig::with_batches(0);
     let mut entries = Entries::default();
     entries.push(b"first", true, false);
     log.append(&entries).unwrap();
-    let within = Store { start: log.position(), ..store.clone() };
+    let within = Rig { start: log.position(), ..store.clone() };
     log.witness().unwrap();
     entries.clear();
     entries.push(b"last", false, true);
@@ -72,7 +72,7 @@ fn a_reader_that_starts_within_a_group_skips_the_rest_of_it() {
 
 #[test]
 fn a_record_is_witnessed_only_by_a_later_batch() {
-    let (store, mut log) = Store::with_batches(14);
+    let (store, mut log) = Rig::with_batches(14);
     assert_eq!((log.durable(), log.witnessed().through()), (Lsn(14), Lsn(13)));
     assert_eq!(store.mount().witnessed().through(), Lsn(13));
     log.witness().unwrap();
@@ -86,7 +86,7 @@ fn a_record_is_witnessed_only_by_a_later_batch() {
 #[test]
 fn after_a_failed_write_or_sync_nothing_is_tried_again() {
     for (step, fault) in [(0, Fault::Io), (0, Fault::ShortWrite), (1, Fault::LostSync)] {
-        let (store, mut log) = Store::with_batches(1);
+        let (store, mut log) = Rig::with_batches(1);
         store.disk.fail_step(store.disk.steps() + step, fault);
         assert_eq!(errno(log.append(&group(&[b"a"]))), Some(libc::EIO));
         let steps = store.disk.steps();
@@ -97,7 +97,7 @@ fn after_a_failed_write_or_sync_nothing_is_tried_again() {
 
 #[test]
 fn a_spare_is_wanted_from_half_full_until_it_is_ready_and_outlives_a_remount() {
-    let (store, mut log) = Store::with_batches(7);
+    let (store, mut log) = Rig::with_batches(7);
     assert!(!log.segments().wants_spare());
     log.witness().unwrap();
     assert!(log.segments().wants_spare());
@@ -114,7 +114,7 @@ fn a_spare_is_wanted_from_half_full_until_it_is_ready_and_outlives_a_remount() {
 
 #[test]
 fn a_spare_that_finds_no_room_gives_its_space_back_and_can_be_made_later() {
-    let (store, mut log) = Store::with_batches(8);
+    let (store, mut log) = Rig::with_batches(8);
     store.disk.fail_when(|call| {
         (call.op == Op::Write && call.path.ends_with(".tmp")).then_some(Fault::NoSpace)
     });
@@ -128,7 +128,7 @@ fn a_spare_that_finds_no_room_gives_its_space_back_and_can_be_made_later() {
 
 #[test]
 fn appends_go_on_while_a_spare_is_being_written() {
-    let (store, mut log) = Store::with_batches(8);
+    let (store, mut log) = Rig::with_batches(8);
     let (started, has_started) = mpsc::channel();
     let (release, released) = mpsc::channel();
     let released = Mutex::new(released);
@@ -150,7 +150,7 @@ fn appends_go_on_while_a_spare_is_being_written() {
 
 #[test]
 fn removal_spares_the_current_segment() {
-    let (store, log) = Store::with_batches(30);
+    let (store, log) = Rig::with_batches(30);
     log.segments().remove_before(2).unwrap();
     assert_eq!(store.disk.files(), [segment_path(2), segment_path(3)]);
     log.segments().remove_before(u64::MAX).unwrap();
@@ -160,7 +160,7 @@ fn removal_spares_the_current_segment() {
 #[test]
 fn an_encrypted_log_hides_its_records_and_never_repeats_a_ciphertext() {
     let secret = b"a name that must not be seen";
-    let store = Store::new(true, SMALL_SEGMENT);
+    let store = Rig::new(true, SMALL_SEGMENT);
     let copies = [store.on(store.disk.crash(1)), store.on(store.disk.crash(2))].map(|copy| {
         copy.mount().append(&group(&[secret])).unwrap();
         copy.disk.read_file(&segment_path(1)).unwrap()

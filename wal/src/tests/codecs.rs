@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::batch::{self, Header, Label, RECORDS};
 use crate::entries::{Records, count_records};
-use crate::fields::stamp;
+use crate::fields::put_checksum;
 use crate::segment::{self, SegmentHeader};
 
 fn position() -> impl Strategy<Value = Position> {
@@ -102,7 +102,7 @@ proptest! {
 
     #[test]
     fn any_groups_read_back(groups in vec(vec(0..20_000usize, 1..5), 0..8), encrypted: bool) {
-        let store = Store::new(encrypted, SMALL_SEGMENT);
+        let store = Rig::new(encrypted, SMALL_SEGMENT);
         let (mut log, mut expected) = (store.mount(), Vec::new());
         for lens in groups {
             let records: Vec<_> = lens.iter().map(|&len| vec![len as u8; len]).collect();
@@ -116,13 +116,13 @@ proptest! {
 
     #[test]
     fn any_header_with_a_mended_crc_yields_only_written_records(block in 0..3usize, at in 0..100usize, junk: [u8; 4]) {
-        let (store, _) = Store::with_batches(2);
+        let (store, _) = Rig::with_batches(2);
         let (written, _) = store.scan().unwrap();
         store.edit(1, |bytes| {
             let len = if block == 0 { segment::HEADER_BYTES } else { batch::HEADER_BYTES };
             let header = &mut bytes[block * BLOCK_BYTES..][..len];
             header[at % (len - 4)..][..4].copy_from_slice(&junk);
-            stamp(header);
+            put_checksum(header);
         });
         if let Ok((read, _)) = store.scan() {
             prop_assert!(written.starts_with(&read));
@@ -132,7 +132,7 @@ proptest! {
     #[test]
     fn a_reader_at_a_made_up_position_refuses(at in position(), near: bool) {
         let start = if near { Position { segment: 1, offset: at.offset % 12_000, ..at } } else { at };
-        let store = Store { start, ..Store::with_batches(2).0 };
+        let store = Rig { start, ..Rig::with_batches(2).0 };
         let refused = matches!(store.scan(), Err(ScanError::Corrupt { .. }));
         prop_assert!(refused);
     }

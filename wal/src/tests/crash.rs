@@ -37,11 +37,11 @@ fn run(log: &mut Log, acknowledged: &AtomicUsize) -> io::Result<()> {
 /// Runs `act`, and returns crash images from before each of its steps and after the last, each with the count of
 /// acknowledged groups at that moment.
 fn images(
-    store: &Store,
+    store: &Rig,
     seeds: u64,
     acknowledged: &Arc<AtomicUsize>,
     act: impl FnOnce(),
-) -> Vec<(Store, usize)> {
+) -> Vec<(Rig, usize)> {
     let taken = Arc::new(Mutex::new(Vec::new()));
     let (sink, acknowledged) = (taken.clone(), acknowledged.clone());
     let take = move |disk: &SimDisk| {
@@ -58,7 +58,7 @@ fn images(
 }
 
 /// Mounts, compares with the workload, writes more, and crashes again.
-fn recover(store: &Store, acknowledged: usize, workload: &[Vec<Vec<u8>>]) -> Result<(), String> {
+fn recover(store: &Rig, acknowledged: usize, workload: &[Vec<Vec<u8>>]) -> Result<(), String> {
     let (mut groups, mut log) = store.try_mount().map_err(|error| error.to_string())?;
     let is_prefix =
         groups.iter().zip(workload).all(|(got, put)| got.iter().map(|(_, record)| record).eq(put));
@@ -79,7 +79,7 @@ fn recover(store: &Store, acknowledged: usize, workload: &[Vec<Vec<u8>>]) -> Res
 }
 
 /// Returns how many of the images had a torn tail.
-fn campaign(store: &Store) -> Result<usize, String> {
+fn campaign(store: &Rig) -> Result<usize, String> {
     let (workload, acknowledged, mut log) = (workload(), Arc::default(), store.mount());
     let mut torn = 0;
     for (index, (image, count)) in
@@ -103,7 +103,7 @@ fn campaign(store: &Store) -> Result<usize, String> {
 #[test]
 fn a_crash_at_any_step_and_again_in_recovery_keeps_every_acknowledged_group() {
     for encrypted in [false, true] {
-        let torn = campaign(&Store::new(encrypted, SMALL_SEGMENT)).unwrap();
+        let torn = campaign(&Rig::new(encrypted, SMALL_SEGMENT)).unwrap();
         assert!(torn >= 10, "only {torn} images were torn");
     }
 }
@@ -111,7 +111,7 @@ fn a_crash_at_any_step_and_again_in_recovery_keeps_every_acknowledged_group() {
 #[test]
 fn the_campaign_fails_if_any_kind_of_sync_is_ignored() {
     for ignored in [".log", ".tmp", "wal"] {
-        let store = Store::new(false, SMALL_SEGMENT);
+        let store = Rig::new(false, SMALL_SEGMENT);
         store.disk.ignore_syncs(move |path| path.ends_with(ignored));
         assert!(campaign(&store).is_err(), "{ignored}");
     }
@@ -119,7 +119,7 @@ fn the_campaign_fails_if_any_kind_of_sync_is_ignored() {
 
 #[test]
 fn sectors_of_a_torn_batch_never_outlive_a_crash_in_a_shorter_one() {
-    let (store, mut log) = Store::with_batches(0);
+    let (store, mut log) = Rig::with_batches(0);
     log.append(&group(&[noise(1, 30_000)])).unwrap();
     store.flip(1, 3, 0);
     let (mut log, shorter) = (store.mount(), [vec![noise(2, 5000)]]);
@@ -135,7 +135,7 @@ fn a_failure_at_any_step_is_reported_and_a_remount_recovers() {
     let workload = workload();
     for fault in [Fault::Io, Fault::NoSpace, Fault::ShortWrite, Fault::LostSync] {
         for step in 0.. {
-            let (store, mut log) = Store::with_batches(0);
+            let (store, mut log) = Rig::with_batches(0);
             let (acknowledged, failing) = (AtomicUsize::new(0), store.disk.steps() + step);
             store.disk.fail_step(failing, fault);
             if run(&mut log, &acknowledged).is_ok() {
@@ -151,11 +151,11 @@ fn a_failure_at_any_step_is_reported_and_a_remount_recovers() {
 
 #[test]
 fn a_crash_while_the_log_is_created_leaves_none_or_an_empty_one() {
-    let (store, _) = Store::with_batches(0);
+    let (store, _) = Rig::with_batches(0);
     store.disk.remove(&segment_path(1)).unwrap();
     store.disk.sync_folder("wal").unwrap();
     let create =
-        |store: &Store| assert_eq!(create_log(&store.disk, &store.config).unwrap(), store.start);
+        |store: &Rig| assert_eq!(create_log(&store.disk, &store.config).unwrap(), store.start);
     for (image, _) in images(&store, 8, &Arc::default(), || create(&store)) {
         if image.disk.file_len(&segment_path(1)).is_err() {
             create(&image);
@@ -166,14 +166,13 @@ fn a_crash_while_the_log_is_created_leaves_none_or_an_empty_one() {
 
 #[test]
 fn a_crash_while_the_log_is_cut_loses_nothing_and_the_cut_can_be_run_again() {
-    let (store, _) = Store::with_batches(30);
+    let (store, _) = Rig::with_batches(30);
     store.flip(1, 6, 0);
     let originals = [1, 2, 3].map(|segment| store.disk.read_file(&segment_path(segment)).unwrap());
     let mut reader = store.reader();
     drain(&mut reader).unwrap();
-    let cut = |store: &Store| {
-        cut_log(&store.disk, &store.config, reader.position(), "quarantine").unwrap()
-    };
+    let cut =
+        |store: &Rig| cut_log(&store.disk, &store.config, reader.position(), "quarantine").unwrap();
     for (image, _) in images(&store, 8, &Arc::default(), || cut(&store)) {
         cut(&image);
         let image = image.on(image.disk.crash(0));

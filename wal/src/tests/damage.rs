@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::batch::{HEADER_BYTES, Header, Label, RECORDS};
-use crate::fields::stamp;
+use crate::fields::put_checksum;
 use crate::sim::{Fault, Op};
 
 const PAYLOAD: u64 = HEADER_BYTES as u64 + 10;
@@ -12,7 +12,7 @@ fn block(index: usize) -> std::ops::Range<usize> {
 }
 
 /// Replaces the batch in block 2 with an intact one that has another label.
-fn relabel(store: &Store, change: impl FnOnce(&mut Label)) {
+fn relabel(store: &Rig, change: impl FnOnce(&mut Label)) {
     store.edit(1, |bytes| {
         let mut label = Header::decode(&bytes[block(2)]).unwrap().label;
         change(&mut label);
@@ -24,14 +24,14 @@ fn relabel(store: &Store, change: impl FnOnce(&mut Label)) {
 
 #[test]
 fn zeros_after_the_last_batch_are_a_clean_end() {
-    Store::with_batches(0).0.assert_ends(0, false);
-    Store::with_batches(40).0.assert_ends(40, false);
+    Rig::with_batches(0).0.assert_ends(0, false);
+    Rig::with_batches(40).0.assert_ends(40, false);
 }
 
 #[test]
 fn a_damaged_last_batch_is_a_torn_tail() {
     for byte in [0, PAYLOAD] {
-        let (store, _) = Store::with_batches(3);
+        let (store, _) = Rig::with_batches(3);
         store.flip(1, 3, byte);
         store.assert_ends(2, true);
     }
@@ -40,7 +40,7 @@ fn a_damaged_last_batch_is_a_torn_tail() {
 #[test]
 fn a_witness_makes_the_same_damage_corruption() {
     for byte in [0, PAYLOAD] {
-        let (store, mut log) = Store::with_batches(3);
+        let (store, mut log) = Rig::with_batches(3);
         log.witness().unwrap();
         store.flip(1, 3, byte);
         store.assert_corrupt(1, "shows that it was durable");
@@ -49,14 +49,14 @@ fn a_witness_makes_the_same_damage_corruption() {
 
 #[test]
 fn a_zeroed_batch_in_the_middle_is_corruption() {
-    let (store, _) = Store::with_batches(3);
+    let (store, _) = Rig::with_batches(3);
     store.edit(1, |bytes| bytes[block(2)].fill(0));
     store.assert_corrupt(1, "shows that it was durable");
 }
 
 #[test]
 fn a_checkpoint_past_the_end_is_corruption() {
-    let (store, _) = Store::with_batches(3);
+    let (store, _) = Rig::with_batches(3);
     let mut reader = store.reader();
     drain(&mut reader).unwrap();
     assert!(reader.verdict(Lsn(3)).is_ok());
@@ -68,7 +68,7 @@ fn a_checkpoint_past_the_end_is_corruption() {
 #[test]
 fn a_lost_roll_is_corruption_if_the_log_went_on() {
     for batches in [15, 30] {
-        let (store, _) = Store::with_batches(batches);
+        let (store, _) = Rig::with_batches(batches);
         store.edit(1, |bytes| bytes[block(15)].fill(0));
         store.assert_corrupt(1, "shows that it went on");
     }
@@ -76,7 +76,7 @@ fn a_lost_roll_is_corruption_if_the_log_went_on() {
 
 #[test]
 fn a_torn_roll_before_a_blank_successor_is_a_torn_tail() {
-    let (store, log) = Store::with_batches(14);
+    let (store, log) = Rig::with_batches(14);
     log.segments().prepare_spare().unwrap();
     store.edit(1, |bytes| bytes[block(15)][..50].fill(0xa5));
     store.assert_ends(14, true);
@@ -87,7 +87,7 @@ fn a_torn_roll_before_a_blank_successor_is_a_torn_tail() {
 #[test]
 fn a_missing_segment_is_corruption() {
     for segment in 1..=3 {
-        let (store, _) = Store::with_batches(30);
+        let (store, _) = Rig::with_batches(30);
         store.disk.remove(&segment_path(segment)).unwrap();
         store.assert_corrupt(segment, "missing");
     }
@@ -98,7 +98,7 @@ fn a_segment_copied_short_is_corruption() {
     for (segment, len) in
         [(1, 5 * BLOCK_BYTES), (1, 5000), (2, 10 * BLOCK_BYTES), (3, 2 * BLOCK_BYTES)]
     {
-        let (store, log) = Store::with_batches(20);
+        let (store, log) = Rig::with_batches(20);
         log.segments().prepare_spare().unwrap();
         store.edit(segment, |bytes| bytes.truncate(len));
         store.assert_corrupt(segment, "cut short");
@@ -107,7 +107,7 @@ fn a_segment_copied_short_is_corruption() {
 
 #[test]
 fn swapped_segments_are_corruption() {
-    let (store, _) = Store::with_batches(30);
+    let (store, _) = Rig::with_batches(30);
     let second = store.disk.read_file(&segment_path(2)).unwrap();
     store.disk.rename(&segment_path(3), &segment_path(2)).unwrap();
     store.disk.write_file(&segment_path(3), &second).unwrap();
@@ -116,14 +116,14 @@ fn swapped_segments_are_corruption() {
 
 #[test]
 fn a_segment_of_another_store_is_corruption() {
-    let (mut store, _) = Store::with_batches(0);
+    let (mut store, _) = Rig::with_batches(0);
     store.config.identity.store_id[0] ^= 1;
     store.assert_corrupt(1, "another store");
 }
 
 #[test]
 fn a_segment_of_a_copy_that_diverged_is_corruption() {
-    let (store, _) = Store::with_batches(13);
+    let (store, _) = Rig::with_batches(13);
     let copy = store.on(store.disk.fork());
     for (store, record) in [(&store, b"a"), (&copy, b"b")] {
         let mut log = store.mount();
@@ -135,7 +135,7 @@ fn a_segment_of_a_copy_that_diverged_is_corruption() {
 
 #[test]
 fn a_segment_needs_one_of_its_two_headers() {
-    let (store, _) = Store::with_batches(3);
+    let (store, _) = Rig::with_batches(3);
     store.flip(1, 0, 20);
     store.assert_ends(3, false);
     store.flip(1, 0, 2048 + 20);
@@ -154,7 +154,7 @@ fn an_intact_batch_that_does_not_belong_is_corruption_even_at_the_end() {
         (|label| label.count = 2, "as many records"),
     ];
     for (change, reason) in cases {
-        let (store, _) = Store::with_batches(2);
+        let (store, _) = Rig::with_batches(2);
         relabel(&store, |label| assert_eq!(label.kind, RECORDS));
         store.assert_ends(2, false);
         relabel(&store, change);
@@ -164,14 +164,14 @@ fn an_intact_batch_that_does_not_belong_is_corruption_even_at_the_end() {
 
 #[test]
 fn a_batch_that_landed_further_on_is_corruption() {
-    let (store, _) = Store::with_batches(2);
+    let (store, _) = Rig::with_batches(2);
     store.edit(1, |bytes| bytes[block(2).start..block(9).end].rotate_right(7 * BLOCK_BYTES));
     store.assert_corrupt(1, "the header at byte 36864");
 }
 
 #[test]
 fn a_read_error_refuses_only_after_the_batches_before_it() {
-    let (store, _) = Store::with_batches(5);
+    let (store, _) = Rig::with_batches(5);
     store.disk.fail_when(|call| {
         (call.offset..call.offset + call.len).contains(&(4 * BLOCK)).then_some(Fault::Io)
     });
@@ -184,7 +184,7 @@ fn a_read_error_refuses_only_after_the_batches_before_it() {
 
 #[test]
 fn a_stray_byte_is_a_tear_within_one_batch_of_the_end_and_corruption_beyond() {
-    let store = Store::new(false, 2 << 20);
+    let store = Rig::new(false, 2 << 20);
     store.flip(1, 256, 4095);
     store.assert_ends(0, true);
     store.flip(1, 257, 0);
@@ -193,7 +193,7 @@ fn a_stray_byte_is_a_tear_within_one_batch_of_the_end_and_corruption_beyond() {
 
 #[test]
 fn bytes_past_the_length_in_an_intact_header_are_corruption() {
-    let (store, _) = Store::with_batches(3);
+    let (store, _) = Rig::with_batches(3);
     store.flip(1, 2, PAYLOAD);
     store.flip(1, 3, 0);
     store.assert_corrupt(1, "more than one batch");
@@ -201,7 +201,7 @@ fn bytes_past_the_length_in_an_intact_header_are_corruption() {
 
 #[test]
 fn a_header_inside_a_torn_record_is_not_taken_for_a_later_batch() {
-    let (store, mut log) = Store::with_batches(1);
+    let (store, mut log) = Rig::with_batches(1);
     let own = store.disk.read_file(&segment_path(1)).unwrap()[block(1)].to_vec();
     let mut label = Header::decode(&own).unwrap().label;
     (label.segment_salt, label.at.offset, label.at.next_lsn) = (0, 4 * BLOCK, Lsn(3));
@@ -223,14 +223,14 @@ fn a_header_inside_a_torn_record_is_not_taken_for_a_later_batch() {
 fn an_altered_batch_with_mended_checksums_fails_its_tag() {
     // A byte of the payload, and the header's flag for an open group.
     for byte in [HEADER_BYTES + 4, 7] {
-        let store = Store::new(true, SMALL_SEGMENT);
+        let store = Rig::new(true, SMALL_SEGMENT);
         store.mount().append(&group(&[b"x"])).unwrap();
         store.edit(1, |bytes| {
             let batch = &mut bytes[block(1)];
             batch[byte] ^= 1;
             let crc = crc32c(&batch[HEADER_BYTES..HEADER_BYTES + 5]);
             batch[HEADER_BYTES - 8..HEADER_BYTES - 4].copy_from_slice(&crc.to_le_bytes());
-            stamp(&mut batch[..HEADER_BYTES]);
+            put_checksum(&mut batch[..HEADER_BYTES]);
         });
         store.assert_corrupt(1, "altered");
     }
@@ -238,7 +238,7 @@ fn an_altered_batch_with_mended_checksums_fails_its_tag() {
 
 #[test]
 fn a_wrong_or_missing_key_is_never_taken_for_a_tear() {
-    let mut store = Store::new(true, SMALL_SEGMENT);
+    let mut store = Rig::new(true, SMALL_SEGMENT);
     store.mount().witness().unwrap();
     store.config.identity.key = Some(Arc::new(Key::new(&[1; 32])));
     store.assert_corrupt(1, "another key");
@@ -249,7 +249,7 @@ fn a_wrong_or_missing_key_is_never_taken_for_a_tear() {
 #[test]
 fn no_flipped_byte_loses_a_witnessed_record_unnoticed() {
     for encrypted in [false, true] {
-        let store = Store::new(encrypted, 4 * BLOCK);
+        let store = Rig::new(encrypted, 4 * BLOCK);
         let mut log = store.mount();
         (1..=3).for_each(|seed| log.append(&group(&[noise(seed, 40)])).unwrap());
         log.witness().unwrap();
@@ -272,14 +272,14 @@ fn no_flipped_byte_loses_a_witnessed_record_unnoticed() {
 
 #[test]
 fn rot_in_the_padding_of_the_last_batch_costs_nothing() {
-    let (store, _) = Store::with_batches(2);
+    let (store, _) = Rig::with_batches(2);
     store.flip(1, 2, 4000);
     store.assert_ends(2, false);
 }
 
 #[test]
 fn torn_tail_is_kept_and_erased_before_a_shorter_append() {
-    let (store, mut log) = Store::with_batches(1);
+    let (store, mut log) = Rig::with_batches(1);
     log.append(&group(&[noise(2, 10_000)])).unwrap();
     store.edit(1, |bytes| bytes[block(2)][..512].fill(0));
     let tail =
@@ -293,7 +293,7 @@ fn torn_tail_is_kept_and_erased_before_a_shorter_append() {
 
 #[test]
 fn a_full_disk_costs_only_the_copy_of_a_torn_tail() {
-    let (store, _) = Store::with_batches(2);
+    let (store, _) = Rig::with_batches(2);
     store.flip(1, 2, PAYLOAD);
     store.disk.fail_when(|call| (call.op == Op::Create).then_some(Fault::Errno(libc::EACCES)));
     assert_eq!(errno(store.try_mount()), Some(libc::EACCES));

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use proptest::prelude::*;
 
 use super::*;
-use crate::fields::stamp;
+use crate::fields::put_checksum;
 use crate::framed::{FRAME_BYTES, HEADER_BYTES};
 use crate::sim::{Fault, Op};
 
@@ -99,7 +99,7 @@ fn a_forged_last_mark_fails_the_tag() {
     write(&disk, "f", &identity, &noise(1, FULL + 1)).unwrap();
     let mut first = disk.read_file("f").unwrap()[..FRAME_BYTES].to_vec();
     first[6] = 1;
-    stamp(&mut first[..HEADER_BYTES]);
+    put_checksum(&mut first[..HEADER_BYTES]);
     disk.write_file("f", &first).unwrap();
     assert!(read(&disk, &identity, "test").unwrap_err().to_string().contains("altered"));
 }

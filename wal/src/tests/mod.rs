@@ -57,26 +57,26 @@ fn errno<T>(result: io::Result<T>) -> Option<i32> {
 }
 
 #[derive(Clone)]
-struct Store {
+struct Rig {
     disk: SimDisk,
     config: LogConfig,
     start: Position,
 }
 
-impl Store {
-    fn new(encrypted: bool, segment_bytes: u64) -> Store {
+impl Rig {
+    fn new(encrypted: bool, segment_bytes: u64) -> Rig {
         let disk = SimDisk::new(1);
         disk.create_folder("wal").unwrap();
         disk.create_folder("quarantine").unwrap();
         disk.sync_folder("").unwrap();
         let config = LogConfig { identity: identity(encrypted), segment_bytes };
         let start = create_log(&disk, &config).unwrap();
-        Store { disk, config, start }
+        Rig { disk, config, start }
     }
 
     /// A plain store whose log has `count` batches of one block and one record each.
-    fn with_batches(count: u64) -> (Store, Log) {
-        let store = Store::new(false, SMALL_SEGMENT);
+    fn with_batches(count: u64) -> (Rig, Log) {
+        let store = Rig::new(false, SMALL_SEGMENT);
         let mut log = store.mount();
         for lsn in 1..=count {
             log.append(&group(&[noise(lsn, 100)])).unwrap();
@@ -84,8 +84,8 @@ impl Store {
         (store, log)
     }
 
-    fn on(&self, disk: SimDisk) -> Store {
-        Store { disk, ..self.clone() }
+    fn on(&self, disk: SimDisk) -> Rig {
+        Rig { disk, ..self.clone() }
     }
 
     fn shared(&self) -> Arc<dyn Disk> {

@@ -137,7 +137,7 @@ impl State {
     /// Logs what is sealed as the file's new version.
     fn log_version(&mut self, id: InodeId, draft: DraftId) -> Result<()> {
         let sealed = self.files.get(id).and_then(|file| file.sealed(draft)).ok_or(Errno::STALE)?;
-        let mut changes = Vec::from_iter(sealed.is_whole().then_some(Change::CLEAR));
+        let mut changes = Vec::from_iter(sealed.replaces_all().then_some(Change::CLEAR));
         changes.extend(self.describe(&sealed.to_log(), 0, usize::MAX)?);
         drop(sealed);
         self.publish_by(id, draft, |state, (size, mtime, ctime)| {

@@ -68,19 +68,22 @@ impl State {
         self.inode(commit.inode)?;
         let draft = self.files.draft_mut(commit.inode, commit.draft)?;
         let (size, copy) = (draft.sealed_version().0, draft.saved().map(|saved| saved.copy));
-        let (is_first, is_save) = (commit.staged.is_none(), commit.sealed.goal() == Goal::Save);
-        let (target, offset) = match commit.staged {
+        let is_save = commit.sealed.goal() == Goal::Save;
+        let (target, reached) = match commit.staged {
             Some(staged) => staged,
             None if is_save => *commit.staged.insert((self.find_or_create_copy(copy)?, 0)),
             None => (commit.inode, 0),
         };
+        // A rollback abandons what is staged, even for a file that it leaves alone.
+        let is_first = self.catalog.staged_size(target).is_none();
+        let offset = if is_first { 0 } else { reached };
         let mut changes = self.describe(&commit.to_log, offset, rows)?;
         let is_last = changes.len() < rows;
         commit.staged = Some((target, changes.last().map_or(offset, |it| it.offset + it.len)));
         if is_save {
             let origin = self.origin_of_copy(commit.inode, commit.draft, &commit.sealed)?;
             fit_to_copy(&mut changes, origin.lies_over_published);
-        } else if is_first && commit.sealed.is_whole() {
+        } else if is_first && commit.sealed.replaces_all() {
             changes.insert(0, Change::CLEAR);
         }
         self.log(Record::Stage { inode: target, is_first, size, changes })
@@ -112,7 +115,7 @@ impl State {
         let Some((target, _)) = commit.staged else { return };
         let _never_refused = self.log(Record::Abandon { rows: u32::MAX });
         // The draft does not know of a copy that was made for this save.
-        if commit.sealed.goal() == Goal::Save && commit.sealed.is_whole() {
+        if commit.sealed.goal() == Goal::Save && commit.sealed.replaces_all() {
             self.drop_unfinished(target);
         }
         self.wake_collector();

@@ -23,7 +23,7 @@ pub struct RenameMode {
     pub rewriter: Option<HandleId>,
 }
 
-type Entry = (InodeId, Name);
+type NameInFolder = (InodeId, Name);
 
 impl State {
     /// The draft to publish before `id` gets a new name.
@@ -42,8 +42,8 @@ impl State {
     /// The inodes under the two names of a rename that may go ahead.
     fn rename_parties(
         &self,
-        from: &Entry,
-        to: &Entry,
+        from: &NameInFolder,
+        to: &NameInFolder,
         mode: RenameMode,
     ) -> Result<(InodeId, Option<InodeId>)> {
         let id = self.removable(from.0, &from.1)?;
@@ -56,7 +56,7 @@ impl State {
         Ok((id, target))
     }
 
-    fn rename(&mut self, from: Entry, to: Entry, mode: RenameMode) -> Result<Wait> {
+    fn rename(&mut self, from: NameInFolder, to: NameInFolder, mode: RenameMode) -> Result<Wait> {
         let (id, target) = self.rename_parties(&from, &to, mode)?;
         if target == Some(id) {
             return Ok(Wait::Ordered);

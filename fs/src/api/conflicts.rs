@@ -6,33 +6,33 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 /// The number of commits so far.
-pub(super) type Stamp = u64;
+pub(super) type CommitNumber = u64;
 
 #[derive(Default)]
-pub(super) struct Ledger {
-    now: Stamp,
-    /// How many open transactions began at each stamp.
-    open: BTreeMap<Stamp, usize>,
+pub(super) struct Conflicts {
+    now: CommitNumber,
+    /// How many open transactions began at each commit.
+    open: BTreeMap<CommitNumber, usize>,
     /// The last commit of each key, as long as an open transaction is older.
-    written: HashMap<Vec<u8>, Stamp>,
-    /// The keys of `written`, each with a stamp that it has had, for forgetting them.
-    aging: VecDeque<(Stamp, Vec<u8>)>,
+    written: HashMap<Vec<u8>, CommitNumber>,
+    /// The keys of `written`, each with a commit number that it has had, for forgetting them.
+    aging: VecDeque<(CommitNumber, Vec<u8>)>,
 }
 
-impl Ledger {
-    pub(super) fn begin(&mut self) -> Stamp {
+impl Conflicts {
+    pub(super) fn begin(&mut self) -> CommitNumber {
         *self.open.entry(self.now).or_default() += 1;
         self.now
     }
 
-    pub(super) fn end(&mut self, began: Stamp) {
+    pub(super) fn end(&mut self, began: CommitNumber) {
         let Some(count) = self.open.get_mut(&began) else { return };
         *count -= 1;
         if *count == 0 {
             self.open.remove(&began);
         }
         let oldest = self.open.keys().next().copied().unwrap_or(self.now);
-        while self.aging.front().is_some_and(|(stamp, _)| *stamp <= oldest)
+        while self.aging.front().is_some_and(|(number, _)| *number <= oldest)
             && let Some((_, key)) = self.aging.pop_front()
         {
             if self.is_written_since(oldest, &key) {
@@ -43,8 +43,8 @@ impl Ledger {
         }
     }
 
-    pub(super) fn is_written_since(&self, began: Stamp, key: &[u8]) -> bool {
-        self.written.get(key).is_some_and(|stamp| *stamp > began)
+    pub(super) fn is_written_since(&self, began: CommitNumber, key: &[u8]) -> bool {
+        self.written.get(key).is_some_and(|number| *number > began)
     }
 
     pub(super) fn record<'a>(&mut self, keys: impl Iterator<Item = &'a Vec<u8>>) {
@@ -63,16 +63,20 @@ mod tests {
 
     #[test]
     fn a_key_is_remembered_just_while_an_older_transaction_is_open() {
-        let (mut ledger, key) = (Ledger::default(), b"key".to_vec());
-        let first = ledger.begin();
-        ledger.record([&key].into_iter());
-        let second = ledger.begin();
-        assert!(ledger.is_written_since(first, &key) && !ledger.is_written_since(second, &key));
-        ledger.record([&key].into_iter());
-        ledger.end(first);
-        assert!(ledger.is_written_since(second, &key));
-        ledger.end(second);
-        ledger.record([&key].into_iter());
-        assert!(ledger.written.is_empty() && ledger.aging.is_empty() && ledger.open.is_empty());
+        let (mut conflicts, key) = (Conflicts::default(), b"key".to_vec());
+        let first = conflicts.begin();
+        conflicts.record([&key].into_iter());
+        let second = conflicts.begin();
+        assert!(
+            conflicts.is_written_since(first, &key) && !conflicts.is_written_since(second, &key)
+        );
+        conflicts.record([&key].into_iter());
+        conflicts.end(first);
+        assert!(conflicts.is_written_since(second, &key));
+        conflicts.end(second);
+        conflicts.record([&key].into_iter());
+        assert!(
+            conflicts.written.is_empty() && conflicts.aging.is_empty() && conflicts.open.is_empty()
+        );
     }
 }

@@ -186,13 +186,13 @@ impl World {
     }
 }
 
-pub(super) struct Life {
+pub(super) struct Boot {
     pub world: Arc<Mutex<World>>,
     engine: Engine,
     disk: SimDisk,
 }
 
-impl Life {
+impl Boot {
     pub fn begin(mut world: World, disk: &SimDisk) -> Self {
         let (engine, inbox, seed) = (world.engine.clone(), world.inbox.clone(), world.rng.u64(..));
         let world = Arc::new(Mutex::new(world));
@@ -244,7 +244,7 @@ impl Life {
 
     /// Runs the workload until it has had its turns, or the store has turned read-only.
     pub fn play(&self, turns: usize, mut operate: impl FnMut(&mut World)) {
-        // Each life has a pace of its own for each task, so that any of them can fall far behind.
+        // Each boot has a pace of its own for each task, so that any of them can fall far behind.
         let paces = Task::ALL.map(|_| self.with(|world| [1, 4, 8][world.rng.usize(..3)]));
         let tasks = Task::ALL.iter().zip(paces).flat_map(|(task, pace)| vec![*task; pace]);
         let (tasks, mut waited) = (tasks.collect::<Vec<_>>(), 0);

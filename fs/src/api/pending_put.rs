@@ -20,7 +20,7 @@ pub(super) fn creator(mode: u16) -> Creator {
     Creator { uid: geteuid().as_raw(), gid: getegid().as_raw(), mode, umask: 0o022 }
 }
 
-pub(super) struct Staged<'a> {
+pub(super) struct PendingPut<'a> {
     engine: &'a Engine,
     pub(super) inode: InodeId,
     /// While it is open, the file stays and counts against its bucket or cache.
@@ -28,13 +28,13 @@ pub(super) struct Staged<'a> {
     pub(super) size: u64,
 }
 
-impl<'a> Staged<'a> {
+impl<'a> PendingPut<'a> {
     pub(super) fn of_bytes(engine: &'a Engine, key: &[u8], bytes: &[u8]) -> Result<Self> {
-        let staged = Self::create(engine, key).and_then(|mut staged| {
-            bytes.chunks(staged.piece_bytes()).try_for_each(|piece| staged.append(piece))?;
-            staged.publish()
+        let pending = Self::create(engine, key).and_then(|mut pending| {
+            bytes.chunks(pending.piece_bytes()).try_for_each(|piece| pending.append(piece))?;
+            pending.publish()
         });
-        staged.map_err(|errno| Error::of_errno("put", key, errno))
+        pending.map_err(|errno| Error::of_errno("put", key, errno))
     }
 
     pub(super) fn of_stream(engine: &'a Engine, key: &[u8], mut from: impl Read) -> Result<Self> {
@@ -42,14 +42,14 @@ impl<'a> Staged<'a> {
         let unread = |error: io::Error| {
             Error::on_key(ErrorKind::Io, "put", key, format!("its source failed: {error}"))
         };
-        let (mut staged, mut piece) = (Self::create(engine, key).map_err(failed)?, Vec::new());
+        let (mut pending, mut piece) = (Self::create(engine, key).map_err(failed)?, Vec::new());
         loop {
             piece.clear();
-            let wanted = staged.piece_bytes();
+            let wanted = pending.piece_bytes();
             (&mut from).take(wanted as u64).read_to_end(&mut piece).map_err(unread)?;
-            staged.append(&piece).map_err(failed)?;
+            pending.append(&piece).map_err(failed)?;
             if piece.len() < wanted {
-                return staged.publish().map_err(failed);
+                return pending.publish().map_err(failed);
             }
         }
     }
@@ -88,7 +88,7 @@ impl<'a> Staged<'a> {
     }
 }
 
-impl Drop for Staged<'_> {
+impl Drop for PendingPut<'_> {
     fn drop(&mut self) {
         self.engine.release(self.handle);
     }

@@ -15,7 +15,7 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::{Mode, mkdirat};
 
-pub(super) struct Target {
+pub(super) struct Destination {
     root: OwnedFd,
     /// For each path that was taken, the variant of its name to try first.
     taken: HashMap<PathBuf, u64>,
@@ -29,7 +29,7 @@ fn variant(name: &[u8], number: u64) -> Vec<u8> {
     kept.map(|&byte| if byte == 0 { b'_' } else { byte }).chain(suffix.bytes()).collect()
 }
 
-impl Target {
+impl Destination {
     /// The files' modes are not known and they may be secret, so all that is made is private.
     pub(super) fn open(path: &Path) -> io::Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
@@ -95,7 +95,7 @@ mod tests {
         let scratch = tempfile::tempdir().unwrap();
         let (root, outside) = (scratch.path().join("root"), scratch.path().join("outside"));
         std::fs::create_dir(&outside).unwrap();
-        let mut target = Target::open(&root).unwrap();
+        let mut target = Destination::open(&root).unwrap();
         std::os::unix::fs::symlink(&outside, root.join("link")).unwrap();
         std::os::unix::fs::symlink(outside.join("new"), root.join("dangling")).unwrap();
         let long = "n".repeat(255);
