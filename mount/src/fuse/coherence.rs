@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use foldhash::HashMap;
 use fuser::{FileHandle, INodeNo, Request};
-use keelfs_fs::engine::{At, Edition, HandleId, InodeId, WindowId};
+use keelfs_fs::engine::{At, Edition, HandleId, InodeId};
 
 use super::Mount;
 use super::files::through;
@@ -54,7 +54,6 @@ pub(super) enum ReadOrder {
 /// What one node must be told.
 struct Refresh {
     node: INodeNo,
-    window: WindowId,
     edition: Edition,
     range: Range<u64>,
     locked_page: Option<u64>,
@@ -82,7 +81,7 @@ impl Refresh {
         pages.drop(self.node, start..end.min(locked.start));
         pages.drop(self.node, start.max(locked.end)..end);
         self.is_nearly_done.store(!locked.is_empty(), SeqCst);
-        mount.raise_size(pages, self.node, At::Window(inode, self.window), end);
+        mount.raise_size(pages, inode, self.node, end);
         pages.drop(self.node, locked);
         self.note_done(mount, inode);
     }
@@ -98,9 +97,14 @@ impl Refresh {
 }
 
 impl Mount {
-    /// Gives `node` the size of `at`, unless that is more than `most`.
-    fn raise_size(&self, pages: &Pages<'_>, node: INodeNo, at: At, most: u64) {
-        let size = self.engine.stat(at).map_or(0, |stat| stat.size);
+    /// Gives `node` the size of the file as its handles see it, unless that is more than `most`.
+    fn raise_size(&self, pages: &Pages<'_>, inode: InodeId, node: INodeNo, most: u64) {
+        let handles = self.routes.peek(inode, |file| {
+            let seats = file.node(node).into_iter().flat_map(Node::handles);
+            seats.filter(|seat| !seat.is_apart).filter_map(|seat| seat.handle).collect::<Vec<_>>()
+        });
+        let stat = |handle| self.engine.stat(At::Handle(handle)).ok();
+        let size = handles.into_iter().flatten().rev().find_map(stat).map_or(0, |stat| stat.size);
         if (1..=most).contains(&size) {
             pages.raise_size(node, size);
             // If the file has shrunk meanwhile, only a short read of this page tells the kernel.
@@ -120,13 +124,7 @@ impl Mount {
         let work = move |pages: &Pages<'_>| {
             for node in nodes {
                 pages.drop(node, EVERYTHING);
-                let window = mount.routes.peek(inode, |file| {
-                    let seat = file.node(node)?.handles().rfind(|seat| !seat.is_apart)?;
-                    Some(seat.window)
-                });
-                if let Some(window) = window.flatten() {
-                    mount.raise_size(pages, node, At::Window(inode, window), u64::MAX);
-                }
+                mount.raise_size(pages, inode, node, u64::MAX);
             }
         };
         self.kernel.on_pages(work, Patience::Long, || ());
@@ -209,17 +207,27 @@ impl Mount {
         // What goes into a rewrite is no one else's concern.
         let change = change
             .filter(|it| it.handle.is_none_or(|handle| edition_at(through(handle)).is_some()));
-        // A rewrite's window shows the file until its open has come, which must not be taken for a publish.
         let seats = self.routes.peek(inode, |file| {
-            let seats = file.nodes().flat_map(|node| &node.seats);
-            let seats = seats.filter(|seat| seat.handle.is_some() || !seat.is_apart);
-            seats.map(|seat| (seat.id, seat.window)).collect::<Vec<_>>()
+            let seats =
+                file.nodes().flat_map(|node| node.seats.iter().map(|it| (node.edition, *it)));
+            seats.collect::<Vec<_>>()
         });
+        // A window that the engine does not have yet, or any more, seems to show the file. That must
+        // not move a node to a new edition, since lookups may have given it the size of its old one.
         let mut editions = HashMap::default();
-        let on_the_file = seats.into_iter().flatten().filter_map(|(seat, window)| {
-            let edition =
-                editions.entry(window).or_insert_with(|| edition_at(At::Window(inode, window)));
-            Some((seat, (*edition)?))
+        let on_the_file = seats.into_iter().flatten().filter_map(|(shown, seat)| {
+            let edition = match (editions.get(&seat.window), seat.handle) {
+                (Some(known), Some(_)) => *known,
+                (None, Some(handle)) => {
+                    let edition = self.engine.stat(At::Handle(handle)).ok()?.edition;
+                    *editions.entry(seat.window).or_insert(edition)
+                }
+                (_, None) if seat.is_apart => None,
+                (_, None) => {
+                    edition_at(At::Window(inode, seat.window)).filter(|it| shown == Some(*it))
+                }
+            };
+            Some((seat.id, edition?))
         });
         let on_the_file: HashMap<_, _> = on_the_file.collect();
         let plan = |node: &mut Node| Self::plan_refresh(node, &on_the_file, change.as_ref());
@@ -238,18 +246,18 @@ impl Mount {
         let is_outdated = change.is_some() && own.is_none_or(|change| change.is_misplaced);
         let mut shown = None;
         for seat in &mut node.seats {
-            let found = on_the_file.get(&seat.id).map(|edition| (seat.window, *edition));
+            let found = on_the_file.get(&seat.id).copied();
             seat.is_apart &= found.is_none();
             shown = found.or(shown);
         }
         // No one reads through such a node, so it is enough that no lookup leads to it any more.
         let is_unread = node.seats.iter().all(|seat| seat.class == Class::Append);
         if is_unread {
-            let is_behind = shown.is_some_and(|(_, edition)| node.edition != Some(edition));
+            let is_behind = shown.is_some_and(|edition| node.edition != Some(edition));
             node.edition = node.edition.filter(|_| !is_outdated && !is_behind);
             return None;
         }
-        let (window, edition) = shown?;
+        let edition = shown?;
         let range = match change {
             _ if node.edition < Some(edition) => EVERYTHING,
             Some(change) if own.is_some() && change.is_misplaced => EVERYTHING,
@@ -259,14 +267,7 @@ impl Mount {
             _ => return None,
         };
         let locked_page = own.and_then(|change| change.locked_page);
-        Some(Refresh {
-            node: node.id,
-            window,
-            edition,
-            range,
-            locked_page,
-            is_nearly_done: false.into(),
-        })
+        Some(Refresh { node: node.id, edition, range, locked_page, is_nearly_done: false.into() })
     }
 
     /// Runs `then`, and if `is_due` first has the kernel write back what mappings of the file hold.
