@@ -240,9 +240,14 @@ impl Mount {
             let is_filling = (mode.truncate || opened.was_empty) && !node.was_cached;
             let is_direct = is_cache_taken
                 || seat.class.only_writes() && (is_filling || is_whole && !has_mappable_peer);
+            // A rewrite may have been published since the lookup. The window then keeps the version
+            // that the node has, and the opens that are still on their way here must get it too.
+            let sees_a_rewrite = opened.is_rewrite
+                || opened.edition.is_none()
+                    && node.handles().any(|it| it.is_apart && it.window == seat.window);
             if let Some(seat) = node.seats.iter_mut().rfind(|it| it.id == seat.id) {
                 (seat.handle, seat.is_direct) = (Some(opened.handle), is_direct);
-                seat.is_apart = opened.edition.is_none();
+                seat.is_apart = sees_a_rewrite;
             }
             // The kernel drops no pages for a direct handle, so the mark is left for the next one.
             node.has_stale_pages |= is_direct && !mode.truncate && !opened.was_empty;

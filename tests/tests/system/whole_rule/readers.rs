@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::io::{Write, read_to_string};
 use std::os::unix::fs::MetadataExt;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use keelfs_tests::actor::{Actor, Call, Data, Lock, Reply, Way};
 use keelfs_tests::{Mapping, Need, Run, close, need, noise};
@@ -294,5 +296,34 @@ fn a_writer_gets_nothing_past_the_end_after_it_extends_a_file_that_was_rewritten
             assert!(read == Reply::Bytes(Data::new(1, 4165).bytes()), "{read} in round {round}");
             writer.does(&CLOSE);
         }
+    });
+}
+
+#[test]
+fn readers_that_open_together_as_a_rewrite_is_published_get_their_own_versions_size() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let version = |mark: u8| vec![mark; 1000 + usize::from(mark) * 77];
+        let (path, end) = (&arena.at("f"), Instant::now() + Duration::from_secs(4));
+        fs::write(path, version(0)).unwrap();
+        let marks = move || (0..=u8::MAX).cycle().take_while(move |_| Instant::now() < end);
+        thread::scope(|scope| {
+            for step in [1, 3, 5] {
+                let write = move |mark| fs::write(path, version(mark)).unwrap();
+                scope.spawn(move || marks().step_by(step).for_each(write));
+            }
+            for _ in 0..5 {
+                scope.spawn(move || {
+                    for found in marks().map(|_| fs::read(path).unwrap()) {
+                        assert!(
+                            found == version(found[0]),
+                            "{} bytes of {}",
+                            found.len(),
+                            found[0]
+                        );
+                    }
+                });
+            }
+        });
     });
 }
