@@ -4,17 +4,20 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use foldhash::HashMap;
 use fuser::{FileHandle, INodeNo, Request};
-use keelfs_fs::engine::{At, Edition, HandleId, InodeId};
+use keelfs_fs::engine::{At, Edition, Engine, Event, HandleId, InodeId, Operation, Reply};
 
-use super::Mount;
-use super::files::through;
-use super::kernel::{Pages, Patience};
-use super::nodes::plain;
-use super::routes::{Class, FileNodes, Node, SeatId};
+use crate::fuse::common::Common;
+use crate::fuse::kernel::{Kernel, Pages, Patience};
+use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::tables::arrivals::Arrivals;
+use crate::fuse::tables::handles::{Handles, through};
+use crate::fuse::tables::nodes::{Nodes, plain};
+use crate::fuse::tables::routes::{Class, FileNodes, Node, Routes, SeatId};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 /// The least that a page can be.
@@ -22,30 +25,30 @@ const PAGE_BYTES: u64 = 4096;
 
 /// What a request has changed of a file's bytes or size.
 #[derive(Clone)]
-pub(super) struct Change {
-    pub(super) node: INodeNo,
-    pub(super) handle: Option<FileHandle>,
-    pub(super) range: Range<u64>,
+pub struct Change {
+    pub node: INodeNo,
+    pub handle: Option<FileHandle>,
+    pub range: Range<u64>,
     /// Whether it bypassed its node's page cache.
-    pub(super) is_direct: bool,
+    pub is_direct: bool,
     /// Whether it went to another offset than the kernel thinks.
-    pub(super) is_misplaced: bool,
+    pub is_misplaced: bool,
     /// The offset of a page that the kernel may keep locked until the request is answered.
-    pub(super) locked_page: Option<u64>,
+    pub locked_page: Option<u64>,
 }
 
 impl Change {
-    pub(super) fn new(node: INodeNo, handle: Option<FileHandle>, range: Range<u64>) -> Self {
+    pub fn new(node: INodeNo, handle: Option<FileHandle>, range: Range<u64>) -> Self {
         Self { node, handle, range, is_direct: false, is_misplaced: false, locked_page: None }
     }
 
-    pub(super) fn all(node: INodeNo, handle: Option<FileHandle>) -> Self {
+    pub fn all(node: INodeNo, handle: Option<FileHandle>) -> Self {
         Self::new(node, handle, EVERYTHING)
     }
 }
 
-/// What [`Mount::order_read`] makes of a read.
-pub(super) enum ReadOrder {
+/// What [`Coherence::order_read`] makes of a read.
+pub enum ReadOrder {
     Plain,
     ShowsTheEnd(InodeId),
     Refused,
@@ -66,10 +69,11 @@ fn is_on_the_file(node: &Node) -> bool {
 }
 
 impl Refresh {
-    fn carry_out(&self, mount: &Mount, inode: InodeId, pages: &Pages<'_>) {
+    fn carry_out(&self, coherence: &Coherence, inode: InodeId, pages: &Pages<'_>) {
         // The node may have been given to a new rewrite since this was planned.
         let is_taken = |node: &Node| !node.seats.is_empty() && !is_on_the_file(node);
-        if mount.routes.peek(inode, |file| file.node(self.node).is_some_and(is_taken)) == Some(true)
+        if coherence.routes.peek(inode, |file| file.node(self.node).is_some_and(is_taken))
+            == Some(true)
         {
             return;
         }
@@ -81,13 +85,13 @@ impl Refresh {
         pages.drop(self.node, start..end.min(locked.start));
         pages.drop(self.node, start.max(locked.end)..end);
         self.is_nearly_done.store(!locked.is_empty(), SeqCst);
-        mount.raise_size(pages, inode, self.node, end);
+        coherence.raise_size(pages, inode, self.node, end);
         pages.drop(self.node, locked);
-        self.note_done(mount, inode);
+        self.note_done(coherence, inode);
     }
 
-    fn note_done(&self, mount: &Mount, inode: InodeId) {
-        mount.routes.peek(inode, |file| {
+    fn note_done(&self, coherence: &Coherence, inode: InodeId) {
+        coherence.routes.peek(inode, |file| {
             let node = file.nodes_mut().find(|node| node.id == self.node && is_on_the_file(node));
             if let Some(node) = node.filter(|_| self.range == EVERYTHING) {
                 node.edition = node.edition.max(Some(self.edition));
@@ -96,7 +100,40 @@ impl Refresh {
     }
 }
 
-impl Mount {
+pub struct Coherence {
+    engine: Engine,
+    kernel: Kernel,
+    replies: Replies,
+    nodes: Arc<Nodes>,
+    routes: Arc<Routes>,
+    handles: Arc<Handles>,
+    arrivals: Arc<Arrivals>,
+}
+
+impl Coherence {
+    pub fn new(common: &Common) -> Self {
+        let Common { engine, kernel, replies, nodes, routes, handles, arrivals, .. } =
+            common.clone();
+        Self { engine, kernel, replies, nodes, routes, handles, arrivals }
+    }
+
+    pub fn tell_kernel(self: &Arc<Self>, event: &Event) {
+        match event {
+            Event::Reverted { inode } => self.tell_of_reversion(*inode),
+            Event::Rewritten { inode } => self.tell_of_rewrite(*inode),
+            Event::AttributesChanged { inode } => self.kernel.drop_attributes(plain(*inode)),
+            Event::Removed { folder, name } => self.kernel.drop_name_soon(*folder, name.clone()),
+            // These come from a command, whose thread holds nothing and must not return sooner.
+            Event::Replaced { folder, name } => self.kernel.drop_name(*folder, name),
+            Event::RolledBack { top_names } => {
+                let aliases = self.nodes.live_aliases().into_iter().map(|(node, _)| node);
+                let nodes = self.engine.looked_up_inodes().into_iter().map(plain).chain(aliases);
+                self.kernel.drop_everything(nodes, top_names);
+            }
+            _ => {}
+        }
+    }
+
     /// Gives `node` the size of the file as its handles see it, unless that is more than `most`.
     fn raise_size(&self, pages: &Pages<'_>, inode: InodeId, node: INodeNo, most: u64) {
         let handles = self.routes.peek(inode, |file| {
@@ -113,25 +150,25 @@ impl Mount {
     }
 
     /// The file has gone back to its published version, whose pages and size no node has.
-    pub(super) fn tell_of_reversion(self: &Arc<Self>, inode: InodeId) {
+    fn tell_of_reversion(self: &Arc<Self>, inode: InodeId) {
         let nodes = self.routes.with(inode, |file| {
             file.note_move();
             file.nodes_mut().for_each(|node| node.has_stale_pages = true);
             file.nodes().map(|node| node.id).collect::<Vec<_>>()
         });
         self.kernel.drop_attributes(plain(inode));
-        let mount = self.clone();
+        let this = self.clone();
         let work = move |pages: &Pages<'_>| {
             for node in nodes {
                 pages.drop(node, EVERYTHING);
-                mount.raise_size(pages, inode, node, u64::MAX);
+                this.raise_size(pages, inode, node, u64::MAX);
             }
         };
         self.kernel.on_pages(work, Patience::Long, || ());
     }
 
     /// The kernel copies a write into its pages before it asks, and keeps them if it is refused.
-    pub(super) fn drop_refused_pages(
+    pub fn drop_refused_pages(
         &self,
         node: INodeNo,
         range: Range<u64>,
@@ -141,7 +178,7 @@ impl Mount {
     }
 
     /// Runs `then` once every node shows `change`, and the edition that its handles see.
-    pub(super) fn tell_other_nodes(
+    pub fn tell_other_nodes(
         self: &Arc<Self>,
         inode: InodeId,
         change: Option<Change>,
@@ -177,20 +214,20 @@ impl Mount {
         let plan = Arc::new((self.clone(), refreshes));
         let planned = plan.clone();
         let work = move |pages: &Pages<'_>| {
-            let (mount, refreshes) = &*planned;
-            refreshes.iter().for_each(|it| it.carry_out(mount, inode, pages));
+            let (this, refreshes) = &*planned;
+            refreshes.iter().for_each(|it| it.carry_out(this, inode, pages));
         };
         self.kernel.on_pages(work, patience, move || {
             // A page that a write keeps locked has not been read, so it holds nothing stale.
-            let (mount, refreshes) = &*plan;
+            let (this, refreshes) = &*plan;
             let done = refreshes.iter().filter(|it| it.is_nearly_done.load(SeqCst));
-            done.for_each(|it| it.note_done(mount, inode));
+            done.for_each(|it| it.note_done(this, inode));
             then();
         });
     }
 
     /// Some of the file's windows show another version than they did.
-    pub(super) fn tell_of_rewrite(self: &Arc<Self>, inode: InodeId) {
+    fn tell_of_rewrite(self: &Arc<Self>, inode: InodeId) {
         let is_being_written = self.routes.peek(inode, |file| {
             file.note_move();
             file.nodes().any(|node| node.may_lock_a_page)
@@ -271,7 +308,7 @@ impl Mount {
     }
 
     /// Runs `then`, and if `is_due` first has the kernel write back what mappings of the file hold.
-    pub(super) fn flush_mappings(
+    pub fn flush_mappings(
         &self,
         inode: InodeId,
         is_due: bool,
@@ -299,14 +336,14 @@ impl Mount {
     ///
     /// If a write has left the last page unread, read-ahead skips it, and its read comes later or never.
     /// Then one that lies past the end is refused. The kernel asks again if it needs those pages.
-    pub(super) fn order_read(
+    pub fn order_read(
         &self,
         request: &Request,
         (node, handle): (INodeNo, FileHandle),
         range: Range<u64>,
         is_o_direct: bool,
     ) -> ReadOrder {
-        let open = self.files.with_handle(handle, |open| {
+        let open = self.handles.with_handle(handle, |open| {
             open.is_whole.then_some((open.inode, !open.is_direct && !is_o_direct))
         });
         let Some((inode, is_cached)) = open.flatten() else { return ReadOrder::Plain };
@@ -327,17 +364,17 @@ impl Mount {
     }
 
     /// To be called once such a read has been answered.
-    pub(super) fn note_end_shown(&self, inode: InodeId, node: INodeNo) {
+    pub fn note_end_shown(&self, inode: InodeId, node: INodeNo) {
         self.routes.peek(inode, |file| file.enter(node).refused_reads = None);
     }
 
     /// A writer that takes a lock is about to read what the last holder wrote.
-    pub(super) fn follow_for_lock(
+    pub fn follow_for_lock(
         self: &Arc<Self>,
         handle: FileHandle,
         then: impl FnOnce() + Send + 'static,
     ) {
-        let writer = self.files.with_handle(handle, |open| {
+        let writer = self.handles.with_handle(handle, |open| {
             (open.is_whole && open.is_writable).then_some((open.inode, open.node, open.is_rewrite))
         });
         let Some((inode, node, was_rewrite)) = writer.flatten() else { return then() };
@@ -349,5 +386,29 @@ impl Mount {
         });
         window.flatten().into_iter().for_each(|window| self.engine.follow(inode, window));
         self.tell_other_nodes(inode, None, then);
+    }
+
+    /// As [`Replies::later`], for a request through `handle` that changes the range which `changed`
+    /// gives, if any. It is answered once the file's other nodes know.
+    pub fn later_on_all_nodes<T, R: Fallible, S>(
+        self: &Arc<Self>,
+        operation: Operation,
+        (handle, reply): (FileHandle, R),
+        changed: fn(&T) -> Option<Range<u64>>,
+        send: S,
+    ) -> impl Reply<T> + use<T, R, S>
+    where
+        T: Send + 'static,
+        S: FnOnce(R, T) + Send + 'static,
+    {
+        let file = self.handles.with_handle(handle, |open| (open.inode, open.node));
+        let this = self.clone();
+        self.replies.later(operation, reply, move |reply, value: T| match file {
+            Some((inode, node)) => {
+                let change = changed(&value).map(|range| Change::new(node, Some(handle), range));
+                this.tell_other_nodes(inode, change, move || send(reply, value));
+            }
+            None => send(reply, value),
+        })
     }
 }

@@ -1,4 +1,4 @@
-//! fuser's callbacks, each turned into one call on the mount. Each first notes its arrival.
+//! fuser's callbacks, each passed to the part that serves it. Each first notes its arrival.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -9,41 +9,38 @@ use fuser::{
     BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, Forget, INodeNo, IoctlFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
     ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow,
-    WriteFlags,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
-use keelfs_fs::engine::{AttributeChange, Kind, NewKind, Operation, WriteMode};
+use keelfs_fs::engine::{AttributeChange, Kind, NewKind, Result, WriteMode};
 
-use super::attr::{kind_of_mode, new_time};
-use super::coherence::ReadOrder;
-use super::halt::SHUT_DOWN;
-use super::locks::{CloseReply, LockRequest, lock_callbacks};
-use super::names::creator;
-use super::open::open_mode;
-use super::{Adapter, Fallible};
+use crate::fuse::adapter::Adapter;
+use crate::fuse::locks::{CloseReply, LockRequest, lock_callbacks};
+use crate::fuse::negotiation::negotiate;
+use crate::fuse::replies::Fallible;
+use crate::fuse::terms::{creator, kind_of_mode, new_time, open_mode};
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        super::negotiate(config, self.0.keeps_fcntl_locks)
+        negotiate(config, self.keeps_fcntl_locks)
     }
 
     fn destroy(&self) {
-        self.0.release_closed();
+        self.opens.release_closed();
     }
 
     fn lookup(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.0.arrivals.note(request);
-        self.0.lookup(request, folder, name.as_bytes(), reply);
+        self.arrivals.note(request);
+        self.names.lookup(request, folder, name.as_bytes(), reply);
     }
 
     fn forget(&self, request: &Request, node: INodeNo, lookups: u64) {
-        self.0.arrivals.note(request);
-        self.0.forget([(node, lookups)].into_iter());
+        self.arrivals.note(request);
+        self.names.forget([(node, lookups)].into_iter());
     }
 
     fn batch_forget(&self, request: &Request, nodes: &[Forget]) {
-        self.0.arrivals.note(request);
-        self.0.forget(nodes.iter().map(|node| (node.ino(), node.nlookup())));
+        self.arrivals.note(request);
+        self.names.forget(nodes.iter().map(|node| (node.ino(), node.nlookup())));
     }
 
     fn getattr(
@@ -53,9 +50,8 @@ impl Filesystem for Adapter {
         handle: Option<FileHandle>,
         reply: ReplyAttr,
     ) {
-        self.0.arrivals.note(request);
-        let attr = self.0.attr(request, node, handle);
-        self.0.answer(Operation::Stat, reply, attr, |reply, (attr, ttl)| reply.attr(&ttl, &attr));
+        self.arrivals.note(request);
+        self.attributes.get_attributes(request, node, handle, reply);
     }
 
     fn statx(
@@ -67,11 +63,8 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.0.arrivals.note(request);
-        let attr = self.0.attr(request, node, handle);
-        self.0.answer(Operation::Stat, reply, attr, |reply, (attr, ttl)| {
-            reply.statx(&ttl, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
-        });
+        self.arrivals.note(request);
+        self.attributes.statx(request, node, handle, reply);
     }
 
     fn setattr(
@@ -93,7 +86,7 @@ impl Filesystem for Adapter {
         clear_privileges: bool,
         reply: ReplyAttr,
     ) {
-        self.0.arrivals.note(request);
+        self.arrivals.note(request);
         let change = AttributeChange {
             mode: mode.map(|mode| (mode & 0o7777) as u16),
             uid,
@@ -104,14 +97,12 @@ impl Filesystem for Adapter {
             clear_privileges,
             ..AttributeChange::default()
         };
-        self.0.set_attributes(request, node, handle, change, reply);
+        self.attributes.set_attributes(request, node, handle, change, reply);
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
-        self.0.arrivals.note(request);
-        let at = self.0.nodes.at(node, libc::EINVAL).inspect(|at| self.0.engine.note_read(*at));
-        let target = at.and_then(|at| self.0.engine.read_link(at));
-        self.0.answer(Operation::Stat, reply, target, |reply, target| reply.data(&target));
+        self.arrivals.note(request);
+        self.names.read_link(node, reply);
     }
 
     fn mknod(
@@ -125,11 +116,11 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.0.arrivals.note(request);
+        self.arrivals.note(request);
         match kind_of_mode(mode) {
             Ok(kind) => {
                 let (kind, creator) = (NewKind::Node(kind, device), creator(owner, mode, umask));
-                self.0.make(request, (folder, name.as_bytes()), kind, creator, reply);
+                self.names.make(request, (folder, name.as_bytes()), kind, creator, reply);
             }
             Err(errno) => reply.fail(errno),
         }
@@ -145,9 +136,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.0.arrivals.note(request);
+        self.arrivals.note(request);
         let (kind, creator) = (NewKind::Node(Kind::Folder, 0), creator(owner, mode, umask));
-        self.0.make(request, (folder, name.as_bytes()), kind, creator, reply);
+        self.names.make(request, (folder, name.as_bytes()), kind, creator, reply);
     }
 
     fn symlink(
@@ -159,19 +150,19 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.0.arrivals.note(request);
+        self.arrivals.note(request);
         let kind = NewKind::Symlink(target.as_os_str().as_bytes());
-        self.0.make(request, (folder, name.as_bytes()), kind, creator(owner, 0o777, 0), reply);
+        self.names.make(request, (folder, name.as_bytes()), kind, creator(owner, 0o777, 0), reply);
     }
 
     fn unlink(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.0.arrivals.note(request);
-        self.0.unlink(folder, name.as_bytes(), false, reply);
+        self.arrivals.note(request);
+        self.names.unlink(folder, name.as_bytes(), false, reply);
     }
 
     fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.0.arrivals.note(request);
-        self.0.unlink(folder, name.as_bytes(), true, reply);
+        self.arrivals.note(request);
+        self.names.unlink(folder, name.as_bytes(), true, reply);
     }
 
     fn rename(
@@ -185,8 +176,14 @@ impl Filesystem for Adapter {
         owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        self.0.arrivals.note(request);
-        self.0.rename(request, (from, old.as_bytes()), (to, new.as_bytes()), (flags, owner), reply);
+        self.arrivals.note(request);
+        self.names.rename(
+            request,
+            (from, old.as_bytes()),
+            (to, new.as_bytes()),
+            (flags, owner),
+            reply,
+        );
     }
 
     fn link(
@@ -197,8 +194,8 @@ impl Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        self.0.arrivals.note(request);
-        self.0.link(request, node, (folder, name.as_bytes()), reply);
+        self.arrivals.note(request);
+        self.names.link(request, node, (folder, name.as_bytes()), reply);
     }
 
     fn open(
@@ -209,8 +206,8 @@ impl Filesystem for Adapter {
         clear: bool,
         reply: ReplyOpen,
     ) {
-        self.0.arrivals.note(request);
-        self.0.open(request, node, open_mode(flags.0, clear), reply);
+        self.arrivals.note(request);
+        self.opens.open(request, node, open_mode(flags.0, clear), reply);
     }
 
     fn create(
@@ -225,10 +222,10 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.0.arrivals.note(request);
+        self.arrivals.note(request);
         let (at, how) =
             ((folder, Some(name.as_bytes())), (open_mode(flags, clear), flags & libc::O_EXCL != 0));
-        self.0.create(request, at, creator(owner, mode, umask), how, reply);
+        self.opens.create(request, at, creator(owner, mode, umask), how, reply);
     }
 
     fn tmpfile(
@@ -242,9 +239,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.0.arrivals.note(request);
+        self.arrivals.note(request);
         let how = (open_mode(flags, clear), true);
-        self.0.create(request, (folder, None), creator(owner, mode, umask), how, reply);
+        self.opens.create(request, (folder, None), creator(owner, mode, umask), how, reply);
     }
 
     fn read(
@@ -258,17 +255,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _reading = self.0.arrivals.note_read(request, handle);
-        let (range, is_o_direct) = (offset..offset + u64::from(len), flags.0 & libc::O_DIRECT != 0);
-        let order = self.0.order_read(request, (node, handle), range, is_o_direct);
-        if let ReadOrder::Refused = order {
-            return reply.error(fuser::Errno::EIO);
-        }
-        let sets_atime = flags.0 & libc::O_NOATIME == 0;
-        self.0.read(self.0.source(node, handle), offset, len, sets_atime, reply);
-        if let ReadOrder::ShowsTheEnd(inode) = order {
-            self.0.note_end_shown(inode, node);
-        }
+        let _reading = self.arrivals.note_read(request, handle);
+        self.data.read(request, (node, handle), (offset, len), flags, reply);
     }
 
     fn write(
@@ -283,7 +271,7 @@ impl Filesystem for Adapter {
         owner: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.0.arrivals.note(request);
+        self.arrivals.note(request);
         let mode = WriteMode {
             append: flags.0 & libc::O_APPEND != 0,
             sync: flags.0 & libc::O_DSYNC != 0,
@@ -291,9 +279,9 @@ impl Filesystem for Adapter {
             from_mapping: how.contains(WriteFlags::FUSE_WRITE_CACHE),
         };
         if mode.clear_privileges {
-            self.0.clear_foreign_setgid(request, node);
+            self.privileges.clear_foreign_setgid(request, node);
         }
-        self.0.write(
+        self.data.write(
             request,
             (handle, owner),
             (offset, bytes),
@@ -310,8 +298,8 @@ impl Filesystem for Adapter {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.0.arrivals.note(request);
-        self.0.flush(request, handle, owner, CloseReply::new(&self.0, node, owner, reply));
+        self.arrivals.note(request);
+        self.closer.flush(request, handle, owner, CloseReply::new(&self.locks, node, owner, reply));
     }
 
     fn release(
@@ -324,22 +312,22 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _releasing = self.0.arrivals.note_release(request, Some(handle));
-        self.0.release(handle);
-        self.0.release_locks(node, handle);
+        let _releasing = self.arrivals.note_release(request, Some(handle));
+        self.opens.release(handle);
+        self.locks.release_locks(node, handle);
         reply.ok();
     }
 
     lock_callbacks!();
 
     fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.0.arrivals.note(request);
-        self.0.sync(handle, reply);
+        self.arrivals.note(request);
+        self.data.sync(handle, reply);
     }
 
     fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.0.arrivals.note(request);
-        reply.opened(self.0.listings.open(), fuser::FopenFlags::empty());
+        self.arrivals.note(request);
+        self.folders.open_folder(reply);
     }
 
     fn releasedir(
@@ -350,8 +338,8 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        let _releasing = self.0.arrivals.note_release(request, None);
-        self.0.listings.release(handle);
+        let _releasing = self.arrivals.note_release(request, None);
+        self.folders.release_folder(handle);
         reply.ok();
     }
 
@@ -363,9 +351,9 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        self.0.arrivals.note(request);
-        self.0.await_new_names(request);
-        self.0.read_folder((node, handle), offset, reply);
+        self.arrivals.note(request);
+        self.folders.await_new_names(request);
+        self.folders.read_folder((node, handle), offset, reply);
     }
 
     fn readdirplus(
@@ -376,9 +364,9 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.0.arrivals.note(request);
-        self.0.await_new_names(request);
-        self.0.read_folder_plus((node, handle), offset, reply);
+        self.arrivals.note(request);
+        self.folders.await_new_names(request);
+        self.folders.read_folder_plus((node, handle), offset, reply);
     }
 
     fn fsyncdir(
@@ -389,19 +377,13 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.arrivals.note(request);
-        self.0.await_new_names(request);
-        match self.0.nodes.live(node) {
-            Ok(folder) => {
-                self.0.engine.sync_folder(folder, self.0.later_ok(Operation::Sync, reply))
-            }
-            Err(_) => reply.ok(),
-        }
+        self.arrivals.note(request);
+        self.folders.sync_folder(request, node, reply);
     }
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
-        self.0.arrivals.note(request);
-        self.0.statfs(node, reply);
+        self.arrivals.note(request);
+        self.attributes.statfs(node, reply);
     }
 
     fn setxattr(
@@ -414,8 +396,8 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        self.0.arrivals.note(request);
-        self.0.set_xattr(request, (node, name.as_bytes()), Some(value), flags, reply);
+        self.arrivals.note(request);
+        self.xattrs.set_xattr(request, (node, name.as_bytes()), Some(value), flags, reply);
     }
 
     fn getxattr(
@@ -426,18 +408,18 @@ impl Filesystem for Adapter {
         room: u32,
         reply: ReplyXattr,
     ) {
-        self.0.arrivals.note(request);
-        self.0.get_xattr(node, name.as_bytes(), room, reply);
+        self.arrivals.note(request);
+        self.xattrs.get_xattr(node, name.as_bytes(), room, reply);
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        self.0.arrivals.note(request);
-        self.0.list_xattrs(request, node, room, reply);
+        self.arrivals.note(request);
+        self.xattrs.list_xattrs(request, node, room, reply);
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.0.arrivals.note(request);
-        self.0.set_xattr(request, (node, name.as_bytes()), None, 0, reply);
+        self.arrivals.note(request);
+        self.xattrs.set_xattr(request, (node, name.as_bytes()), None, 0, reply);
     }
 
     fn ioctl(
@@ -451,11 +433,8 @@ impl Filesystem for Adapter {
         room: u32,
         reply: ReplyIoctl,
     ) {
-        self.0.arrivals.note(request);
-        match command {
-            SHUT_DOWN => self.0.halt(request, reply),
-            _ => self.0.flags_ioctl(node, command, input, room, reply),
-        }
+        self.arrivals.note(request);
+        self.ioctls.ioctl(request, node, (command, input), room, reply);
     }
 
     fn fallocate(
@@ -468,8 +447,8 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.0.arrivals.note(request);
-        self.0.allocate(request, handle, (offset, len), mode, reply);
+        self.arrivals.note(request);
+        self.data.allocate(request, handle, (offset, len), mode, reply);
     }
 
     fn lseek(
@@ -481,9 +460,8 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        self.0.arrivals.note(request);
-        let found = self.0.source(node, handle).and_then(|at| self.0.seek(at, offset, whence));
-        self.0.answer(Operation::Stat, reply, found, |reply, offset| reply.offset(offset as i64));
+        self.arrivals.note(request);
+        self.data.seek((node, handle), offset, whence, reply);
     }
 
     fn copy_file_range(
@@ -499,8 +477,8 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        self.0.arrivals.note(request);
-        let source = (self.0.source(from, from_handle), from_offset);
-        self.0.copy_range(request, source, (handle, offset), len, reply);
+        self.arrivals.note(request);
+        let source = (self.data.source(from, from_handle), from_offset);
+        self.data.copy_range(request, source, (handle, offset), len, reply);
     }
 }

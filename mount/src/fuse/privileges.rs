@@ -1,14 +1,31 @@
 //! What the kernel leaves unsaid about clearing setuid and setgid.
 
+use std::sync::Arc;
+
 use fuser::{INodeNo, Request};
-use keelfs_fs::engine::{At, InodeId, Kind, Result};
+use keelfs_fs::engine::{At, Engine, InodeId, Kind, Result};
 
-use super::Mount;
+use crate::fuse::common::Common;
+use crate::fuse::processes::Processes;
+use crate::fuse::tables::nodes::Nodes;
+use crate::fuse::tables::routes::Routes;
 
-impl Mount {
+pub struct Privileges {
+    engine: Engine,
+    nodes: Arc<Nodes>,
+    routes: Arc<Routes>,
+    processes: Arc<Processes>,
+}
+
+impl Privileges {
+    pub fn new(common: &Common) -> Self {
+        let Common { engine, nodes, routes, processes, .. } = common.clone();
+        Self { engine, nodes, routes, processes }
+    }
+
     /// A SETATTR that sets nothing is the kernel taking privileges before a write, or else it is
     /// `chown(-1, -1)`, whose caller the kernel has not checked. Only a write has a writer open.
-    pub(super) fn may_clear_privileges(&self, request: &Request, inode: InodeId) -> bool {
+    pub fn may_clear_privileges(&self, request: &Request, inode: InodeId) -> bool {
         let Ok(stat) = self.engine.stat(At::Live(inode)) else { return true };
         let has_privileges = u32::from(stat.attributes.mode) & (libc::S_ISUID | libc::S_ISGID) != 0;
         !has_privileges
@@ -18,7 +35,7 @@ impl Mount {
     }
 
     /// That depends on the caller's groups, which only /proc tells.
-    pub(super) fn loses_setgid(&self, request: &Request, at: At) -> Result<bool> {
+    pub fn loses_setgid(&self, request: &Request, at: At) -> Result<bool> {
         let attributes = self.engine.stat(at)?.attributes;
         let is_set = u32::from(attributes.mode) & libc::S_ISGID != 0;
         let may_keep = || {
@@ -31,7 +48,7 @@ impl Mount {
 
     /// For a request that clears privileges. Setgid without group execute goes only if the caller
     /// is outside the file's group, which the kernel does not say.
-    pub(super) fn clear_foreign_setgid(&self, request: &Request, node: INodeNo) {
+    pub fn clear_foreign_setgid(&self, request: &Request, node: INodeNo) {
         if let Ok(inode) = self.nodes.live(node)
             && self.loses_setgid(request, At::Live(inode)) == Ok(true)
         {

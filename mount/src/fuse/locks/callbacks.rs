@@ -13,8 +13,13 @@ macro_rules! lock_callbacks {
             may_wait: bool,
             reply: ReplyEmpty,
         ) {
-            self.0.arrivals.note(request);
-            self.0.set_lock(request, LockRequest::flock(node, handle, kind, pid), may_wait, reply);
+            self.arrivals.note(request);
+            self.locks.set_lock(
+                request,
+                LockRequest::flock(node, handle, kind, pid),
+                may_wait,
+                reply,
+            );
         }
 
         fn setlk(
@@ -30,9 +35,9 @@ macro_rules! lock_callbacks {
             may_wait: bool,
             reply: ReplyEmpty,
         ) {
-            self.0.arrivals.note(request);
+            self.arrivals.note(request);
             let asked = LockRequest::fcntl((node, handle), owner, (first, last), kind, pid);
-            self.0.set_lock(request, asked, may_wait, reply);
+            self.locks.set_lock(request, asked, may_wait, reply);
         }
 
         fn getlk(
@@ -47,9 +52,9 @@ macro_rules! lock_callbacks {
             pid: u32,
             reply: fuser::ReplyLock,
         ) {
-            self.0.arrivals.note(request);
+            self.arrivals.note(request);
             let asked = LockRequest::fcntl((node, handle), owner, (first, last), kind, pid);
-            self.0.get_lock(request, asked, reply);
+            self.locks.get_lock(request, asked, reply);
         }
 
         /// Never `EAGAIN`: a wait is in the table when its callback returns, and fuser repeats an
@@ -59,7 +64,7 @@ macro_rules! lock_callbacks {
             _: &Request,
             interrupted: fuser::RequestId,
         ) -> Result<(), fuser::Errno> {
-            self.0.interrupt_lock_wait(interrupted);
+            self.locks.interrupt_lock_wait(interrupted);
             Ok(())
         }
     };

@@ -16,28 +16,25 @@ use fuser::{FileHandle, INodeNo, LockOwner, ReplyEmpty, ReplyLock, Request, Requ
 use keelfs_fs::engine::{At, Engine, Errno, Result};
 use parking_lot::Mutex;
 
+use crate::fuse::coherence::Coherence;
+use crate::fuse::common::Common;
+use crate::fuse::replies::Fallible;
+use crate::fuse::tables::arrivals::Arrivals;
+use crate::fuse::tables::nodes::Nodes;
+
 pub(super) use self::callbacks::lock_callbacks;
 use self::ranges::{Mode, Range};
 use self::table::{Answers, Claim, Family, LockTable, Owner, Ticket};
-use super::{Fallible, Mount};
 
 /// How many locked ranges a mount keeps.
 const MAX_RANGES: usize = 1 << 18;
 
 /// Whether a mount that starts now keeps `fcntl` locks as well as `flock` locks. They cost a request
 /// each, so they are left to the kernel where no file can have a second node.
-pub(super) fn should_keep_fcntl_locks(engine: &Engine) -> bool {
+pub fn should_keep_fcntl_locks(engine: &Engine) -> bool {
     engine.options().whole_files
         || engine.status().cache_bytes.is_some()
         || !engine.buckets().is_empty()
-}
-
-pub(super) struct Locks(Mutex<LockTable<LockReply>>);
-
-impl Default for Locks {
-    fn default() -> Self {
-        Self(Mutex::new(LockTable::new(MAX_RANGES)))
-    }
 }
 
 struct LockReply {
@@ -46,7 +43,7 @@ struct LockReply {
 }
 
 /// A request about a lock, as the kernel sent it.
-pub(super) struct LockRequest {
+pub struct LockRequest {
     node: INodeNo,
     handle: FileHandle,
     family: Family,
@@ -60,12 +57,12 @@ pub(super) struct LockRequest {
 impl LockRequest {
     /// The owner is the handle. The kernel's name for the owner is an address, which the next open
     /// can have before this one's RELEASE has arrived.
-    pub(super) fn flock(node: INodeNo, handle: FileHandle, kind: i32, pid: u32) -> Self {
+    pub fn flock(node: INodeNo, handle: FileHandle, kind: i32, pid: u32) -> Self {
         let (owner, range) = (Owner(handle.0), Range::WHOLE_FILE);
         Self { node, handle, family: Family::Flock, owner, range, kind, pid }
     }
 
-    pub(super) fn fcntl(
+    pub fn fcntl(
         (node, handle): (INodeNo, FileHandle),
         owner: LockOwner,
         (first, last): (u64, u64),
@@ -79,34 +76,29 @@ impl LockRequest {
 
 /// The reply to a FLUSH. The closer keeps its `fcntl` locks until this is sent, so whoever gets them
 /// next reads what the close published.
-pub(super) struct CloseReply {
-    mount: Arc<Mount>,
+pub struct CloseReply {
+    locks: Arc<Locks>,
     node: INodeNo,
     owner: LockOwner,
     reply: ReplyEmpty,
 }
 
 impl CloseReply {
-    pub(super) fn new(
-        mount: &Arc<Mount>,
-        node: INodeNo,
-        owner: LockOwner,
-        reply: ReplyEmpty,
-    ) -> Self {
-        Self { mount: mount.clone(), node, owner, reply }
+    pub fn new(locks: &Arc<Locks>, node: INodeNo, owner: LockOwner, reply: ReplyEmpty) -> Self {
+        Self { locks: locks.clone(), node, owner, reply }
     }
 
-    pub(super) fn ok(self) {
+    pub fn ok(self) {
         self.unlock().ok();
     }
 
     fn unlock(self) -> ReplyEmpty {
-        let Self { mount, node, owner, reply } = self;
-        if mount.keeps_fcntl_locks
-            && let Ok(file) = mount.locked_file(node)
+        let Self { locks, node, owner, reply } = self;
+        if locks.keeps_fcntl_locks
+            && let Ok(file) = locks.locked_file(node)
         {
-            let answers = mount.locks.0.lock().close(file, Owner(owner.0));
-            mount.answer_locks(answers);
+            let answers = locks.table.lock().close(file, Owner(owner.0));
+            locks.answer_locks(answers);
         }
         reply
     }
@@ -118,11 +110,30 @@ impl Fallible for CloseReply {
     }
 }
 
-impl Mount {
+pub struct Locks {
+    nodes: Arc<Nodes>,
+    arrivals: Arc<Arrivals>,
+    keeps_fcntl_locks: bool,
+    coherence: Arc<Coherence>,
+    table: Mutex<LockTable<LockReply>>,
+}
+
+impl Locks {
+    pub fn new(common: &Common, coherence: &Arc<Coherence>) -> Self {
+        let Common { nodes, arrivals, keeps_fcntl_locks, .. } = common.clone();
+        Self {
+            nodes,
+            arrivals,
+            keeps_fcntl_locks,
+            coherence: coherence.clone(),
+            table: Mutex::new(LockTable::new(MAX_RANGES)),
+        }
+    }
+
     /// Every lock that is granted through a handle is answered here. After a wait this runs on the
     /// thread that freed the lock, which may be inside a call to the engine.
     fn lock_granted(self: &Arc<Self>, handle: FileHandle, reply: ReplyEmpty) {
-        self.follow_for_lock(handle, move || reply.ok());
+        self.coherence.follow_for_lock(handle, move || reply.ok());
     }
 
     /// What the locks of a node belong to. All nodes of a file must give the same.
@@ -130,7 +141,7 @@ impl Mount {
         self.nodes.at(node, libc::EISDIR)
     }
 
-    pub(super) fn set_lock(
+    pub fn set_lock(
         self: &Arc<Self>,
         request: &Request,
         asked: LockRequest,
@@ -144,11 +155,11 @@ impl Mount {
                 }
                 let ticket = may_wait.then_some(Ticket(request.request_id().0));
                 let reply = LockReply { handle: asked.handle, reply };
-                let answers = self.locks.0.lock().lock(claim, mode, ticket, reply);
+                let answers = self.table.lock().lock(claim, mode, ticket, reply);
                 self.answer_locks(answers);
             }
             Ok((claim, None)) => {
-                let unlocked = self.locks.0.lock().unlock(&claim);
+                let unlocked = self.table.lock().unlock(&claim);
                 match unlocked.map(|answers| self.answer_locks(answers)) {
                     Ok(()) => reply.ok(),
                     Err(errno) => reply.fail(errno),
@@ -158,11 +169,11 @@ impl Mount {
         }
     }
 
-    pub(super) fn get_lock(&self, request: &Request, asked: LockRequest, reply: ReplyLock) {
+    pub fn get_lock(&self, request: &Request, asked: LockRequest, reply: ReplyLock) {
         let found = self.claim(request, &asked).map(|(claim, mode)| match mode {
-            Some(mode) => self.locks.0.lock().conflict(&claim, mode),
+            Some(mode) => self.table.lock().conflict(&claim, mode),
             // With F_UNLCK, F_OFD_GETLK asks for the caller's own locks.
-            None => self.locks.0.lock().own_lock(&claim),
+            None => self.table.lock().own_lock(&claim),
         });
         match found {
             Ok(Some(lock)) => {
@@ -175,17 +186,17 @@ impl Mount {
     }
 
     /// Ends the request with `EINTR` if it is waiting for a lock, and leaves any other alone.
-    pub(super) fn interrupt_lock_wait(&self, request: RequestId) {
-        let waiting = self.locks.0.lock().cancel(Ticket(request.0));
+    pub fn interrupt_lock_wait(&self, request: RequestId) {
+        let waiting = self.table.lock().cancel(Ticket(request.0));
         if let Some(LockReply { reply, .. }) = waiting {
             reply.fail(Errno(libc::EINTR));
         }
     }
 
     /// To be called once the engine has released the handle.
-    pub(super) fn release_locks(self: &Arc<Self>, node: INodeNo, handle: FileHandle) {
+    pub fn release_locks(self: &Arc<Self>, node: INodeNo, handle: FileHandle) {
         if let Ok(file) = self.locked_file(node) {
-            let answers = self.locks.0.lock().release(file, handle.0);
+            let answers = self.table.lock().release(file, handle.0);
             self.answer_locks(answers);
         }
     }
@@ -205,7 +216,7 @@ impl Mount {
         };
         let file = self.locked_file(node)?;
         let claim = Claim { file, family, owner, handle: handle.0, pid, range };
-        let table = self.locks.0.lock();
+        let table = self.table.lock();
         // A new open file description can have the name of one whose OFD locks are about to go.
         let is_in_doubt = table.holds_through_other_handles(&claim)
             || mode.is_some_and(|mode| table.conflict(&claim, mode).is_some());
@@ -219,7 +230,7 @@ impl Mount {
     /// The kernel sends no RELEASE for a handle that it is still reading ahead, so a holder that
     /// read a little and closed can seem to keep its `flock`.
     fn await_closed_reader(&self, request: &Request, claim: &Claim, mode: Mode) {
-        let blocker = self.locks.0.lock().blocker(claim, mode);
+        let blocker = self.table.lock().blocker(claim, mode);
         if let Some(Owner(handle)) = blocker {
             self.arrivals.await_release_after_reads(request, FileHandle(handle));
         }

@@ -11,10 +11,11 @@ use keelfs_fs::engine::{At, Errno, InodeId, Result, WindowId};
 use parking_lot::Mutex;
 
 /// Inode ids lie below this, and aliases above it.
-pub(super) const SNAPSHOTS: INodeNo = INodeNo(1 << 62);
+pub const SNAPSHOTS: INodeNo = INodeNo(1 << 62);
 
+/// What a node stands for.
 #[derive(Clone, Copy)]
-pub(super) enum Node {
+pub enum NodeTarget {
     Inode(At),
     /// The folder that lists the snapshots.
     Snapshots,
@@ -39,63 +40,63 @@ impl Aliases {
 }
 
 #[derive(Default)]
-pub(super) struct Nodes(Mutex<Aliases>);
+pub struct Nodes(Mutex<Aliases>);
 
-pub(super) fn plain(inode: InodeId) -> INodeNo {
+pub fn plain(inode: InodeId) -> INodeNo {
     INodeNo(inode.0)
 }
 
 /// A node id that has never been used.
-pub(super) fn fresh_alias() -> INodeNo {
+pub fn fresh_alias() -> INodeNo {
     static LAST: AtomicU64 = AtomicU64::new(SNAPSHOTS.0);
     INodeNo(LAST.fetch_add(1, Relaxed) + 1)
 }
 
 /// The engine's window for the handles on a node.
-pub(super) fn own_window(node: INodeNo) -> WindowId {
+pub fn own_window(node: INodeNo) -> WindowId {
     if node.0 < SNAPSHOTS.0 { WindowId::default() } else { WindowId(node.0) }
 }
 
 impl Nodes {
-    pub(super) fn get(&self, node: INodeNo) -> Result<Node> {
+    pub fn get(&self, node: INodeNo) -> Result<NodeTarget> {
         match node.0.cmp(&SNAPSHOTS.0) {
-            std::cmp::Ordering::Less => Ok(Node::Inode(At::Live(InodeId(node.0)))),
-            std::cmp::Ordering::Equal => Ok(Node::Snapshots),
+            std::cmp::Ordering::Less => Ok(NodeTarget::Inode(At::Live(InodeId(node.0)))),
+            std::cmp::Ordering::Equal => Ok(NodeTarget::Snapshots),
             _ => self
                 .0
                 .lock()
                 .by_node
                 .get(&node)
-                .map(|alias| Node::Inode(alias.at))
+                .map(|alias| NodeTarget::Inode(alias.at))
                 .ok_or(Errno::STALE),
         }
     }
 
     /// For a request that the folder of snapshots has nothing to say to, which gets `otherwise`.
-    pub(super) fn at(&self, node: INodeNo, otherwise: i32) -> Result<At> {
+    pub fn at(&self, node: INodeNo, otherwise: i32) -> Result<At> {
         match self.get(node)? {
-            Node::Inode(at) => Ok(at),
-            Node::Snapshots => Err(Errno(otherwise)),
+            NodeTarget::Inode(at) => Ok(at),
+            NodeTarget::Snapshots => Err(Errno(otherwise)),
         }
     }
 
     /// For a request that changes something.
-    pub(super) fn live(&self, node: INodeNo) -> Result<InodeId> {
+    pub fn live(&self, node: INodeNo) -> Result<InodeId> {
         match self.get(node)? {
-            Node::Inode(At::Live(inode)) => Ok(inode),
+            NodeTarget::Inode(At::Live(inode)) => Ok(inode),
             _ => Err(Errno::READ_ONLY),
         }
     }
 
     /// Notes that `node` is being handed to the kernel for a live file.
-    pub(super) fn hand_out(&self, node: INodeNo, inode: InodeId) {
+    pub fn hand_out(&self, node: INodeNo, inode: InodeId) {
         if node != plain(inode) {
             self.0.lock().count_lookup(node, At::Live(inode));
         }
     }
 
     /// The node of an inode in a snapshot, which is being handed to the kernel.
-    pub(super) fn hand_out_frozen(&self, at: At) -> INodeNo {
+    pub fn hand_out_frozen(&self, at: At) -> INodeNo {
         let mut aliases = self.0.lock();
         let node = aliases.in_snapshots.get(&at).copied().unwrap_or_else(fresh_alias);
         aliases.in_snapshots.insert(at, node);
@@ -104,7 +105,7 @@ impl Nodes {
     }
 
     /// Notes that the kernel has forgotten lookups, and returns the live inode that they held.
-    pub(super) fn forget(&self, node: INodeNo, lookups: u64) -> Option<InodeId> {
+    pub fn forget(&self, node: INodeNo, lookups: u64) -> Option<InodeId> {
         let inode = self.live(node).ok();
         if node.0 > SNAPSHOTS.0 {
             let mut aliases = self.0.lock();
@@ -120,7 +121,7 @@ impl Nodes {
     }
 
     /// The further nodes of live files.
-    pub(super) fn live_aliases(&self) -> Vec<(INodeNo, InodeId)> {
+    pub fn live_aliases(&self) -> Vec<(INodeNo, InodeId)> {
         let live = |(node, alias): (&INodeNo, &Alias)| match alias.at {
             At::Live(inode) => Some((*node, inode)),
             _ => None,

@@ -2,48 +2,25 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::Arc;
 
-use foldhash::HashMap;
-use fuser::{FileAttr, FileHandle, FileType, INodeNo, ReplyDirectory, ReplyDirectoryPlus, Request};
-use keelfs_fs::engine::{At, Cookie, Errno, InodeId, Operation, Result, Taken};
-use parking_lot::Mutex;
+use fuser::{
+    FileAttr, FileHandle, FileType, INodeNo, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyOpen, Request,
+};
+use keelfs_fs::engine::{At, Cookie, Engine, Errno, InodeId, Operation, Result, Taken};
 
-use super::Mount;
-use super::attr::{NOTHING, TTL, file_attr, file_type};
-use super::names::GENERATION;
-use super::nodes::{Node, plain};
+use crate::fuse::common::Common;
+use crate::fuse::replies::Replies;
+use crate::fuse::tables::arrivals::Arrivals;
+use crate::fuse::tables::handles::Handles;
+use crate::fuse::tables::listings::Listings;
+use crate::fuse::tables::nodes::{NodeTarget, Nodes, plain};
+use crate::fuse::tables::routes::Routes;
+use crate::fuse::terms::{GENERATION, NOTHING, TTL, file_attr, file_type};
 
 /// The offsets of `.` and `..`. All cookies lie above them.
 const DOTS: u64 = 2;
-
-/// Where each listing under way ends. New names come last, so without an end a program that renames
-/// each name it reads would read for ever.
-#[derive(Default)]
-pub(super) struct Listings {
-    opened: AtomicU64,
-    ends: Mutex<HashMap<FileHandle, Cookie>>,
-}
-
-impl Listings {
-    pub(super) fn open(&self) -> FileHandle {
-        FileHandle(self.opened.fetch_add(1, Ordering::Relaxed))
-    }
-
-    pub(super) fn release(&self, handle: FileHandle) {
-        self.ends.lock().remove(&handle);
-    }
-
-    /// A listing ends at what was `next` when it was first read or last rewound.
-    fn end(&self, handle: FileHandle, offset: u64, next: Cookie) -> Cookie {
-        let mut ends = self.ends.lock();
-        let end = ends.entry(handle).or_insert(next);
-        if offset == 0 {
-            *end = next;
-        }
-        *end
-    }
-}
 
 /// One line of a listing.
 struct Line<'a> {
@@ -64,11 +41,26 @@ impl Line<'_> {
     }
 }
 
-impl Mount {
+pub struct Folders {
+    engine: Engine,
+    replies: Replies,
+    nodes: Arc<Nodes>,
+    routes: Arc<Routes>,
+    handles: Arc<Handles>,
+    arrivals: Arc<Arrivals>,
+    listings: Listings,
+}
+
+impl Folders {
+    pub fn new(common: &Common) -> Self {
+        let Common { engine, replies, nodes, routes, handles, arrivals, .. } = common.clone();
+        Self { engine, replies, nodes, routes, handles, arrivals, listings: Listings::default() }
+    }
+
     /// A new file that is still empty shows once its release has come.
-    pub(super) fn await_new_names(&self, request: &Request) {
-        if self.files.has_rewrites() {
-            self.arrivals.await_releases_while(request, || self.files.has_closed_rewrites());
+    pub fn await_new_names(&self, request: &Request) {
+        if self.handles.has_rewrites() {
+            self.arrivals.await_releases_while(request, || self.handles.has_closed_rewrites());
         }
     }
 
@@ -91,8 +83,8 @@ impl Mount {
         };
         let folder = self.nodes.get(node)?;
         let above = match folder {
-            Node::Inode(at) => self.engine.stat(at)?.folder.ok_or(Errno::NOT_FOUND)?,
-            Node::Snapshots => InodeId::ROOT,
+            NodeTarget::Inode(at) => self.engine.stat(at)?.folder.ok_or(Errno::NOT_FOUND)?,
+            NodeTarget::Snapshots => InodeId::ROOT,
         };
         let dots = [(node, 1, &b"."[..]), (plain(above), DOTS, b"..")];
         if !dots
@@ -102,7 +94,7 @@ impl Mount {
         {
             return Ok(());
         }
-        let Node::Inode(folder) = folder else {
+        let NodeTarget::Inode(folder) = folder else {
             let snapshots = self.engine.snapshots().into_iter().filter(|s| DOTS + s.lsn.0 > offset);
             let _is_complete =
                 snapshots.into_iter().all(|s| add_folder(node, DOTS + s.lsn.0, &s.name));
@@ -122,7 +114,7 @@ impl Mount {
         })
     }
 
-    pub(super) fn read_folder(
+    pub fn read_folder(
         &self,
         folder: (INodeNo, FileHandle),
         offset: u64,
@@ -134,10 +126,10 @@ impl Mount {
                 false => Taken::Yes,
             }
         });
-        self.answer(Operation::List, reply, listed, |reply, ()| reply.ok());
+        self.replies.answer(Operation::List, reply, listed, |reply, ()| reply.ok());
     }
 
-    pub(super) fn read_folder_plus(
+    pub fn read_folder_plus(
         &self,
         folder: (INodeNo, FileHandle),
         offset: u64,
@@ -154,6 +146,24 @@ impl Mount {
                 false => Taken::AndHeld,
             }
         });
-        self.answer(Operation::List, reply, listed, |reply, ()| reply.ok());
+        self.replies.answer(Operation::List, reply, listed, |reply, ()| reply.ok());
+    }
+
+    pub fn sync_folder(&self, request: &Request, node: INodeNo, reply: ReplyEmpty) {
+        self.await_new_names(request);
+        match self.nodes.live(node) {
+            Ok(folder) => {
+                self.engine.sync_folder(folder, self.replies.later_ok(Operation::Sync, reply))
+            }
+            Err(_) => reply.ok(),
+        }
+    }
+
+    pub fn open_folder(&self, reply: ReplyOpen) {
+        reply.opened(self.listings.open(), fuser::FopenFlags::empty());
+    }
+
+    pub fn release_folder(&self, handle: FileHandle) {
+        self.listings.release(handle);
     }
 }

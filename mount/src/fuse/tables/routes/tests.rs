@@ -2,7 +2,7 @@ use fuser::INodeNo;
 use keelfs_fs::engine::{Edition, InodeId};
 
 use super::{Class, Routes, Seat, SeatId};
-use crate::fuse::nodes::{own_window, plain};
+use crate::fuse::tables::nodes::{own_window, plain};
 
 const FILE: InodeId = InodeId(5);
 const PLAIN: INodeNo = INodeNo(5);

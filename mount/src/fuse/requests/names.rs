@@ -3,18 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{FileAttr, Generation, INodeNo, Owner, RenameFlags, ReplyEmpty, ReplyEntry, Request};
+use fuser::{FileAttr, INodeNo, Owner, RenameFlags, ReplyData, ReplyEmpty, ReplyEntry, Request};
 use keelfs_fs::engine::{
-    At, Creator, Errno, HandleId, InodeId, Kind, NewKind, Operation, RenameMode, Result,
+    At, Creator, Engine, Errno, HandleId, InodeId, Kind, NewKind, Operation, RenameMode, Result,
     SNAPSHOTS_FOLDER, Stat,
 };
 
-use super::attr::{TTL, file_attr};
-use super::nodes::{Node, SNAPSHOTS, plain};
-use super::{Fallible, Mount};
-
-/// Inode ids are never used again, so they need no generation.
-pub(super) const GENERATION: Generation = Generation(0);
+use crate::fuse::common::Common;
+use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::router::Router;
+use crate::fuse::tables::handles::Handles;
+use crate::fuse::tables::nodes::{NodeTarget, Nodes, SNAPSHOTS, plain};
+use crate::fuse::tables::retries::Retries;
+use crate::fuse::tables::routes::Routes;
+use crate::fuse::terms::{GENERATION, NOTHING, TTL, creator, file_attr};
 
 /// A name's node, and how long its attributes and the name itself may be cached.
 struct Entry {
@@ -33,21 +35,28 @@ impl Entry {
     }
 }
 
-pub(super) fn creator(owner: Owner, mode: u32, umask: u32) -> Creator {
-    Creator {
-        uid: owner.uid,
-        gid: owner.gid,
-        mode: (mode & 0o7777) as u16,
-        umask: (umask & 0o777) as u16,
-    }
+pub struct Names {
+    engine: Engine,
+    replies: Replies,
+    nodes: Arc<Nodes>,
+    routes: Arc<Routes>,
+    retries: Arc<Retries>,
+    handles: Arc<Handles>,
+    router: Arc<Router>,
 }
 
-impl Mount {
+impl Names {
+    pub fn new(common: &Common, router: &Arc<Router>) -> Self {
+        let Common { engine, replies, nodes, routes, retries, handles, .. } = common.clone();
+        Self { engine, replies, nodes, routes, retries, handles, router: router.clone() }
+    }
+
     /// The entry for an inode that the engine has just handed out, beside `folder`.
     fn entry(&self, thread: u32, folder: At, stat: Stat) -> Result<Entry> {
         match folder.beside(stat.inode) {
             At::Live(inode) if stat.kind == Kind::File => {
                 let found = self
+                    .router
                     .find_node(thread, stat)
                     .inspect_err(|_| self.engine.forget([(inode, 1)]))?;
                 let name_ttl =
@@ -66,8 +75,8 @@ impl Mount {
     fn find(&self, request: &Request, node: INodeNo, name: &[u8]) -> Result<Option<Entry>> {
         let thread = request.pid();
         let folder = match self.nodes.get(node)? {
-            Node::Inode(folder) => folder,
-            Node::Snapshots => {
+            NodeTarget::Inode(folder) => folder,
+            NodeTarget::Snapshots => {
                 let top = At::Snapshot(
                     self.engine.snapshot_lsn(name).ok_or(Errno::NOT_FOUND)?.0,
                     InodeId::ROOT,
@@ -82,8 +91,10 @@ impl Mount {
                 (At::Live(inode), stat) if stat.kind == Kind::File => {
                     self.routes.hand_out(inode, node);
                     self.nodes.hand_out(node, inode);
-                    let shown =
-                        self.engine.stat(self.shown_on(thread, node, inode).0).unwrap_or(stat);
+                    let shown = self
+                        .engine
+                        .stat(self.router.shown_on(thread, node, inode).0)
+                        .unwrap_or(stat);
                     let entry = Entry::new(node, &shown, Duration::ZERO);
                     return Ok(Some(Entry { attr_ttl: Duration::ZERO, ..entry }));
                 }
@@ -93,7 +104,7 @@ impl Mount {
                 .engine
                 .hold(folder.beside(self.engine.stat(folder)?.folder.ok_or(Errno::STALE)?)),
             SNAPSHOTS_FOLDER if node == INodeNo::ROOT => {
-                return Ok(Some(Entry::new(SNAPSHOTS, &self.snapshots_stat()?, TTL)));
+                return Ok(Some(Entry::new(SNAPSHOTS, &self.router.snapshots_stat()?, TTL)));
             }
             _ => self.engine.lookup(folder, name).and_then(|stat| {
                 if !stat.is_being_rewritten && (stat.is_published || !stat.is_whole) {
@@ -101,7 +112,7 @@ impl Mount {
                 }
                 // A rewrite that wrote nothing ends only at its release, and `close` does not wait.
                 self.engine.forget([(stat.inode, 1)]);
-                self.await_closed_writers(request, stat.inode);
+                self.router.await_closed_writers(request, stat.inode);
                 self.engine.lookup(folder, name)
             }),
         };
@@ -111,45 +122,30 @@ impl Mount {
         }
     }
 
-    pub(super) fn lookup(
-        &self,
-        request: &Request,
-        folder: INodeNo,
-        name: &[u8],
-        reply: ReplyEntry,
-    ) {
+    pub fn lookup(&self, request: &Request, folder: INodeNo, name: &[u8], reply: ReplyEntry) {
         let found = self.find(request, folder, name);
         if !matches!(found, Ok(Some(_))) {
             self.retries.note_miss(request.pid());
         }
-        self.answer(Operation::Lookup, reply, found, |reply, entry| match entry {
+        self.replies.answer(Operation::Lookup, reply, found, |reply, entry| match entry {
             Some(entry) => entry.send(reply),
-            None => reply.entry(&TTL, &super::attr::NOTHING, GENERATION),
+            None => reply.entry(&TTL, &NOTHING, GENERATION),
         });
     }
 
-    pub(super) fn forget(&self, nodes: impl Iterator<Item = (INodeNo, u64)>) {
-        let held =
-            nodes.filter_map(|(node, lookups)| Some((self.forget_node(node, lookups)?, lookups)));
+    pub fn forget(&self, nodes: impl Iterator<Item = (INodeNo, u64)>) {
+        let held = nodes
+            .filter_map(|(node, lookups)| Some((self.router.forget_node(node, lookups)?, lookups)));
         self.engine.forget(held.collect::<Vec<_>>());
-    }
-
-    /// Returns the live inode that the lookups held.
-    pub(super) fn forget_node(&self, node: INodeNo, lookups: u64) -> Option<InodeId> {
-        let inode = self.nodes.forget(node, lookups)?;
-        if self.routes.forget(inode, node, lookups) {
-            self.leave_abandoned(Some(node));
-        }
-        Some(inode)
     }
 
     /// The handle through which the caller is rewriting the file of this name, if it is.
     fn rewriter_of(&self, thread: u32, folder: InodeId, name: &[u8]) -> Option<HandleId> {
         let found =
-            self.files.has_rewrites().then(|| self.engine.lookup(At::Live(folder), name))?;
+            self.handles.has_rewrites().then(|| self.engine.lookup(At::Live(folder), name))?;
         let inode = found.ok()?.inode;
         self.engine.forget([(inode, 1)]);
-        self.own_rewrite(thread, inode).map(|own| HandleId(own.handle.0))
+        self.router.own_rewrite(thread, inode).map(|own| HandleId(own.handle.0))
     }
 
     fn later_entry(
@@ -158,15 +154,16 @@ impl Mount {
         thread: u32,
         reply: ReplyEntry,
     ) -> impl keelfs_fs::engine::Reply<Stat> + use<> {
-        self.later(operation, reply, move |mount, reply, stat: Stat| {
-            match mount.entry(thread, At::Live(stat.inode), stat) {
+        let this = self.clone();
+        self.replies.later(operation, reply, move |reply, stat: Stat| {
+            match this.entry(thread, At::Live(stat.inode), stat) {
                 Ok(entry) => entry.send(reply),
                 Err(errno) => reply.fail(errno),
             }
         })
     }
 
-    pub(super) fn make(
+    pub fn make(
         self: &Arc<Self>,
         request: &Request,
         (folder, name): (INodeNo, &[u8]),
@@ -186,7 +183,7 @@ impl Mount {
         }
     }
 
-    pub(super) fn unlink(
+    pub fn unlink(
         self: &Arc<Self>,
         folder: INodeNo,
         name: &[u8],
@@ -194,15 +191,19 @@ impl Mount {
         reply: ReplyEmpty,
     ) {
         match self.nodes.live(folder) {
-            Ok(folder) if is_folder => {
-                self.engine.remove_folder(folder, name, self.later_ok(Operation::Unlink, reply))
+            Ok(folder) if is_folder => self.engine.remove_folder(
+                folder,
+                name,
+                self.replies.later_ok(Operation::Unlink, reply),
+            ),
+            Ok(folder) => {
+                self.engine.unlink(folder, name, self.replies.later_ok(Operation::Unlink, reply))
             }
-            Ok(folder) => self.engine.unlink(folder, name, self.later_ok(Operation::Unlink, reply)),
             Err(errno) => reply.fail(errno),
         }
     }
 
-    pub(super) fn rename(
+    pub fn rename(
         self: &Arc<Self>,
         request: &Request,
         from: (INodeNo, &[u8]),
@@ -227,14 +228,14 @@ impl Mount {
                     (old, from.1),
                     (new, to.1),
                     mode,
-                    self.later_ok(Operation::Rename, reply),
+                    self.replies.later_ok(Operation::Rename, reply),
                 );
             }
             (Err(errno), _) | (_, Err(errno)) => reply.fail(errno),
         }
     }
 
-    pub(super) fn link(
+    pub fn link(
         self: &Arc<Self>,
         request: &Request,
         node: INodeNo,
@@ -246,7 +247,9 @@ impl Mount {
                 self.engine.link(
                     (
                         inode,
-                        self.own_rewrite(request.pid(), inode).map(|own| HandleId(own.handle.0)),
+                        self.router
+                            .own_rewrite(request.pid(), inode)
+                            .map(|own| HandleId(own.handle.0)),
                     ),
                     folder,
                     name,
@@ -256,5 +259,11 @@ impl Mount {
             (Err(Errno::READ_ONLY), Ok(_)) => reply.fail(Errno(libc::EXDEV)),
             (Err(errno), _) | (_, Err(errno)) => reply.fail(errno),
         }
+    }
+
+    pub fn read_link(&self, node: INodeNo, reply: ReplyData) {
+        let at = self.nodes.at(node, libc::EINVAL).inspect(|at| self.engine.note_read(*at));
+        let target = at.and_then(|at| self.engine.read_link(at));
+        self.replies.answer(Operation::Stat, reply, target, |reply, target| reply.data(&target));
     }
 }

@@ -22,7 +22,7 @@ const MAX_SKIPPED: u64 = 256;
 /// How soon a RELEASE that was held back follows the reply that it waited for.
 const FOLLOWS_WITHIN: Duration = Duration::from_millis(20);
 /// Each RELEASE has had an open, so only a burst of closes makes them most of the latest requests.
-const BURST: u32 = super::MAX_BACKGROUND_REQUESTS as u32 * 3 / 4;
+const BURST: u32 = crate::fuse::negotiation::MAX_BACKGROUND_REQUESTS as u32 * 3 / 4;
 
 #[derive(Default)]
 struct Seen {
@@ -41,7 +41,7 @@ struct Seen {
 }
 
 #[derive(Default)]
-pub(super) struct Arrivals {
+pub struct Arrivals {
     seen: Mutex<Seen>,
     changed: Condvar,
     /// Held by the one request that waits on a read, so that pollers cannot take every thread.
@@ -49,10 +49,10 @@ pub(super) struct Arrivals {
 }
 
 /// A RELEASE counts as handled once this is dropped.
-pub(super) struct Releasing<'a>(&'a Arrivals, u64, Option<FileHandle>);
+pub struct Releasing<'a>(&'a Arrivals, u64, Option<FileHandle>);
 
 /// A READ counts as answered once this is dropped.
-pub(super) struct Reading<'a>(&'a Arrivals, u64, FileHandle);
+pub struct Reading<'a>(&'a Arrivals, u64, FileHandle);
 
 impl Drop for Releasing<'_> {
     fn drop(&mut self) {
@@ -84,42 +84,38 @@ impl Drop for Reading<'_> {
 
 impl Arrivals {
     /// Every callback starts with this, or with one of the next two.
-    pub(super) fn note(&self, request: &Request) {
+    pub fn note(&self, request: &Request) {
         drop(self.arrive(request.request_id().0, false));
     }
 
-    pub(super) fn note_read(&self, request: &Request, handle: FileHandle) -> Reading<'_> {
+    pub fn note_read(&self, request: &Request, handle: FileHandle) -> Reading<'_> {
         self.begin_read(request.request_id().0, handle)
     }
 
     /// A folder's release names no handle here. It only takes a place in the kernel's queue.
-    pub(super) fn note_release(
-        &self,
-        request: &Request,
-        file: Option<FileHandle>,
-    ) -> Releasing<'_> {
+    pub fn note_release(&self, request: &Request, file: Option<FileHandle>) -> Releasing<'_> {
         self.begin_release(request.request_id().0, file)
     }
 
     /// Returns once each RELEASE that was queued before `request` has been handled. The caller must
     /// hold nothing that a RELEASE needs.
-    pub(super) fn await_earlier_releases(&self, request: &Request) {
+    pub fn await_earlier_releases(&self, request: &Request) {
         self.await_releases_before(request.request_id().0, &|| true);
     }
 
     /// The same, but only for as long as `is_due` says that a RELEASE which matters may be coming.
-    pub(super) fn await_releases_while(&self, request: &Request, is_due: impl Fn() -> bool) {
+    pub fn await_releases_while(&self, request: &Request, is_due: impl Fn() -> bool) {
         self.await_releases_before(request.request_id().0, &is_due);
     }
 
     /// To be called after `await_earlier_releases`. If `handle` was being read just now, waits for
     /// the RELEASE that may have been held back for that.
-    pub(super) fn await_release_after_reads(&self, request: &Request, handle: FileHandle) {
+    pub fn await_release_after_reads(&self, request: &Request, handle: FileHandle) {
         self.await_reads_before(request.request_id().0, handle);
     }
 
     /// Returns once each READ of `handle` that was queued before `request` has been answered.
-    pub(super) fn await_earlier_reads(&self, request: &Request, handle: FileHandle) {
+    pub fn await_earlier_reads(&self, request: &Request, handle: FileHandle) {
         let (mut seen, id) = (self.seen.lock(), request.request_id().0);
         self.settle_before(&mut seen, id, &|| true);
         self.changed.wait_while(&mut seen, |seen| {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use parking_lot::{Condvar, Mutex};
 
-use super::Kernel;
+use crate::fuse::kernel::Kernel;
 
 /// A thread's id is not given to another for far longer than this.
 const REMEMBER_FOR: Duration = Duration::from_secs(1);
@@ -31,7 +31,7 @@ const CAP_FSETID: u32 = 4;
 const CAP_SYS_ADMIN: u32 = 21;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fate {
+pub enum Fate {
     /// Running, or exiting of its own will.
     Unharmed,
     Killed,
@@ -57,7 +57,7 @@ struct Prober {
     has_deadline: Condvar,
 }
 
-pub(super) struct Processes {
+pub struct Processes {
     /// False if /proc belongs to another pid namespace than the daemon's.
     is_visible: bool,
     groups: Mutex<HashMap<u32, (u32, Instant)>>,
@@ -168,7 +168,7 @@ impl Prober {
 }
 
 impl Processes {
-    pub(super) fn new(kernel: Kernel) -> Self {
+    pub fn new(kernel: Kernel) -> Self {
         let status = read_proc("self", "status").unwrap_or_default();
         Self {
             // A /proc from further out lists the daemon's pid in each namespace down to its own.
@@ -189,7 +189,7 @@ impl Processes {
     }
 
     /// The process that a thread belongs to.
-    pub(super) fn process_of(&self, thread: u32) -> Option<u32> {
+    pub fn process_of(&self, thread: u32) -> Option<u32> {
         let known = self.groups.lock().get(&thread).copied();
         if let Some((process, _)) = known.filter(|(_, at)| at.elapsed() < REMEMBER_FOR) {
             return Some(process);
@@ -204,7 +204,7 @@ impl Processes {
     }
 
     /// Whether a thread may keep the setgid bit of a file in the group `gid`.
-    pub(super) fn may_keep_setgid(&self, thread: u32, gid: u32) -> Option<bool> {
+    pub fn may_keep_setgid(&self, thread: u32, gid: u32) -> Option<bool> {
         let status = self.status(thread)?;
         let is_member =
             field(&status, "Groups")?.split_whitespace().any(|group| group.parse() == Ok(gid));
@@ -213,7 +213,7 @@ impl Processes {
 
     /// Whether a thread is seen to have `CAP_SYS_ADMIN` in the daemon's user namespace. Anyone can
     /// have it in a namespace of their own.
-    pub(super) fn is_administrator(&self, thread: u32) -> bool {
+    pub fn is_administrator(&self, thread: u32) -> bool {
         let namespace = |pid: &str| std::fs::read_link(format!("/proc/{pid}/ns/user")).ok();
         self.status(thread).is_some_and(|status| has_capability(&status, CAP_SYS_ADMIN))
             && namespace(&thread.to_string()) == namespace("self")
@@ -221,7 +221,7 @@ impl Processes {
 
     /// Finds out, on another thread, whether a closer is dying of a signal. One that cannot be
     /// fully seen is noted as an unseen writer.
-    pub(super) fn probe(&self, thread: u32, then: impl FnOnce(Fate) + Send + 'static) {
+    pub fn probe(&self, thread: u32, then: impl FnOnce(Fate) + Send + 'static) {
         if !self.is_visible || thread == 0 {
             self.prober.kernel.note_unseen_writer();
             return then(Fate::Unseen);

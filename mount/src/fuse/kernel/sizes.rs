@@ -16,7 +16,7 @@ const FUSE_NOTIFY_STORE: i32 = 4;
 
 /// `fuse_out_header`, and then `fuse_notify_store_out`.
 #[repr(C)]
-struct Store {
+struct StoreNotice {
     len: u32,
     code: i32,
     unique: u64,
@@ -27,12 +27,12 @@ struct Store {
 }
 
 /// May wait for the page that holds the last byte.
-pub(super) fn raise(device: BorrowedFd<'_>, node: INodeNo, size: u64) -> io::Result<()> {
+pub fn raise(device: BorrowedFd<'_>, node: INodeNo, size: u64) -> io::Result<()> {
     let Some(offset) = size.checked_sub(1) else { return Ok(()) };
-    let (len, code) = (size_of::<Store>() as u32 + 1, FUSE_NOTIFY_STORE);
-    let mut store = Store { len, code, unique: 0, node: node.0, offset, size: 1, padding: 0 };
+    let (len, code) = (size_of::<StoreNotice>() as u32 + 1, FUSE_NOTIFY_STORE);
+    let mut store = StoreNotice { len, code, unique: 0, node: node.0, offset, size: 1, padding: 0 };
     let parts = [
-        libc::iovec { iov_base: (&raw mut store).cast(), iov_len: size_of::<Store>() },
+        libc::iovec { iov_base: (&raw mut store).cast(), iov_len: size_of::<StoreNotice>() },
         libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 1 },
     ];
     // SAFETY: writev only reads, `parts` and `store` outlive the call, and the kernel answers an

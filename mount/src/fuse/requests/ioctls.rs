@@ -1,11 +1,19 @@
-//! The ioctls behind lsattr(1) and chattr(1). The kernel has checked the caller's right to them.
+//! The ioctls behind lsattr(1) and chattr(1), whose caller the kernel has checked, and the shutdown
+//! ioctl of ext4 and XFS, with which test suites stand in for a crash.
 
 use std::sync::Arc;
 
-use fuser::{INodeNo, ReplyIoctl};
-use keelfs_fs::engine::{At, AttributeChange, Errno, Flags, InodeId, Operation, Result};
+use fuser::{INodeNo, ReplyIoctl, Request};
+use keelfs_fs::engine::{At, AttributeChange, Engine, Errno, Flags, InodeId, Operation, Result};
 
-use super::{Fallible, Mount};
+use crate::fuse::common::Common;
+use crate::fuse::kernel::Kernel;
+use crate::fuse::processes::Processes;
+use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::tables::nodes::Nodes;
+
+/// `EXT4_IOC_SHUTDOWN`. It is declared as a read, so the kernel does not pass on its flags.
+const SHUT_DOWN: u32 = nix::request_code_read!(b'X', 125, size_of::<u32>()) as u32;
 
 /// The type and number of each ioctl, without its size and direction.
 const GET_FLAGS: u32 = 0x6601;
@@ -31,7 +39,34 @@ fn encode(flags: Flags, extended: bool) -> u32 {
     bits(extended).filter(|(flag, _)| flags.has(*flag)).map(|(_, bit)| bit).sum()
 }
 
-impl Mount {
+pub struct Ioctls {
+    engine: Engine,
+    kernel: Kernel,
+    replies: Replies,
+    nodes: Arc<Nodes>,
+    processes: Arc<Processes>,
+}
+
+impl Ioctls {
+    pub fn new(common: &Common) -> Self {
+        let Common { engine, kernel, replies, nodes, processes, .. } = common.clone();
+        Self { engine, kernel, replies, nodes, processes }
+    }
+
+    pub fn ioctl(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        (command, input): (u32, &[u8]),
+        room: u32,
+        reply: ReplyIoctl,
+    ) {
+        match command {
+            SHUT_DOWN => self.halt(request, reply),
+            _ => self.flags_ioctl(node, command, input, room, reply),
+        }
+    }
+
     fn new_flags(&self, node: INodeNo, input: &[u8], extended: bool) -> Result<(InodeId, Flags)> {
         let inode = self.nodes.live(node)?;
         let old = self.engine.stat(At::Live(inode))?.attributes.flags;
@@ -47,18 +82,11 @@ impl Mount {
         if is_known { Ok((inode, flags)) } else { Err(Errno(libc::EOPNOTSUPP)) }
     }
 
-    pub(super) fn flags_ioctl(
-        self: &Arc<Self>,
-        node: INodeNo,
-        command: u32,
-        input: &[u8],
-        room: u32,
-        reply: ReplyIoctl,
-    ) {
+    fn flags_ioctl(&self, node: INodeNo, command: u32, input: &[u8], room: u32, reply: ReplyIoctl) {
         match command & 0xffff {
             command @ (GET_FLAGS | GET_XFLAGS) => {
                 let stat = self.nodes.at(node, libc::ENOTTY).and_then(|at| self.engine.stat(at));
-                self.answer(Operation::Stat, reply, stat, |reply, stat| {
+                self.replies.answer(Operation::Stat, reply, stat, |reply, stat| {
                     let mut output =
                         encode(stat.attributes.flags, command == GET_XFLAGS).to_ne_bytes().to_vec();
                     output.resize(room as usize, 0);
@@ -68,9 +96,10 @@ impl Mount {
             command @ (SET_FLAGS | SET_XFLAGS) => {
                 match self.new_flags(node, input, command == SET_XFLAGS) {
                     Ok((inode, flags)) => {
+                        let kernel = self.kernel.clone();
                         let done =
-                            self.later(Operation::SetAttributes, reply, move |mount, reply, _| {
-                                mount.kernel.drop_attributes(node);
+                            self.replies.later(Operation::SetAttributes, reply, move |reply, _| {
+                                kernel.drop_attributes(node);
                                 reply.ioctl(0, &[]);
                             });
                         let change =
@@ -82,5 +111,17 @@ impl Mount {
             }
             _ => reply.fail(Errno(libc::ENOTTY)),
         }
+    }
+
+    /// The kernel leaves it to us to check the caller.
+    fn halt(&self, request: &Request, reply: ReplyIoctl) {
+        if !self.processes.is_administrator(request.pid()) {
+            return reply.fail(Errno(libc::EPERM));
+        }
+        let why = format!("process {} sent the shutdown ioctl", request.pid());
+        self.engine.halt(why, move |flushed| match flushed {
+            Ok(()) => reply.ioctl(0, &[]),
+            Err(errno) => reply.fail(errno),
+        });
     }
 }

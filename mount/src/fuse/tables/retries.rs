@@ -15,37 +15,37 @@ use parking_lot::Mutex;
 
 use super::routes::{Class, SeatId};
 
-pub(super) const UNSEEN: u32 = 0;
+pub const UNSEEN: u32 = 0;
 /// An open comes back at once, unless its process has died or the name has gone.
 const RETURNS_WITHIN: Duration = Duration::from_secs(5);
 /// The kernel looks a name up twice when the first answer is not the node that it had.
 const LOOKUPS: u8 = 2;
 
 #[derive(Clone, Copy)]
-pub(super) struct Retry {
-    pub(super) thread: u32,
-    pub(super) inode: InodeId,
+pub struct Retry {
+    pub thread: u32,
+    pub inode: InodeId,
     /// Absent if it was a CREATE.
-    pub(super) node: Option<INodeNo>,
-    pub(super) mode: OpenMode,
+    pub node: Option<INodeNo>,
+    pub mode: OpenMode,
     /// Whether the name may stand for another file by now.
-    pub(super) may_find_another: bool,
+    pub may_find_another: bool,
 }
 
 /// The node that a retry's lookup gave.
 #[derive(Clone, Copy)]
-pub(super) struct Landing {
-    pub(super) thread: u32,
-    pub(super) inode: InodeId,
-    pub(super) node: INodeNo,
-    pub(super) seat: SeatId,
+pub struct Landing {
+    pub thread: u32,
+    pub inode: InodeId,
+    pub node: INodeNo,
+    pub seat: SeatId,
     /// What the lookup found, and a handle that keeps that version for a reader.
-    pub(super) edition: Option<Edition>,
-    pub(super) pin: Option<HandleId>,
+    pub edition: Option<Edition>,
+    pub pin: Option<HandleId>,
 }
 
 /// How an open has come to its node.
-pub(super) enum Arrival {
+pub enum Arrival {
     First,
     Landed(Landing, OpenMode),
     /// Again on the node that refused it, with no lookup between: by a bind mount or /proc/PID/fd.
@@ -67,7 +67,7 @@ struct Table {
 }
 
 #[derive(Default)]
-pub(super) struct Retries(Mutex<Table>);
+pub struct Retries(Mutex<Table>);
 
 /// Whether the two could be the same call, as far as the choice of a node goes.
 fn is_alike(a: OpenMode, b: OpenMode) -> bool {
@@ -104,7 +104,7 @@ impl Table {
 }
 
 impl Retries {
-    pub(super) fn expect(&self, retry: Retry) {
+    pub fn expect(&self, retry: Retry) {
         let retries = &mut self.0.lock().retries;
         retries.retain(|Pending { retry: old, .. }| {
             old.thread != retry.thread
@@ -115,12 +115,12 @@ impl Retries {
     }
 
     /// Notes a rename, after which an unseen thread's retry may find another file.
-    pub(super) fn note_rename(&self) {
+    pub fn note_rename(&self) {
         self.0.lock().retries.iter_mut().for_each(|pending| pending.retry.may_find_another = true);
     }
 
     /// The retry that a lookup of `inode` is for. Of several, one that truncates needs the most.
-    pub(super) fn look_up(&self, thread: u32, inode: InodeId) -> Option<Retry> {
+    pub fn look_up(&self, thread: u32, inode: InodeId) -> Option<Retry> {
         let retries = &mut self.0.lock().retries;
         let its =
             retries.iter_mut().filter(|it| !it.has_failed() && it.retry.covers(thread, inode));
@@ -132,34 +132,34 @@ impl Retries {
     }
 
     /// Notes a lookup that found nothing. Once the open has failed, later lookups are not for it.
-    pub(super) fn note_miss(&self, thread: u32) {
+    pub fn note_miss(&self, thread: u32) {
         let retries = &mut self.0.lock().retries;
         let its = retries.iter_mut().filter(|it| it.retry.thread == thread && thread != UNSEEN);
         its.for_each(|pending| pending.misses = pending.misses.saturating_add(1));
     }
 
     /// What an earlier lookup of the same retry gave.
-    pub(super) fn landing_of(&self, thread: u32, inode: InodeId) -> Option<Landing> {
+    pub fn landing_of(&self, thread: u32, inode: InodeId) -> Option<Landing> {
         let table = self.0.lock();
         let mut landings = table.landings.iter().map(|(landing, _)| *landing);
         landings.rfind(|it| (it.thread, it.inode) == (thread, inode) && thread != UNSEEN)
     }
 
-    pub(super) fn land(&self, landing: Landing) {
+    pub fn land(&self, landing: Landing) {
         self.0.lock().landings.push((landing, Instant::now()));
     }
 
     /// The open that is on its way back to `node` with no lookup, if there is one.
-    pub(super) fn unnamed(&self, thread: u32, node: INodeNo) -> Option<OpenMode> {
+    pub fn unnamed(&self, thread: u32, node: INodeNo) -> Option<OpenMode> {
         self.0.lock().unnamed(thread, node)
     }
 
     /// Ends a thread's retry, and returns it.
-    pub(super) fn end(&self, thread: u32) -> Option<Retry> {
+    pub fn end(&self, thread: u32) -> Option<Retry> {
         self.0.lock().end(thread)
     }
 
-    pub(super) fn arrive(&self, thread: u32, node: INodeNo, mode: OpenMode) -> Arrival {
+    pub fn arrive(&self, thread: u32, node: INodeNo, mode: OpenMode) -> Arrival {
         let mut table = self.0.lock();
         let is_unnamed = table.unnamed(thread, node).is_some_and(|first| is_alike(first, mode));
         let first = table.end(thread).map(|retry| retry.mode);
@@ -179,7 +179,7 @@ impl Retries {
 
     /// Takes out the landings that no open will come to: an unseen one on a node that is `forgotten`, those
     /// of a retry that has ended, and those that have expired.
-    pub(super) fn take_abandoned(&self, forgotten: Option<INodeNo>) -> Vec<Landing> {
+    pub fn take_abandoned(&self, forgotten: Option<INodeNo>) -> Vec<Landing> {
         let Table { retries, landings } = &mut *self.0.lock();
         retries.retain(|pending| pending.since.elapsed() < RETURNS_WITHIN);
         let abandoned = landings.extract_if(.., |(landing, since)| {

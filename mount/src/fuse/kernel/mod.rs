@@ -3,6 +3,8 @@
 //! Dropping a name takes its folder's lock, and dropping pages waits for their reads. A request may
 //! be holding either, so those go through threads of their own.
 
+mod sizes;
+
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -13,11 +15,10 @@ use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, Notifier};
-use keelfs_fs::engine::{Event, InodeId};
+use keelfs_fs::engine::{InodeId, Name, TopNames};
 use parking_lot::Mutex;
 
-use super::nodes::plain;
-use super::{Mount, sizes};
+use crate::fuse::tables::nodes::plain;
 
 type Job = Box<dyn FnOnce(&Notifier) + Send>;
 
@@ -33,7 +34,7 @@ struct Connection {
 /// How long a reply waits for pages to be dropped. The kernel may be holding one of them for that
 /// very reply, and nothing tells the daemon so, so the wait must end by itself.
 #[derive(Clone, Copy)]
-pub(super) enum Patience {
+pub enum Patience {
     /// For a write through the page cache, which often does hold one.
     Short,
     Long,
@@ -49,14 +50,14 @@ impl Patience {
 }
 
 /// The kernel's page cache, for the one thread that may wait on it.
-pub(super) struct Pages<'a> {
+pub struct Pages<'a> {
     notifier: &'a Notifier,
     device: BorrowedFd<'a>,
 }
 
 impl Pages<'_> {
     /// Also drops the node's attributes.
-    pub(super) fn drop(&self, node: INodeNo, range: Range<u64>) {
+    pub fn drop(&self, node: INodeNo, range: Range<u64>) {
         if let Ok(start) = i64::try_from(range.start)
             && !range.is_empty()
         {
@@ -67,7 +68,7 @@ impl Pages<'_> {
     }
 
     /// Does nothing to a node that is as long already.
-    pub(super) fn raise_size(&self, node: INodeNo, size: u64) {
+    pub fn raise_size(&self, node: INodeNo, size: u64) {
         whether_or_not_cached(sizes::raise(self.device, node, size));
     }
 }
@@ -109,7 +110,7 @@ fn drop_name(notifier: &Notifier, folder: InodeId, name: &[u8]) {
 }
 
 impl Kernel {
-    pub(super) fn new(keeps_fcntl_locks: bool) -> Self {
+    pub fn new(keeps_fcntl_locks: bool) -> Self {
         Self(Arc::new(Shared { keeps_fcntl_locks, ..Shared::default() }))
     }
 
@@ -136,7 +137,7 @@ impl Kernel {
         self.0.unseen_writers.load(Relaxed)
     }
 
-    pub(super) fn note_unseen_writer(&self) {
+    pub fn note_unseen_writer(&self) {
         if !self.0.unseen_writers.swap(true, Relaxed) {
             log::warn!(
                 "a writer is in another pid namespace, or the daemon needs CAP_SYS_PTRACE to \
@@ -146,18 +147,45 @@ impl Kernel {
     }
 
     /// Never waits.
-    pub(super) fn drop_attributes(&self, node: INodeNo) {
+    pub fn drop_attributes(&self, node: INodeNo) {
         if let Some(connection) = self.0.connection.get() {
             whether_or_not_cached(connection.notifier.inval_inode(node, -1, 0));
         }
     }
 
-    pub(super) fn is_dropping_pages(&self) -> bool {
+    /// Waits for the folder's lock.
+    pub fn drop_name(&self, folder: InodeId, name: &[u8]) {
+        if let Some(connection) = self.0.connection.get() {
+            drop_name(&connection.notifier, folder, name);
+        }
+    }
+
+    /// Never waits.
+    pub fn drop_name_soon(&self, folder: InodeId, name: Name) {
+        if let Some(connection) = self.0.connection.get() {
+            let job = move |notifier: &Notifier| drop_name(notifier, folder, &name);
+            let _ended = connection.names.send(Box::new(job));
+        }
+    }
+
+    /// Drops all names, and the pages and attributes of `nodes`. It waits for each.
+    pub fn drop_everything(&self, nodes: impl Iterator<Item = INodeNo>, top_names: &TopNames) {
+        let Some(Connection { notifier, .. }) = self.0.connection.get() else { return };
+        for node in nodes.chain([INodeNo::ROOT]) {
+            whether_or_not_cached(notifier.inval_inode(node, 0, 0));
+        }
+        // A new epoch has every name looked up again, and detaches no working folder.
+        if notifier.inc_epoch().is_err() {
+            top_names.iter().for_each(|name| drop_name(notifier, InodeId::ROOT, name));
+        }
+    }
+
+    pub fn is_dropping_pages(&self) -> bool {
         self.0.page_jobs.load(SeqCst) > 0
     }
 
     /// Runs `work` after all earlier work on pages, and then `then`.
-    pub(super) fn on_pages(
+    pub fn on_pages(
         &self,
         work: impl FnOnce(&Pages<'_>) + Send + 'static,
         patience: Patience,
@@ -179,37 +207,5 @@ impl Kernel {
                 late.upgrade().inspect(|then| run_once(then));
             }
         }));
-    }
-}
-
-impl Mount {
-    pub(super) fn tell_kernel(self: &Arc<Self>, event: &Event) {
-        let Some(Connection { notifier, names, .. }) = self.kernel.0.connection.get() else {
-            return;
-        };
-        match event {
-            Event::Reverted { inode } => self.tell_of_reversion(*inode),
-            Event::Rewritten { inode } => self.tell_of_rewrite(*inode),
-            Event::AttributesChanged { inode } => self.kernel.drop_attributes(plain(*inode)),
-            Event::Removed { folder, name } => {
-                let (folder, name) = (*folder, name.clone());
-                let _ended =
-                    names.send(Box::new(move |notifier| drop_name(notifier, folder, &name)));
-            }
-            // These come from a command, whose thread holds nothing and must not return sooner.
-            Event::Replaced { folder, name } => drop_name(notifier, *folder, name),
-            Event::RolledBack { top_names } => {
-                let aliases = self.nodes.live_aliases().into_iter().map(|(node, _)| node);
-                let nodes = self.engine.looked_up_inodes().into_iter().map(plain).chain(aliases);
-                for node in nodes.chain([INodeNo::ROOT]) {
-                    whether_or_not_cached(notifier.inval_inode(node, 0, 0));
-                }
-                // A new epoch has every name looked up again, and detaches no working folder.
-                if notifier.inc_epoch().is_err() {
-                    top_names.iter().for_each(|name| drop_name(notifier, InodeId::ROOT, name));
-                }
-            }
-            _ => {}
-        }
     }
 }

@@ -2,40 +2,82 @@
 //!
 //! The names of whole files are never cached, so each open of one follows a lookup of its own.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{FileHandle, INodeNo};
+use fuser::{FileHandle, INodeNo, Request};
 use keelfs_fs::engine::{
-    At, Edition, Errno, HandleId, InodeId, OpenMode, Result, Stat, Through, WindowId,
+    At, Edition, Engine, Errno, HandleId, InodeId, OpenMode, Result, Stat, Through, WindowId,
 };
 
-use super::Mount;
-use super::attr::TTL;
-use super::files::through;
-use super::nodes::{fresh_alias, own_window, plain};
-use super::retries::{Landing, Retry, UNSEEN};
-use super::routes::{Class, FileNodes, Node, Seat};
+use crate::fuse::common::Common;
+use crate::fuse::kernel::Kernel;
+use crate::fuse::processes::Processes;
+use crate::fuse::tables::arrivals::Arrivals;
+use crate::fuse::tables::handles::{Handles, through};
+use crate::fuse::tables::nodes::{Nodes, fresh_alias, own_window, plain};
+use crate::fuse::tables::retries::{Landing, Retries, Retry, UNSEEN};
+use crate::fuse::tables::routes::{Class, FileNodes, Node, Routes, Seat};
+use crate::fuse::terms::TTL;
 
 /// A node that has been counted as given to the kernel, with what it shows.
-pub(super) struct Found {
-    pub(super) node: INodeNo,
-    pub(super) stat: Stat,
-    pub(super) attr_ttl: Duration,
+pub struct Found {
+    pub node: INodeNo,
+    pub stat: Stat,
+    pub attr_ttl: Duration,
 }
 
 /// A handle through which the caller's own process is rewriting a file.
 #[derive(Clone, Copy)]
-pub(super) struct OwnRewrite {
-    pub(super) handle: FileHandle,
-    pub(super) node: INodeNo,
-    pub(super) window: WindowId,
+pub struct OwnRewrite {
+    pub handle: FileHandle,
+    pub node: INodeNo,
+    pub window: WindowId,
     /// Whether the process gets the draft when it reads the file by its name.
-    pub(super) is_readable: bool,
+    pub is_readable: bool,
 }
 
-impl Mount {
+pub struct Router {
+    engine: Engine,
+    kernel: Kernel,
+    nodes: Arc<Nodes>,
+    routes: Arc<Routes>,
+    retries: Arc<Retries>,
+    handles: Arc<Handles>,
+    processes: Arc<Processes>,
+    arrivals: Arc<Arrivals>,
+    keeps_fcntl_locks: bool,
+}
+
+impl Router {
+    pub fn new(common: &Common) -> Self {
+        let Common {
+            engine,
+            kernel,
+            nodes,
+            routes,
+            retries,
+            handles,
+            processes,
+            arrivals,
+            keeps_fcntl_locks,
+            ..
+        } = common.clone();
+        Self {
+            engine,
+            kernel,
+            nodes,
+            routes,
+            retries,
+            handles,
+            processes,
+            arrivals,
+            keeps_fcntl_locks,
+        }
+    }
+
     /// The newest rewrite of a file that `thread`'s process opened or has written through.
-    pub(super) fn own_rewrite(&self, thread: u32, inode: InodeId) -> Option<OwnRewrite> {
+    pub fn own_rewrite(&self, thread: u32, inode: InodeId) -> Option<OwnRewrite> {
         let seats = self.routes.peek(inode, |file| {
             let seats =
                 file.nodes().flat_map(|node| node.seats.iter().map(|seat| (node.id, *seat)));
@@ -44,7 +86,7 @@ impl Mount {
         let rewrites = seats.into_iter().filter_map(|(node, seat)| {
             let handle = FileHandle(seat.handle.filter(|it| self.engine.is_rewriting(*it))?.0);
             let threads = self
-                .files
+                .handles
                 .with_handle(handle, |open| open.is_rewrite.then(|| open.threads()))??;
             let is_readable = seat.class == Class::ReadWrite && thread != UNSEEN;
             Some((OwnRewrite { handle, node, window: seat.window, is_readable }, threads))
@@ -61,7 +103,7 @@ impl Mount {
     }
 
     /// What a request that names no handle sees of a file, and how long the kernel may cache that.
-    pub(super) fn shown_on(&self, thread: u32, node: INodeNo, inode: InodeId) -> (At, Duration) {
+    pub fn shown_on(&self, thread: u32, node: INodeNo, inode: InodeId) -> (At, Duration) {
         let known = self.routes.peek(inode, |file| {
             let shown = file.node(node).map(|it| (it.window(), it.was_shared));
             (shown, file.may_cache_attributes(node))
@@ -82,7 +124,7 @@ impl Mount {
     }
 
     /// `stat` is what the engine found, and holds for the kernel.
-    pub(super) fn find_node(&self, thread: u32, stat: Stat) -> Result<Found> {
+    pub fn find_node(&self, thread: u32, stat: Stat) -> Result<Found> {
         let (inode, edition) = (stat.inode, stat.edition.unwrap_or_default());
         let retry = stat.is_whole.then(|| self.retries.look_up(thread, inode)).flatten();
         let is_usual = retry.is_none() && !stat.is_being_rewritten && !stat.is_hidden;
@@ -111,7 +153,7 @@ impl Mount {
     }
 
     /// Counts the node that `choose` gives as handed to the kernel.
-    pub(super) fn hand_out(
+    pub fn hand_out(
         &self,
         stat: Stat,
         choose: impl FnOnce(&mut FileNodes) -> Option<INodeNo>,
@@ -184,7 +226,7 @@ impl Mount {
     }
 
     /// A handle that keeps a file in being, and is on no node.
-    pub(super) fn pin_apart(&self, inode: InodeId) -> Result<HandleId> {
+    pub fn pin_apart(&self, inode: InodeId) -> Result<HandleId> {
         self.pin(inode, Through { window: WindowId(fresh_alias().0), expecting: None })
     }
 
@@ -213,12 +255,45 @@ impl Mount {
     }
 
     /// Gives up a landing's seat and its version.
-    pub(super) fn leave(&self, landing: Landing) {
+    pub fn leave(&self, landing: Landing) {
         self.routes.with(landing.inode, |file| file.unseat(landing.node, landing.seat));
         landing.pin.into_iter().for_each(|pin| _ = self.engine.release(pin));
     }
 
-    pub(super) fn leave_abandoned(&self, forgotten: Option<INodeNo>) {
+    pub fn leave_abandoned(&self, forgotten: Option<INodeNo>) {
         self.retries.take_abandoned(forgotten).into_iter().for_each(|landing| self.leave(landing));
+    }
+
+    /// `close` does not wait for the release, yet that can change what others see.
+    pub fn await_closed_writers(&self, request: &Request, inode: InodeId) {
+        let writers = self.routes.peek(inode, |file| {
+            let seats =
+                file.nodes().flat_map(|node| &node.seats).filter(|it| it.class != Class::Read);
+            seats.filter_map(|seat| seat.handle).collect::<Vec<_>>()
+        });
+        let is_closed = |it: &HandleId| {
+            self.handles.with_handle(FileHandle(it.0), |open| open.is_closed) == Some(true)
+        };
+        let closed: Vec<_> = writers.into_iter().flatten().filter(is_closed).collect();
+        if !closed.is_empty() {
+            self.arrivals.await_releases_while(request, || closed.iter().any(is_closed));
+        }
+        self.engine.await_released(inode);
+    }
+
+    /// Returns the live inode that the lookups held.
+    pub fn forget_node(&self, node: INodeNo, lookups: u64) -> Option<InodeId> {
+        let inode = self.nodes.forget(node, lookups)?;
+        if self.routes.forget(inode, node, lookups) {
+            self.leave_abandoned(Some(node));
+        }
+        Some(inode)
+    }
+
+    /// The folder of snapshots is made up. Whoever may enter the top folder may enter it.
+    pub fn snapshots_stat(&self) -> Result<Stat> {
+        let mut stat = self.engine.stat(At::Live(InodeId::ROOT))?;
+        stat.attributes.mode &= 0o555;
+        Ok(Stat { links: 1, ..stat })
     }
 }

@@ -20,7 +20,7 @@ use fuser::INodeNo;
 use keelfs_fs::engine::{Edition, InodeCounts, InodeId};
 use parking_lot::Mutex;
 
-pub(super) use self::file::{Class, FileNodes, Node, Seat, SeatId};
+pub use self::file::{Class, FileNodes, Node, Seat, SeatId};
 use super::nodes::plain;
 
 #[derive(Default)]
@@ -32,7 +32,7 @@ struct Table {
 }
 
 #[derive(Default)]
-pub(super) struct Routes(Mutex<Table>);
+pub struct Routes(Mutex<Table>);
 
 impl Table {
     fn with<T>(&mut self, inode: InodeId, work: impl FnOnce(&mut FileNodes) -> T) -> T {
@@ -50,21 +50,17 @@ impl Table {
 
 impl Routes {
     /// `work` must not call the engine.
-    pub(super) fn with<T>(&self, inode: InodeId, work: impl FnOnce(&mut FileNodes) -> T) -> T {
+    pub fn with<T>(&self, inode: InodeId, work: impl FnOnce(&mut FileNodes) -> T) -> T {
         self.0.lock().with(inode, work)
     }
 
     /// As [`Routes::with`], but only for a file that has a handle or an unusual node.
-    pub(super) fn peek<T>(
-        &self,
-        inode: InodeId,
-        look: impl FnOnce(&mut FileNodes) -> T,
-    ) -> Option<T> {
+    pub fn peek<T>(&self, inode: InodeId, look: impl FnOnce(&mut FileNodes) -> T) -> Option<T> {
         self.0.lock().files.get_mut(&inode).map(look)
     }
 
     /// Counts a node as given to the kernel, whatever it shows.
-    pub(super) fn hand_out(&self, inode: InodeId, node: INodeNo) {
+    pub fn hand_out(&self, inode: InodeId, node: INodeNo) {
         let mut table = self.0.lock();
         match table.files.contains_key(&inode) || node != plain(inode) {
             true => table.with(inode, |file| file.hand_out(node)),
@@ -73,7 +69,7 @@ impl Routes {
     }
 
     /// Hands out the plain node and returns true, in the common case that the file has no other.
-    pub(super) fn hand_out_if_untouched(&self, inode: InodeId, edition: Edition) -> bool {
+    pub fn hand_out_if_untouched(&self, inode: InodeId, edition: Edition) -> bool {
         let mut table = self.0.lock();
         let is_untouched = edition == Edition::default() && !table.files.contains_key(&inode);
         if is_untouched {
@@ -83,7 +79,7 @@ impl Routes {
     }
 
     /// True if the kernel has now forgotten a node that someone may have been sent to.
-    pub(super) fn forget(&self, inode: InodeId, node: INodeNo, lookups: u64) -> bool {
+    pub fn forget(&self, inode: InodeId, node: INodeNo, lookups: u64) -> bool {
         let mut table = self.0.lock();
         if table.files.contains_key(&inode) {
             return table.with(inode, |file| file.forget(node, lookups));

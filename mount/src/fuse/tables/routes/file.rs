@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use fuser::INodeNo;
 use keelfs_fs::engine::{Edition, HandleId, InodeId, OpenMode, WindowId};
 
-use crate::fuse::nodes::{fresh_alias, own_window, plain};
+use crate::fuse::tables::nodes::{fresh_alias, own_window, plain};
 
 /// What an open is for, which decides whom it can share a node with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::fuse) enum Class {
+pub enum Class {
     Read,
     Append,
     Write,
@@ -18,7 +18,7 @@ pub(in crate::fuse) enum Class {
 }
 
 impl Class {
-    pub(in crate::fuse) fn of(mode: OpenMode) -> Self {
+    pub fn of(mode: OpenMode) -> Self {
         match (mode.write, mode.read, mode.append) {
             (false, ..) => Self::Read,
             (true, true, _) => Self::ReadWrite,
@@ -27,29 +27,29 @@ impl Class {
         }
     }
 
-    pub(in crate::fuse) fn only_writes(self) -> bool {
+    pub fn only_writes(self) -> bool {
         matches!(self, Self::Append | Self::Write)
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(in crate::fuse) struct SeatId(u64);
+pub struct SeatId(u64);
 
 /// A place on a node: of a handle, or of an open that is on its way to one.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::fuse) struct Seat {
-    pub(in crate::fuse) id: SeatId,
-    pub(in crate::fuse) class: Class,
-    pub(in crate::fuse) window: WindowId,
-    pub(in crate::fuse) handle: Option<HandleId>,
+pub struct Seat {
+    pub id: SeatId,
+    pub class: Class,
+    pub window: WindowId,
+    pub handle: Option<HandleId>,
     /// Whether its reads and writes bypass the page cache.
-    pub(in crate::fuse) is_direct: bool,
+    pub is_direct: bool,
     /// Whether it sees a rewrite, which a lookup must not lead to.
-    pub(in crate::fuse) is_apart: bool,
+    pub is_apart: bool,
 }
 
 impl Seat {
-    pub(in crate::fuse) fn new(class: Class, window: WindowId, is_apart: bool) -> Self {
+    pub fn new(class: Class, window: WindowId, is_apart: bool) -> Self {
         static LAST: AtomicU64 = AtomicU64::new(0);
         Self {
             id: SeatId(LAST.fetch_add(1, Relaxed)),
@@ -62,24 +62,24 @@ impl Seat {
     }
 }
 
-pub(in crate::fuse) struct Node {
-    pub(in crate::fuse) id: INodeNo,
+pub struct Node {
+    pub id: INodeNo,
     /// The edition that the kernel has the size and pages of. Absent if they are of none.
-    pub(in crate::fuse) edition: Option<Edition>,
+    pub edition: Option<Edition>,
     /// The oldest first.
-    pub(in crate::fuse) seats: Vec<Seat>,
+    pub seats: Vec<Seat>,
     /// Whether a handle has used the page cache, which a direct write leaves stale.
-    pub(in crate::fuse) was_cached: bool,
+    pub was_cached: bool,
     /// Whether a mapped page has been written back, which names no writer.
-    pub(in crate::fuse) was_mapped: bool,
+    pub was_mapped: bool,
     /// Whether the next open must have the kernel drop its pages.
-    pub(in crate::fuse) has_stale_pages: bool,
+    pub has_stale_pages: bool,
     /// Whether it has had handles on different versions at once, which leaves its size in doubt.
-    pub(in crate::fuse) was_shared: bool,
+    pub was_shared: bool,
     /// Whether the engine has a write that came through the page cache. The kernel sends one at a time.
-    pub(in crate::fuse) may_lock_a_page: bool,
+    pub may_lock_a_page: bool,
     /// Set while a write may have left the last page unread: the reads past the end that were refused.
-    pub(in crate::fuse) refused_reads: Option<Vec<Range<u64>>>,
+    pub refused_reads: Option<Vec<Range<u64>>>,
     lookups: u64,
 }
 
@@ -100,17 +100,17 @@ impl Node {
         }
     }
 
-    pub(in crate::fuse) fn has(&self, class: Class) -> bool {
+    pub fn has(&self, class: Class) -> bool {
         self.seats.iter().any(|seat| seat.class == class)
     }
 
-    pub(in crate::fuse) fn note_cached_write(&mut self) {
+    pub fn note_cached_write(&mut self) {
         self.may_lock_a_page = true;
         self.refused_reads.get_or_insert_default();
     }
 
     /// Whether a read that lies past the end is to be refused. The kernel's second try never is.
-    pub(in crate::fuse) fn refuses_once(&mut self, range: Range<u64>) -> bool {
+    pub fn refuses_once(&mut self, range: Range<u64>) -> bool {
         let Some(refused) = &mut self.refused_reads else { return false };
         let is_first = !refused.iter().any(|earlier| earlier.contains(&range.start));
         refused.extend(is_first.then_some(range));
@@ -121,21 +121,21 @@ impl Node {
         self.seats.iter().any(|seat| seat.class != Class::Read)
     }
 
-    pub(in crate::fuse) fn is_apart(&self) -> bool {
+    pub fn is_apart(&self) -> bool {
         self.seats.iter().any(|seat| seat.is_apart)
     }
 
-    pub(in crate::fuse) fn handles(&self) -> impl DoubleEndedIterator<Item = &Seat> {
+    pub fn handles(&self) -> impl DoubleEndedIterator<Item = &Seat> {
         self.seats.iter().filter(|seat| seat.handle.is_some())
     }
 
     /// The window of its newest handle, which as a rule is that of all.
-    pub(in crate::fuse) fn window(&self) -> WindowId {
+    pub fn window(&self) -> WindowId {
         self.handles().next_back().map_or(own_window(self.id), |seat| seat.window)
     }
 
     /// The window for an open that is to see the file as it is now.
-    pub(in crate::fuse) fn window_on_the_file(&self) -> WindowId {
+    pub fn window_on_the_file(&self) -> WindowId {
         match self.handles().rfind(|seat| !seat.is_apart) {
             Some(seat) => seat.window,
             None if self.handles().next().is_some() => WindowId(fresh_alias().0),
@@ -157,7 +157,7 @@ impl Node {
     }
 }
 
-pub(in crate::fuse) struct FileNodes {
+pub struct FileNodes {
     inode: InodeId,
     nodes: Vec<Node>,
     /// Whether a node may show another version than it did. It stays so while any node is in use.
@@ -165,23 +165,23 @@ pub(in crate::fuse) struct FileNodes {
 }
 
 impl FileNodes {
-    pub(super) fn new(inode: InodeId, plain_lookups: u64) -> Self {
+    pub fn new(inode: InodeId, plain_lookups: u64) -> Self {
         let known = (plain_lookups > 0)
             .then(|| Node::new(plain(inode), Some(Edition::default()), plain_lookups));
         Self { inode, nodes: Vec::from_iter(known), has_moved: false }
     }
 
-    pub(super) fn plain_lookups(&self) -> u64 {
+    pub fn plain_lookups(&self) -> u64 {
         self.node(plain(self.inode)).map_or(0, |node| node.lookups)
     }
 
-    pub(super) fn drop_unused_nodes(&mut self) {
+    pub fn drop_unused_nodes(&mut self) {
         self.nodes.retain(|node| node.lookups > 0 || !node.seats.is_empty());
         self.has_moved &= self.nodes.iter().any(|node| !node.seats.is_empty());
     }
 
     /// Whether [`FileNodes::new`] would give the same.
-    pub(super) fn is_as_new(&self) -> bool {
+    pub fn is_as_new(&self) -> bool {
         self.nodes.iter().all(|node| {
             (node.id, node.edition) == (plain(self.inode), Some(Edition::default()))
                 && node.seats.is_empty()
@@ -189,20 +189,20 @@ impl FileNodes {
         })
     }
 
-    pub(in crate::fuse) fn nodes(&self) -> impl Iterator<Item = &Node> {
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
         self.nodes.iter()
     }
 
-    pub(in crate::fuse) fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
+    pub fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
         self.nodes.iter_mut()
     }
 
-    pub(in crate::fuse) fn node(&self, id: INodeNo) -> Option<&Node> {
+    pub fn node(&self, id: INodeNo) -> Option<&Node> {
         self.nodes.iter().find(|node| node.id == id)
     }
 
     /// The node, which is added if the kernel does not have it.
-    pub(in crate::fuse) fn enter(&mut self, id: INodeNo) -> &mut Node {
+    pub fn enter(&mut self, id: INodeNo) -> &mut Node {
         let at = self.nodes.iter().position(|node| node.id == id).unwrap_or_else(|| {
             self.nodes.push(Node::new(id, None, 0));
             self.nodes.len() - 1
@@ -210,36 +210,36 @@ impl FileNodes {
         &mut self.nodes[at]
     }
 
-    pub(in crate::fuse) fn note_move(&mut self) {
+    pub fn note_move(&mut self) {
         self.has_moved = true;
     }
 
     /// Whether the kernel sees every change to the file by itself.
-    pub(in crate::fuse) fn is_simple(&self) -> bool {
+    pub fn is_simple(&self) -> bool {
         !self.has_moved && self.nodes.len() <= 1
     }
 
     /// Whether a node's attributes hold until the kernel itself changes them. Those of an alias never
     /// do: its entry has given the kernel the alias for `st_ino`.
-    pub(in crate::fuse) fn may_cache_attributes(&self, id: INodeNo) -> bool {
+    pub fn may_cache_attributes(&self, id: INodeNo) -> bool {
         let is_settled = |node: &Node| node.edition.is_some() || !node.seats.is_empty();
         id == plain(self.inode)
             && self.nodes.iter().all(|node| node.id == id && is_settled(node) && !node.was_shared)
     }
 
-    pub(in crate::fuse) fn hand_out(&mut self, id: INodeNo) {
+    pub fn hand_out(&mut self, id: INodeNo) {
         self.enter(id).lookups += 1;
     }
 
     /// True if the kernel has forgotten the node, and a seat on it waits for an open.
-    pub(super) fn forget(&mut self, id: INodeNo, lookups: u64) -> bool {
+    pub fn forget(&mut self, id: INodeNo, lookups: u64) -> bool {
         let node = self.enter(id);
         node.lookups = node.lookups.saturating_sub(lookups);
         node.lookups == 0 && !node.seats.is_empty()
     }
 
     /// A node that the kernel does not have. The plain one is best, as its attributes can be cached.
-    pub(in crate::fuse) fn unused(&mut self, edition: Option<Edition>) -> &mut Node {
+    pub fn unused(&mut self, edition: Option<Edition>) -> &mut Node {
         let id = self.node(plain(self.inode)).map_or(plain(self.inode), |_| fresh_alias());
         let node = self.enter(id);
         node.edition = edition;
@@ -248,7 +248,7 @@ impl FileNodes {
 
     /// The node for a lookup that has found `edition`. `class` is that of the open which follows, if
     /// that is known.
-    pub(in crate::fuse) fn pick(&mut self, edition: Edition, class: Option<Class>) -> &mut Node {
+    pub fn pick(&mut self, edition: Edition, class: Option<Class>) -> &mut Node {
         let is_plain_free = self.node(plain(self.inode)).is_none();
         let fit = self.nodes.iter().filter(|node| {
             node.shows(edition)
@@ -266,12 +266,12 @@ impl FileNodes {
     }
 
     /// The node that the file's writers are on, where they all share one.
-    pub(in crate::fuse) fn writers_node(&self) -> Option<&Node> {
+    pub fn writers_node(&self) -> Option<&Node> {
         self.nodes.iter().find(|node| node.has_writer())
     }
 
     /// Whether another node than `id` has a descriptor that may be mapped for writing.
-    pub(in crate::fuse) fn is_mappable_elsewhere(&self, id: Option<INodeNo>) -> bool {
+    pub fn is_mappable_elsewhere(&self, id: Option<INodeNo>) -> bool {
         let newest = self.nodes.iter().filter_map(|node| node.edition).max();
         let others = self.nodes.iter().filter(|node| Some(node.id) != id);
         others
@@ -280,12 +280,7 @@ impl FileNodes {
     }
 
     /// The edition that an open of `class` expects on a node, unless it belongs on another node.
-    pub(in crate::fuse) fn admits(
-        &self,
-        id: INodeNo,
-        class: Class,
-        writers_share: bool,
-    ) -> Option<Edition> {
+    pub fn admits(&self, id: INodeNo, class: Class, writers_share: bool) -> Option<Edition> {
         let node = self.node(id).filter(|node| !node.is_apart() && node.suits(class))?;
         let is_astray = match class {
             Class::Read => false,
@@ -295,7 +290,7 @@ impl FileNodes {
         node.edition.filter(|_| !is_astray)
     }
 
-    pub(in crate::fuse) fn unseat(&mut self, id: INodeNo, seat: SeatId) -> Option<Seat> {
+    pub fn unseat(&mut self, id: INodeNo, seat: SeatId) -> Option<Seat> {
         let node = self.enter(id);
         let seat = node.seats.remove(node.seats.iter().rposition(|other| other.id == seat)?);
         if node.seats.is_empty() {

@@ -5,31 +5,22 @@ use std::time::Duration;
 
 use fuser::{FileHandle, FopenFlags, INodeNo, ReplyCreate, ReplyOpen, Request};
 use keelfs_fs::engine::{
-    At, Creator, Errno, HandleId, InodeId, OpenMode, Opened, Operation, Result, Stat, Through,
-    WindowId,
+    At, Creator, Engine, Errno, HandleId, InodeId, OpenMode, Opened, Operation, Result, Stat,
+    Through, WindowId,
 };
 
-use super::attr::{TTL, file_attr};
-use super::coherence::Change;
-use super::files::OpenHandle;
-use super::names::GENERATION;
-use super::nodes::{fresh_alias, own_window, plain};
-use super::retries::{Arrival, Landing, Retry, UNSEEN};
-use super::routes::{Class, FileNodes, Seat};
-use super::{Fallible, Mount};
-
-pub(super) fn open_mode(flags: i32, clear_privileges: bool) -> OpenMode {
-    let access = flags & libc::O_ACCMODE;
-    OpenMode {
-        read: access != libc::O_WRONLY,
-        write: access != libc::O_RDONLY,
-        append: flags & libc::O_APPEND != 0,
-        truncate: flags & libc::O_TRUNC != 0,
-        no_atime: flags & libc::O_NOATIME != 0,
-        clear_privileges,
-        ..OpenMode::default()
-    }
-}
+use crate::fuse::coherence::{Change, Coherence};
+use crate::fuse::common::Common;
+use crate::fuse::kernel::Kernel;
+use crate::fuse::privileges::Privileges;
+use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::router::Router;
+use crate::fuse::tables::arrivals::Arrivals;
+use crate::fuse::tables::handles::{Handles, OpenHandle};
+use crate::fuse::tables::nodes::{Nodes, fresh_alias, own_window, plain};
+use crate::fuse::tables::retries::{Arrival, Landing, Retries, Retry, UNSEEN};
+use crate::fuse::tables::routes::{Class, FileNodes, Routes, Seat};
+use crate::fuse::terms::{GENERATION, TTL, file_attr};
 
 /// An open that has its node.
 #[derive(Clone, Copy)]
@@ -41,8 +32,57 @@ struct Placed {
     mode: OpenMode,
 }
 
-impl Mount {
-    pub(super) fn open(
+pub struct Opens {
+    engine: Engine,
+    kernel: Kernel,
+    replies: Replies,
+    nodes: Arc<Nodes>,
+    routes: Arc<Routes>,
+    retries: Arc<Retries>,
+    handles: Arc<Handles>,
+    arrivals: Arc<Arrivals>,
+    keeps_fcntl_locks: bool,
+    coherence: Arc<Coherence>,
+    router: Arc<Router>,
+    privileges: Arc<Privileges>,
+}
+
+impl Opens {
+    pub fn new(
+        common: &Common,
+        coherence: &Arc<Coherence>,
+        router: &Arc<Router>,
+        privileges: &Arc<Privileges>,
+    ) -> Self {
+        let Common {
+            engine,
+            kernel,
+            replies,
+            nodes,
+            routes,
+            retries,
+            handles,
+            arrivals,
+            keeps_fcntl_locks,
+            ..
+        } = common.clone();
+        Self {
+            engine,
+            kernel,
+            replies,
+            nodes,
+            routes,
+            retries,
+            handles,
+            arrivals,
+            keeps_fcntl_locks,
+            coherence: coherence.clone(),
+            router: router.clone(),
+            privileges: privileges.clone(),
+        }
+    }
+
+    pub fn open(
         self: &Arc<Self>,
         request: &Request,
         node: INodeNo,
@@ -50,7 +90,7 @@ impl Mount {
         reply: ReplyOpen,
     ) {
         if mode.clear_privileges {
-            self.clear_foreign_setgid(request, node);
+            self.privileges.clear_foreign_setgid(request, node);
         }
         let send = |reply: ReplyOpen, (handle, flags)| reply.opened(handle, flags);
         let found =
@@ -58,7 +98,7 @@ impl Mount {
         let stat = match found {
             Ok((At::Live(_), stat)) => stat,
             Ok(_) if mode.changes() => {
-                return self.answer(Operation::Open, reply, Err(Errno::READ_ONLY), send);
+                return self.replies.answer(Operation::Open, reply, Err(Errno::READ_ONLY), send);
             }
             other => {
                 // A new file whose writer was killed has gone, and its name may be taken again.
@@ -72,8 +112,8 @@ impl Mount {
                         may_find_another: true,
                     });
                 }
-                let opened = other.map(|_| self.files.add_in_snapshot());
-                return self.answer(Operation::Open, reply, opened, send);
+                let opened = other.map(|_| self.handles.add_in_snapshot());
+                return self.replies.answer(Operation::Open, reply, opened, send);
             }
         };
         let (thread, inode, is_whole) = (request.pid(), stat.inode, stat.is_whole);
@@ -84,12 +124,12 @@ impl Mount {
                 self.open_on(open, |_| Some(Through { window: own_window(node), expecting: None }))
             }
         };
-        let mount = self.clone();
-        let answer = move |opened| mount.answer(Operation::Open, reply, opened, send);
+        let this = self.clone();
+        let answer = move |opened| this.replies.answer(Operation::Open, reply, opened, send);
         match opened {
             Ok((handle, flags)) => {
                 let change = mode.truncate.then(|| Change::all(node, Some(handle)));
-                self.tell_other_nodes(inode, change, move || answer(Ok((handle, flags))));
+                self.coherence.tell_other_nodes(inode, change, move || answer(Ok((handle, flags))));
             }
             Err(Errno::STALE) if is_whole => {
                 let may_find_another = stat.links == 0;
@@ -102,7 +142,8 @@ impl Mount {
                 });
                 self.kernel.drop_attributes(node);
                 // Stores that a mapping has made so far belong to the version that is being replaced.
-                self.flush_mappings(inode, mode.truncate, move || answer(Err(Errno::STALE)));
+                self.coherence
+                    .flush_mappings(inode, mode.truncate, move || answer(Err(Errno::STALE)));
             }
             failed => answer(failed),
         }
@@ -112,9 +153,9 @@ impl Mount {
     fn open_whole(&self, request: &Request, mut open: Placed) -> Result<(FileHandle, FopenFlags)> {
         let Placed { thread, inode, node, mode, .. } = open;
         let arrival = self.retries.arrive(thread, node, mode);
-        self.leave_abandoned(None);
+        self.router.leave_abandoned(None);
         if mode.changes() {
-            self.await_closed_writers(request, inode);
+            self.router.await_closed_writers(request, inode);
         }
         let has_reader =
             |file: &mut FileNodes| file.writers_node().is_some_and(|it| it.has(Class::Read));
@@ -133,11 +174,11 @@ impl Mount {
                 // The pin must not be taken for a reader of the rewrite.
                 let mut pin = landing.pin;
                 if let Some(on_the_node) = pin.filter(|_| mode.changes()) {
-                    pin = self.pin_apart(inode).ok();
+                    pin = self.router.pin_apart(inode).ok();
                     self.engine.release(on_the_node);
                 }
                 let opened = verified.and_then(|()| self.open_landed(open));
-                self.leave(Landing { pin, ..landing });
+                self.router.leave(Landing { pin, ..landing });
                 opened
             }
             Arrival::Unnamed => verified.and_then(|()| self.open_unnamed(open)),
@@ -148,7 +189,8 @@ impl Mount {
         let Placed { thread, inode, node, mode, .. } = open;
         let is_apart =
             self.routes.peek(inode, |file| file.node(node).is_some_and(|it| it.is_apart()));
-        let own = (is_apart == Some(true)).then(|| self.own_rewrite(thread, inode)).flatten();
+        let own =
+            (is_apart == Some(true)).then(|| self.router.own_rewrite(thread, inode)).flatten();
         match own.filter(|own| own.node == node && own.is_readable && mode.read && !mode.truncate) {
             Some(own) => {
                 self.open_on(open, |_| Some(Through { window: own.window, expecting: None }))
@@ -265,13 +307,13 @@ impl Mount {
         let handle = FileHandle(opened.handle.0);
         let record =
             OpenHandle::new(thread, (inode, node, seat.id), mode, opened, (is_whole, is_direct));
-        let mut flags = self.files.add(handle, record);
+        let mut flags = self.handles.add(handle, record);
         flags.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_pages);
         (handle, flags)
     }
 
-    pub(super) fn create(
+    pub fn create(
         self: &Arc<Self>,
         request: &Request,
         (folder, name): (INodeNo, Option<&[u8]>),
@@ -291,7 +333,7 @@ impl Mount {
         if let Some(stat) = taken {
             let opened = self.open_hidden(thread, stat, OpenMode { create: true, ..mode }, retry);
             let opened = opened.inspect_err(|_| self.engine.forget([(stat.inode, 1)]));
-            return self.answer(
+            return self.replies.answer(
                 Operation::Create,
                 reply,
                 opened,
@@ -306,17 +348,18 @@ impl Mount {
                 },
             );
         }
-        let send = move |mount: &Arc<Self>, reply: ReplyCreate, (stat, opened): (Stat, Opened)| {
+        let this = self.clone();
+        let send = move |reply: ReplyCreate, (stat, opened): (Stat, Opened)| {
             let (inode, node, is_whole) = (stat.inode, plain(stat.inode), stat.is_whole);
             let seat = Seat::new(Class::of(mode), own_window(node), opened.is_rewrite);
-            mount.routes.with(inode, |file| {
+            this.routes.with(inode, |file| {
                 file.hand_out(node);
                 file.enter(node).edition = opened.edition;
                 file.enter(node).seats.push(seat);
             });
             let mode = OpenMode { truncate: false, ..mode };
             let (handle, flags) =
-                mount.add_handle(Placed { thread, inode, node, is_whole, mode }, seat, opened);
+                this.add_handle(Placed { thread, inode, node, is_whole, mode }, seat, opened);
             let name_ttl = if is_whole { Duration::ZERO } else { TTL };
             reply.created_with_ttls(
                 &TTL,
@@ -331,7 +374,7 @@ impl Mount {
             (folder, name),
             creator,
             mode,
-            self.later(Operation::Create, reply, send),
+            self.replies.later(Operation::Create, reply, send),
         );
     }
 
@@ -350,7 +393,8 @@ impl Mount {
             && !mode.changes()
         {
             let edition = stat.edition.unwrap_or_default();
-            let found = self.hand_out(stat, |file| Some(file.pick(edition, Some(Class::Read)).id));
+            let found =
+                self.router.hand_out(stat, |file| Some(file.pick(edition, Some(Class::Read)).id));
             let found = found.ok_or(Errno::IO)?;
             let open = Placed { thread, inode, node: found.node, is_whole: true, mode };
             let opened = self.open_on(open, |file| {
@@ -359,16 +403,17 @@ impl Mount {
                     expecting: None,
                 })
             });
-            let opened = opened.inspect_err(|_| _ = self.forget_node(found.node, 1));
+            let opened = opened.inspect_err(|_| _ = self.router.forget_node(found.node, 1));
             return Ok((found.node, stat, opened?));
         }
         self.retries.expect(Retry { thread, inode, node: None, mode, may_find_another: false });
         Err(Errno::STALE)
     }
 
-    pub(super) fn release(self: &Arc<Self>, handle: FileHandle) {
-        let open =
-            self.files.with_handle(handle, |it| (it.inode, it.node, it.seat, it.writers.is_doomed));
+    pub fn release(self: &Arc<Self>, handle: FileHandle) {
+        let open = self
+            .handles
+            .with_handle(handle, |it| (it.inode, it.node, it.seat, it.writers.is_doomed));
         let Some((inode, node, seat, is_doomed)) = open else { return };
         if is_doomed {
             self.engine.abandon(HandleId(handle.0), drop);
@@ -384,29 +429,12 @@ impl Mount {
                 file.note_move();
             }
         });
-        self.files.remove(handle);
-        self.tell_other_nodes(inode, None, || ());
-    }
-
-    /// `close` does not wait for the release, yet that can change what others see.
-    pub(super) fn await_closed_writers(&self, request: &Request, inode: InodeId) {
-        let writers = self.routes.peek(inode, |file| {
-            let seats =
-                file.nodes().flat_map(|node| &node.seats).filter(|it| it.class != Class::Read);
-            seats.filter_map(|seat| seat.handle).collect::<Vec<_>>()
-        });
-        let is_closed = |it: &HandleId| {
-            self.files.with_handle(FileHandle(it.0), |open| open.is_closed) == Some(true)
-        };
-        let closed: Vec<_> = writers.into_iter().flatten().filter(is_closed).collect();
-        if !closed.is_empty() {
-            self.arrivals.await_releases_while(request, || closed.iter().any(is_closed));
-        }
-        self.engine.await_released(inode);
+        self.handles.remove(handle);
+        self.coherence.tell_other_nodes(inode, None, || ());
     }
 
     /// The kernel drops the releases that it has not sent when it unmounts.
-    pub(super) fn release_closed(self: &Arc<Self>) {
-        self.files.closed().into_iter().for_each(|handle| self.release(handle));
+    pub fn release_closed(self: &Arc<Self>) {
+        self.handles.closed().into_iter().for_each(|handle| self.release(handle));
     }
 }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use fuser::{INodeNo, ReplyEmpty, ReplyXattr, Request};
-use keelfs_fs::engine::{At, Errno, Operation, XattrMode};
+use keelfs_fs::engine::{At, Engine, Errno, Operation, XattrMode};
 
-use super::nodes::Node;
-use super::{Fallible, Mount};
+use crate::fuse::common::Common;
+use crate::fuse::privileges::Privileges;
+use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::tables::nodes::{NodeTarget, Nodes};
 
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 
@@ -19,31 +21,37 @@ fn send(reply: ReplyXattr, value: &[u8], room: u32) {
     }
 }
 
-impl Mount {
-    pub(super) fn get_xattr(&self, node: INodeNo, name: &[u8], room: u32, reply: ReplyXattr) {
+pub struct Xattrs {
+    engine: Engine,
+    replies: Replies,
+    nodes: Arc<Nodes>,
+    privileges: Arc<Privileges>,
+}
+
+impl Xattrs {
+    pub fn new(common: &Common, privileges: &Arc<Privileges>) -> Self {
+        let Common { engine, replies, nodes, .. } = common.clone();
+        Self { engine, replies, nodes, privileges: privileges.clone() }
+    }
+
+    pub fn get_xattr(&self, node: INodeNo, name: &[u8], room: u32, reply: ReplyXattr) {
         let value = self.nodes.at(node, libc::ENODATA).and_then(|at| self.engine.xattr(at, name));
         // An attribute that is absent is the usual case, and no error to count.
         let value = value
             .map(Some)
             .or_else(|errno| if errno.0 == libc::ENODATA { Ok(None) } else { Err(errno) });
-        self.answer(Operation::Xattr, reply, value, |reply, value| match value {
+        self.replies.answer(Operation::Xattr, reply, value, |reply, value| match value {
             Some(value) => send(reply, &value, room),
             None => reply.fail(Errno(libc::ENODATA)),
         });
     }
 
-    pub(super) fn list_xattrs(
-        &self,
-        request: &Request,
-        node: INodeNo,
-        room: u32,
-        reply: ReplyXattr,
-    ) {
+    pub fn list_xattrs(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
         let names = self.nodes.get(node).and_then(|node| match node {
-            Node::Inode(at) => self.engine.xattr_names(at),
-            Node::Snapshots => Ok(Vec::new()),
+            NodeTarget::Inode(at) => self.engine.xattr_names(at),
+            NodeTarget::Snapshots => Ok(Vec::new()),
         });
-        self.answer(Operation::Xattr, reply, names, |reply, names| {
+        self.replies.answer(Operation::Xattr, reply, names, |reply, names| {
             let shown = names
                 .iter()
                 .filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
@@ -56,7 +64,7 @@ impl Mount {
     }
 
     /// Sets an attribute, or with no `value` removes it.
-    pub(super) fn set_xattr(
+    pub fn set_xattr(
         self: &Arc<Self>,
         request: &Request,
         (node, name): (INodeNo, &[u8]),
@@ -71,7 +79,7 @@ impl Mount {
                     must_be_new: flags & libc::XATTR_CREATE != 0,
                     must_exist: flags & libc::XATTR_REPLACE != 0,
                     clear_setgid: name == ACCESS_ACL
-                        && self.loses_setgid(request, At::Live(inode))?,
+                        && self.privileges.loses_setgid(request, At::Live(inode))?,
                 },
             ))
         });
@@ -81,7 +89,7 @@ impl Mount {
                 name,
                 value,
                 how,
-                self.later_ok(Operation::Xattr, reply),
+                self.replies.later_ok(Operation::Xattr, reply),
             ),
             Err(errno) => reply.fail(errno),
         }
