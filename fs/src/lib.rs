@@ -25,7 +25,7 @@
 //! A key is the path that a mount of the same store shows: parts of up to 255 bytes with `/`
 //! between them, up to 4,095 bytes in all. No part is empty, `.` or `..`, or holds a zero byte.
 
-// A module imports only from those in the rows above it. tests/engine/layers.rs holds it to that.
+// A module imports only from those in the rows above it. The test `layers` holds it to that.
 //
 // | module | job |
 // |---|---|

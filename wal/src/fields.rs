@@ -2,7 +2,7 @@
 
 /// The CRC32C (Castagnoli) of `bytes`.
 pub fn crc32c(bytes: &[u8]) -> u32 {
-    crc_fast::crc32_iscsi(bytes)
+    ::crc32c::crc32c(bytes)
 }
 
 /// Lays `fields` end to end. Their lengths are constants of the format that add up to `N`.

@@ -5,7 +5,6 @@ mod encryption;
 mod features;
 mod feed;
 mod fixture;
-mod layers;
 mod leases;
 mod library;
 mod listing;

@@ -3,6 +3,7 @@
 
 #![no_main]
 
+use keelfs_catalog::Record;
 use keelfs_fuzz::{Input, checkpoint_of, draw_record, empty_catalog, load};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -11,6 +12,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for _ in 0..input.byte() {
         let _refused = catalog.apply(&draw_record(&mut input, &catalog));
     }
+    catalog.apply(&Record::Abandon { rows: u32::MAX }).expect("it is never refused");
     let mut checkpoint = checkpoint_of(&catalog);
     let intact = load(&checkpoint).expect("an intact checkpoint loads");
     assert!(checkpoint_of(&intact) == checkpoint, "loading changed the catalog");

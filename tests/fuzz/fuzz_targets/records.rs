@@ -3,8 +3,8 @@
 
 #![no_main]
 
-use keelfs_catalog::Record;
 use keelfs_catalog::wire::Wire;
+use keelfs_catalog::{Catalog, Record};
 use keelfs_fuzz::{Input, checkpoint_of, draw_record, empty_catalog, load};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -19,12 +19,16 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         }
         let Ok(record) = Record::from_bytes(&encoded) else { continue };
         assert_eq!(record.to_bytes(), encoded);
-        let before = checkpoint_of(&catalog);
+        // A catalog with a change in steps under way has no checkpoint.
+        let state = |catalog: &Catalog| (!catalog.has_steps()).then(|| checkpoint_of(catalog));
+        let before = state(&catalog);
         match catalog.apply(&record) {
+            Ok(()) if catalog.has_steps() => {}
             Ok(()) => catalog.validate().unwrap_or_else(|why| panic!("after {record:?}: {why}")),
-            Err(_) => assert!(checkpoint_of(&catalog) == before, "{record:?} left a trace"),
+            Err(_) => assert!(state(&catalog) == before, "{record:?} left a trace"),
         }
     }
+    catalog.apply(&Record::Abandon { rows: u32::MAX }).expect("it is never refused");
     let mut loaded = load(&checkpoint_of(&catalog)).expect("what apply made loads");
     loaded.settle();
     catalog.settle();

@@ -62,7 +62,7 @@ pub fn draw_record(input: &mut Input, catalog: &Catalog) -> Record {
     let [inode, folder] = [(); 2].map(|()| inodes[input.below(inodes.len())]);
     let (time, attributes, volume) = (Time::default(), Attributes::default(), inode.volume());
     let (other, name) = (name(input), name(input));
-    match input.below(19) {
+    match input.below(25) {
         0 | 1 => {
             let kind = [Kind::File, Kind::Folder, Kind::Symlink, Kind::CharDevice][input.below(4)];
             let target = if kind == Kind::Symlink { other[..].into() } else { [].into() };
@@ -102,6 +102,18 @@ pub fn draw_record(input: &mut Input, catalog: &Catalog) -> Record {
             Record::CreateBucket { volume, name, policy, attributes }
         }
         17 => Record::SetPolicy { volume, policy: policy(input) },
+        18 if inodes.len() < 300 => {
+            let snapshot = input.flag().then_some(other);
+            Record::BeginClone { snapshot, source: inode, volume: folder.volume(), time }
+        }
+        19 => Record::ContinueClone { rows: input.byte().into() },
+        20 => Record::FinishClone { folder, name, time },
+        21 => {
+            let (is_first, size) = (input.flag(), input.number());
+            Record::Stage { inode, is_first, size, changes: changes(input) }
+        }
+        22 => Record::CommitStaged { inode, mtime: time, ctime: time },
+        23 => Record::Abandon { rows: input.byte().into() },
         _ => Record::DeleteBucket { volume, time },
     }
 }

@@ -121,7 +121,10 @@ fn the_release_refuses_a_store_with_features_as_newer_and_never_repairs_it() {
     need(&[Need::Release]).run(|| {
         let by_bucket = Store::mounted(&[]);
         by_bucket.on_mount(&["bucket", "create"]).args(["logs", "--whole-files", "off"]).succeeds();
-        for mut store in [by_bucket, Store::mounted(&["--whole-files=always"])] {
+        let by_clone = Store::mounted(&[]);
+        by_clone.sh("mkdir many; cd many; seq 5000 | xargs mkdir").succeeds();
+        keelfs_tests::keelfs(["clone"]).args(["many", "copy"].map(|it| by_clone.at(it))).succeeds();
+        for mut store in [by_bucket, by_clone, Store::mounted(&["--whole-files=always"])] {
             store.put("file", "kept");
             store.unmount();
             store.flags.clear();

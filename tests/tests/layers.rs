@@ -1,12 +1,12 @@
-//! Imports inside the crate point one way: up the table in lib.rs.
+//! Imports inside the engine and inside the FUSE adapter point one way: up the table of each.
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Each module of the table, with the number of its row.
-fn rows(source: &Path) -> BTreeMap<String, usize> {
-    let map = fs::read_to_string(source.join("lib.rs")).unwrap();
+fn rows(table: &Path) -> BTreeMap<String, usize> {
+    let map = fs::read_to_string(table).unwrap();
     let rows = map.lines().filter_map(|line| line.strip_prefix("// | `")?.split('|').next());
     let modules = |(row, names): (usize, &str)| {
         Vec::from_iter(names.split('`').step_by(2).map(|name| (name.to_owned(), row)))
@@ -21,19 +21,19 @@ fn files_under(path: PathBuf) -> Vec<PathBuf> {
     }
 }
 
-#[test]
-fn a_module_imports_only_from_the_rows_above_it() {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    let (rows, mut imports) = (rows(&source), 0);
-    for file in files_under(source.clone()) {
-        let relative = file.strip_prefix(&source).unwrap().to_str().unwrap();
+/// `prefix` is how a path to one of the table's modules begins.
+fn assert_imports_point_up(table: &str, prefix: &str) {
+    let table = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(table);
+    let (source, rows, mut imports) = (table.parent().unwrap(), rows(&table), 0);
+    for file in files_under(source.to_owned()) {
+        let relative = file.strip_prefix(source).unwrap().to_str().unwrap();
         let module = relative.split(['/', '.']).next().unwrap();
-        if module == "lib" || relative.contains("tests") {
+        if file == table || relative.contains("tests") {
             continue;
         }
         let text = fs::read_to_string(&file).unwrap();
         let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
-        for path in code.flat_map(|line| line.split("crate::").skip(1)) {
+        for path in code.flat_map(|line| line.split(prefix).skip(1)) {
             let imported =
                 path.split(|it: char| !it.is_alphanumeric() && it != '_').next().unwrap();
             let is_above = imported == module || rows[imported] < rows[module];
@@ -41,5 +41,15 @@ fn a_module_imports_only_from_the_rows_above_it() {
             imports += 1;
         }
     }
-    assert!(imports > 100, "only {imports} imports were found");
+    assert!(imports > 50, "only {imports} imports were found");
+}
+
+#[test]
+fn a_module_of_the_engine_imports_only_from_the_rows_above_it() {
+    assert_imports_point_up("fs/src/lib.rs", "crate::");
+}
+
+#[test]
+fn a_module_of_the_adapter_imports_only_from_the_rows_above_it() {
+    assert_imports_point_up("mount/src/fuse/mod.rs", "crate::fuse::");
 }
