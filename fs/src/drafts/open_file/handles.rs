@@ -19,7 +19,14 @@ impl<W> OpenFile<W> {
             self.windows.iter_mut().filter(|it| it.id == window).for_each(|it| it.readers += 1);
         } else {
             let (appends, standing) = (access == Access::Append, Standing::InPlace);
-            self.writers.push(Writer { handle, window, appends, has_seen_close: false, standing });
+            self.writers.push(Writer {
+                handle,
+                window,
+                appends,
+                has_seen_close: false,
+                standing,
+                has_lost_its_window: false,
+            });
         }
     }
 
@@ -115,7 +122,7 @@ impl<W> OpenFile<W> {
     /// Forgives a handle that is emptying the file, since nothing that was discarded is missed in a
     /// file that starts from empty again. True if it must be given a new rewrite.
     pub(crate) fn start_over(&mut self, handle: HandleId) -> bool {
-        let writer = self.writer_mut(handle);
+        let writer = self.writer_mut(handle).filter(|it| !it.has_lost_its_window);
         let stopped = writer.filter(|it| !it.is_in_place() && it.standing != Standing::Rewriting);
         stopped.is_some_and(|writer| {
             let was_rewriting = writer.stays_apart();

@@ -55,6 +55,8 @@ struct Writer {
     appends: bool,
     has_seen_close: bool,
     standing: Standing,
+    /// Whether its window has gone from its discarded rewrite to the file, where others may use it.
+    has_lost_its_window: bool,
 }
 
 impl Writer {

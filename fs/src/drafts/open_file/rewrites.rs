@@ -121,6 +121,8 @@ impl<W> OpenFile<W> {
         let is_kept = self.shown_apart(window).is_some_and(|draft| draft.role() == Role::Kept);
         if is_kept {
             self.show(window, None);
+            let left = self.writers.iter_mut().filter(|it| it.window == window && it.stays_apart());
+            left.for_each(|writer| writer.has_lost_its_window = true);
         }
         is_kept
     }
