@@ -327,3 +327,20 @@ fn readers_that_open_together_as_a_rewrite_is_published_get_their_own_versions_s
         });
     });
 }
+
+#[test]
+fn a_discarded_rewrite_cannot_start_over_in_pages_that_have_gone_to_the_file() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", "old");
+        let data = Data::new(1, 5000);
+        let mut first = arena.writer("f", O_RDWR | O_TRUNC, Data::new(2, 100));
+        first.does(&Call::open(1, "f", O_RDWR));
+        let _second = arena.writer("f", REWRITE, data);
+        first.does(&Call::Pwrite { slot: 1, offset: 0, data });
+        let reader = File::open(arena.at("f")).unwrap();
+        assert_eq!(first.call(&Call::Ftruncate { slot: 0, length: 0 }), Reply::Failed(ESTALE));
+        assert_eq!(reader.metadata().unwrap().len(), 5000);
+        arena.holds("f", data.bytes());
+    });
+}

@@ -51,12 +51,14 @@ impl Model {
             description.changers.insert(process);
             description.rewrite.iter_mut().for_each(|it| _ = it.owners.insert(process));
         }
-        match self.descriptions[&id].loss {
+        // A truncation to nothing starts over, unless a rewrite's pages have gone to the file.
+        let Description { loss, ref rewrite, ref sight, .. } = self.descriptions[&id];
+        let starts_over = change.empties() && (rewrite.is_none() || *sight == Sight::Draft(id));
+        match loss {
             None => {}
-            // A truncation to nothing starts over.
-            Some(Loss::Killed) if change.empties() => {}
+            Some(Loss::Killed) if starts_over => {}
             Some(Loss::Killed) => return Err(Expected::SomeFailure),
-            Some(Loss::Overtaken { .. }) if change.empties() && self.choices.either() => {}
+            Some(Loss::Overtaken { .. }) if starts_over && self.choices.either() => {}
             Some(Loss::Overtaken { close_fails }) => {
                 // A refused write may count as something that it wrote.
                 let close_fails = close_fails.filter(|&fails| fails);
@@ -69,7 +71,7 @@ impl Model {
         if description.loss.take().is_some()
             && let Some(rewrite) = &mut description.rewrite
         {
-            (rewrite.began, description.sight) = (now, Sight::Draft(id));
+            rewrite.began = now;
             let file = description.file;
             self.file(file).origin.take_if(|origin| *origin == id);
         }

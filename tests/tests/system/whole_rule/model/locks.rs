@@ -77,7 +77,8 @@ impl Model {
     /// Taking a lock moves a descriptor that can write to the file. Any other lock request may.
     fn move_for_a_lock(&mut self, id: Id, certainly: bool) {
         let description = &self.descriptions[&id];
-        let sees_a_draft = matches!(description.sight, Sight::Draft(_));
+        let sees_a_draft =
+            matches!(description.sight, Sight::Draft(_)) && self.seen_by(id).is_some();
         if description.follows_the_file() && !sees_a_draft && (certainly || self.choices.either()) {
             self.move_to_the_file(id);
         }
