@@ -8,7 +8,7 @@ use std::path::Path;
 use nix::errno::Errno;
 
 use crate::content::{errno, files_under, names};
-use crate::store::Store;
+use crate::store::TestStore;
 
 /// Closes a file and returns the verdict, which dropping it would throw away.
 pub fn close(file: File) -> io::Result<()> {
@@ -22,7 +22,7 @@ pub fn put(path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) -> io::Result<()> {
     close(file)
 }
 
-impl Store {
+impl TestStore {
     /// Writes a file from empty and closes it.
     #[track_caller]
     pub fn put(&self, name: &str, bytes: impl AsRef<[u8]>) {

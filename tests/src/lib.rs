@@ -4,7 +4,7 @@
 //! #[test]
 //! fn a_closed_file_survives_a_kill() {
 //!     need(&[]).run(|| {
-//!         let mut store = Store::mounted(&[]);
+//!         let mut store = TestStore::mounted(&[]);
 //!         store.put("a", "whole");
 //!         store.crash();
 //!         store.holds("a", "whole");
@@ -43,6 +43,6 @@ pub use peer::{HALF_WRITE, Peer, python};
 pub use project::{Project, c_project};
 pub use release::released_binary;
 pub use sandbox::{Sandbox, folder, mounts, scratch};
-pub use store::Store;
+pub use store::TestStore;
 pub use user::{User, open_fuse_to_users};
 pub use wait::{has_ended, wait_until};

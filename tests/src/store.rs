@@ -13,7 +13,7 @@ use crate::sandbox::folder;
 use crate::user::User;
 use crate::wait::{has_ended, wait_until};
 
-pub struct Store {
+pub struct TestStore {
     /// The STORE of the command line.
     pub path: PathBuf,
     pub mountpoint: PathBuf,
@@ -24,7 +24,7 @@ pub struct Store {
     log_file: Option<PathBuf>,
 }
 
-impl Store {
+impl TestStore {
     /// A store that does not exist yet.
     pub fn new(flags: &[&str]) -> Self {
         Self::at_path(folder("host").join("store"), flags)
@@ -172,7 +172,7 @@ impl Store {
     }
 }
 
-impl Drop for Store {
+impl Drop for TestStore {
     fn drop(&mut self) {
         if thread::panicking() {
             eprintln!("--- daemon log of {}\n{}", self.path.display(), self.daemon_log());

@@ -4,7 +4,7 @@
 use std::fs;
 use std::process::Command;
 
-use keelfs_tests::{Need, Run, Store, c_project, fingerprint, need, scratch};
+use keelfs_tests::{Need, Run, TestStore, c_project, fingerprint, need, scratch};
 
 /// One action for each C file. Plain genrules need nothing from the network.
 const BUILD: &str = r#"
@@ -22,7 +22,7 @@ fn bazel_keeps_its_hits_across_a_kill() {
         let project = c_project();
         fs::write(project.root.join("WORKSPACE"), "").unwrap();
         fs::write(project.root.join("BUILD"), BUILD).unwrap();
-        let mut store = Store::mounted(&["--cache", "256M"]);
+        let mut store = TestStore::mounted(&["--cache", "256M"]);
         let cache = store.at("bazel");
         let build = |output_base: &str| {
             let mut bazel = Command::new("bazel");

@@ -59,6 +59,8 @@ enum Start {
 struct Unpublished {
     times: Times,
     start: Start,
+    /// Whether they began as a rewrite that others have joined, so that they are no one writer's.
+    are_joint: bool,
     /// When the first change came, if the clock is to publish them, as it does a log's.
     appending_since: Option<Time>,
     /// When the oldest change came that a crash would lose without trace.
@@ -180,6 +182,10 @@ impl Draft {
         }
     }
 
+    pub(super) fn is_joint(&self) -> bool {
+        self.unpublished().is_some_and(|changes| changes.are_joint)
+    }
+
     pub(crate) fn has_emptied_the_file(&self) -> bool {
         self.unpublished().is_some_and(|changes| changes.start == Start::Emptied)
     }
@@ -220,6 +226,7 @@ impl Draft {
         let first = Unpublished {
             times,
             start: Start::InPlace,
+            are_joint: false,
             appending_since: Some(now),
             volatile_since: None,
         };
@@ -265,6 +272,7 @@ impl Draft {
         let changes = self.note_change(now, is_append);
         if size == 0 {
             changes.start = if has_version { Start::Emptied } else { Start::Empty };
+            changes.are_joint = false;
         }
         self.contents.truncate(published, size);
     }
@@ -349,6 +357,7 @@ impl Draft {
             }
             _ => {}
         }
+        self.unpublished_mut().into_iter().for_each(|changes| changes.are_joint = true);
     }
 
     /// Ends a rewrite. Its bytes stay only `for_readers`.
@@ -364,6 +373,12 @@ impl Stage {
     /// No byte is at stake yet.
     fn starting(now: Time, start: Start) -> Self {
         let times = Times { mtime: now, ctime: now };
-        Self::Changed(Unpublished { times, start, appending_since: None, volatile_since: None })
+        Self::Changed(Unpublished {
+            times,
+            start,
+            are_joint: false,
+            appending_since: None,
+            volatile_since: None,
+        })
     }
 }

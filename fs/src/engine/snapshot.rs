@@ -122,7 +122,7 @@ impl Engine {
             state.catalog.snapshot(name).filter(|_| state.require_writable().is_ok()).cloned()
         };
         if let Some(mut count) = snapshot.map(RollbackCount::of) {
-            while !self.lock().catalog.count_for_rollback(&mut count, STRIDE) {}
+            while !self.state.stride().catalog.count_for_rollback(&mut count, STRIDE) {}
         }
         let rolled_back = self.part_of_command(&turn, doing, |state| state.roll_back(name));
         let mut state = self.lock();

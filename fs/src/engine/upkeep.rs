@@ -71,7 +71,7 @@ impl Engine {
     pub(super) fn step_long_change(&self) {
         let (has_room, rows) =
             (self.has_room_for_names(), self.context.geometry.record_items.min(STRIDE));
-        let mut state = self.lock();
+        let mut state = self.adopt(self.state.stride());
         let Some(mut change) = state.begin_long_step() else { return };
         let has_ended = match &mut change {
             LongChange::Clone(clone) => state.step_clone(clone, rows, has_room),

@@ -1,4 +1,4 @@
-//! The one lock on the state, and the only two ways to take it.
+//! The one lock on the state, and the only ways to take it.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -30,6 +30,7 @@ pub(crate) struct Hold<'a> {
     guard: Option<MutexGuard<'a, State>>,
     /// It was taken by a destructor during someone else's panic, which has not touched the state.
     was_panicking: bool,
+    gives_way: bool,
 }
 
 impl StateLock {
@@ -43,7 +44,15 @@ impl StateLock {
 
     pub(crate) fn hold(&self) -> Hold<'_> {
         let (guard, was_panicking) = (Some(self.state.lock()), std::thread::panicking());
-        Hold { lock: self, guard, was_panicking }
+        Hold { lock: self, guard, was_panicking, gives_way: false }
+    }
+
+    /// A hold for one stride of a long job. Its end hands the lock to whoever waits, since a loop
+    /// would else have it back before that thread has woken.
+    pub(crate) fn stride(&self) -> Hold<'_> {
+        let mut hold = self.hold();
+        hold.gives_way = true;
+        hold
     }
 
     /// The records that wait for the log, and the blobs to write before them. This is a hold of its
@@ -91,7 +100,11 @@ impl Hold<'_> {
         state.settle_failure();
         let mail = if takes_mail { state.outbox.take_mail() } else { Mail::default() };
         let raised = state.outbox.take_raised();
-        drop(state);
+        if self.gives_way {
+            MutexGuard::unlock_fair(state)
+        } else {
+            drop(state)
+        }
         for task in raised {
             let delay = if task == Task::Tick { self.lock.tick } else { Duration::ZERO };
             self.lock.tasks.raise_in(task, delay);

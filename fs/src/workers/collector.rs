@@ -53,7 +53,7 @@ impl Collector {
         let core = &*self.core;
         while core.state.read().catalog.has_dying() && !core.tasks.is_stopping() {
             // Bound to a name, so that it is freed after the lock is released.
-            let _rows = core.state.hold().catalog.release_dying(STRIDE);
+            let _rows = core.state.stride().catalog.release_dying(STRIDE);
         }
         let Survey { dead, victims } = Survey::take(core, share, share.max(SQUEEZE_SHARE));
         if dead.is_empty() {
@@ -115,7 +115,7 @@ impl Collector {
 
     /// Takes the blobs that nothing holds out of the table. False if the plan has become outdated.
     fn sweep(&self, catalog: &Frozen, plan: &Plan) -> bool {
-        let hold = || self.core.state.hold();
+        let hold = || self.core.state.stride();
         let mut strides = plan.unheld.chunks(STRIDE).chain([&[][..]]);
         let is_swept = strides.all(|blobs| hold().catalog.sweep(catalog, blobs));
         for files in plan.settled.chunks(STRIDE).filter(|_| is_swept) {

@@ -80,7 +80,7 @@ fn is_sound(core: &Core, read: Result<(), Fault>) -> io::Result<bool> {
 
 fn log_copies(core: &Core, copies: Copies<'_>, _: Synced) -> io::Result<()> {
     let in_one_hold = |log: &dyn Fn(&mut State) -> Result<(), Refusal>| {
-        let mut state = core.state.hold();
+        let mut state = core.state.stride();
         core.context.latch.check()?;
         log(&mut state).map_err(io::Error::other)
     };

@@ -83,7 +83,7 @@ impl Evictor {
         let oldest = scans.oldest.entry(volume).or_default();
         let (mut freed_bytes, mut scanned_at) = (0, None);
         loop {
-            let mut state = self.core.state.hold();
+            let mut state = self.core.state.stride();
             let Some(cache) = state.catalog.live().volume(volume) else { break };
             let limit = cache.policy.limit_bytes.unwrap_or(u64::MAX);
             let mark = (limit / 100 * LOW_PERCENT).saturating_sub(wanted_bytes);
@@ -140,7 +140,7 @@ impl Evictor {
                 expired.extend((end(inode) <= now).then_some(id));
             }
             for stride in expired.chunks(STRIDE) {
-                let mut state = self.core.state.hold();
+                let mut state = self.core.state.stride();
                 stride
                     .iter()
                     .for_each(|&id| _ = evict_if(&mut state, id, |inode| end(inode) <= now));

@@ -26,7 +26,7 @@ impl Survey {
 
         let (mut survey, mut next) = (Self::default(), FileId(0));
         loop {
-            let mut state = core.state.hold();
+            let mut state = core.state.stride();
             let files: Vec<FileUse> = match is_of_all {
                 true => state.placement.files(next).take(STRIDE).collect(),
                 false => state.placement.suspects(next).take(STRIDE).collect(),

@@ -3,13 +3,13 @@
 use std::fs;
 use std::path::Path;
 
-use keelfs_tests::{MIB, Need, Run, Store, files_under, fingerprint, folder, need, noise, sh};
+use keelfs_tests::{MIB, Need, Run, TestStore, files_under, fingerprint, folder, need, noise, sh};
 
 const TOOLS: [Need; 3] = [Need::Tool("rsync"), Need::Tool("setfattr"), Need::Tool("setfacl")];
 
 /// One of each thing that a careless copy loses.
-fn furnished() -> Store {
-    let store = Store::mounted(&[]);
+fn furnished() -> TestStore {
+    let store = TestStore::mounted(&[]);
     store.put("large", noise(1, 2 * MIB));
     let script = "mkdir folder; echo small >small; ln small folder/link; ln -s small symlink
         mkfifo fifo; truncate -s 8M sparse; echo end >>sparse; chmod 751 large
@@ -38,7 +38,7 @@ fn a_snapshot_copied_by_rsync_or_tar_restores_into_a_new_store() {
             r#"rsync -aHAXS "$1/" "$2/""#,
             r#"tar -C "$1" --acls --xattrs -Sc . | tar -C "$2" --acls --xattrs -xp"#,
         ] {
-            let (backup, mut restored) = (folder("backup"), Store::mounted(&[]));
+            let (backup, mut restored) = (folder("backup"), TestStore::mounted(&[]));
             sh(copy).arg(store.at(".snapshots/backup")).arg(&backup).succeeds();
             sh(copy).arg(&backup).arg(&restored.mountpoint).succeeds();
             restored.remount();
@@ -59,7 +59,7 @@ fn a_copy_of_the_folder_is_the_same_store_with_its_snapshots_and_buckets() {
             r#"rsync -aHS --exclude /reserve "$1/" "$2/""#,
             r#"mv "$1" "$2""#,
         ] {
-            let mut copy = Store::new(&[]);
+            let mut copy = TestStore::new(&[]);
             sh(how).arg(&store.path).arg(&copy.path).succeeds();
             copy.on_store(&["check"]).succeeds();
             copy.mount();
@@ -74,10 +74,10 @@ fn a_copy_of_the_folder_is_the_same_store_with_its_snapshots_and_buckets() {
 #[test]
 fn check_tells_a_copy_that_lacks_one_data_file_and_leaves_it_fit_to_be_finished() {
     need(&[Need::Tool("rsync")]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("large", noise(1, 2 * MIB));
         store.unmount();
-        let mut copy = Store::new(&[]);
+        let mut copy = TestStore::new(&[]);
         let mut rsync = sh(r#"rsync -aH "$1/" "$2/""#);
         rsync.arg(&store.path).arg(&copy.path).succeeds();
         let data = files_under(copy.path.join("data"));

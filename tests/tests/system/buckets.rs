@@ -5,19 +5,19 @@ use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use keelfs_tests::{
-    KIB, MIB, Need, Run, Store, User, errno, locate, names, need, noise, put, sh, wait_until,
+    KIB, MIB, Need, Run, TestStore, User, errno, locate, names, need, noise, put, sh, wait_until,
 };
 use nix::errno::Errno;
 use serde_json::Value;
 
 /// `keelfs bucket VERB MOUNTPOINT ARGUMENTS`.
-fn bucket(store: &Store, verb: &str, arguments: &str) -> Command {
+fn bucket(store: &TestStore, verb: &str, arguments: &str) -> Command {
     let mut command = store.on_mount(&["bucket", verb]);
     command.args(arguments.split(' '));
     command
 }
 
-fn listed(store: &Store, name: &str) -> Option<Value> {
+fn listed(store: &TestStore, name: &str) -> Option<Value> {
     let list = store.on_mount(&["bucket", "list", "--json"]).succeeds().json();
     list.as_array().unwrap().iter().find(|bucket| bucket["name"] == name).cloned()
 }
@@ -25,7 +25,7 @@ fn listed(store: &Store, name: &str) -> Option<Value> {
 #[test]
 fn a_bucket_has_its_own_owner_and_mode() {
     need(&[Need::Root]).run(|| {
-        let mut store = Store::mounted(&["--allow-other"]);
+        let mut store = TestStore::mounted(&["--allow-other"]);
         let (owner, other) = (User::named("nobody"), User::named("daemon"));
         bucket(&store, "create", "private --owner nobody --mode 700").succeeds();
         store.crash();
@@ -44,7 +44,7 @@ fn a_bucket_has_its_own_owner_and_mode() {
 #[test]
 fn a_full_keep_bucket_gives_edquot_and_loses_nothing() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         bucket(&store, "create", "models --policy keep --size 10M").succeeds();
         store.put("models/a", noise(1, 4 * MIB));
         store.put("models/b", noise(2, 4 * MIB));
@@ -71,7 +71,7 @@ fn a_full_keep_bucket_gives_edquot_and_loses_nothing() {
 #[test]
 fn a_cache_bucket_evicts_only_its_own_files() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         bucket(&store, "create", "models --policy keep").succeeds();
         bucket(&store, "create", "quiet --policy cache --size 16M").succeeds();
         bucket(&store, "create", "busy --policy cache --size 16M").succeeds();
@@ -97,7 +97,7 @@ fn a_cache_bucket_evicts_only_its_own_files() {
 #[test]
 fn a_bucket_has_whole_files_in_a_store_that_has_not() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         bucket(&store, "create", "models").succeeds();
         fs::create_dir(store.at("models/deep")).unwrap();
         let _open = ["models/deep/file", "outside"].map(|name| store.begin(name, "half"));
@@ -109,7 +109,7 @@ fn a_bucket_has_whole_files_in_a_store_that_has_not() {
 #[test]
 fn expiry_is_logged_so_it_outlasts_a_longer_time_to_live() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         bucket(&store, "create", "brief --policy cache --size 16M --ttl 1s").succeeds();
         bucket(&store, "create", "lasting --policy cache --size 16M --ttl 1h").succeeds();
         store.put("lasting/entry", "entry");
@@ -125,7 +125,7 @@ fn expiry_is_logged_so_it_outlasts_a_longer_time_to_live() {
 #[test]
 fn rename_and_link_across_buckets_give_exdev() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         bucket(&store, "create", "a").succeeds();
         bucket(&store, "create", "b").succeeds();
         store.put("a/file", "file");
@@ -142,7 +142,7 @@ fn rename_and_link_across_buckets_give_exdev() {
 #[test]
 fn no_slip_of_the_hand_costs_the_files_of_a_keep_bucket() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         bucket(&store, "create", "models --policy keep").succeeds();
         store.put("models/precious", noise(1, 2 * MIB));
         fs::create_dir(store.at("folder")).unwrap();
@@ -162,7 +162,7 @@ fn no_slip_of_the_hand_costs_the_files_of_a_keep_bucket() {
 #[test]
 fn a_deleted_bucket_is_gone_at_once_and_is_freed_across_a_crash() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--durability", "async"]);
+        let mut store = TestStore::mounted(&["--durability", "async"]);
         bucket(&store, "create", "doomed --policy cache --size 1G").succeeds();
         for number in 0..3000 {
             store.put(&format!("doomed/{number}"), noise(number, KIB));

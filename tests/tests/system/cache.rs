@@ -6,7 +6,8 @@ use std::ops::Range;
 use std::thread;
 
 use keelfs_tests::{
-    KIB, MIB, Run, Store, close, errno, fingerprint, flip, locate, names, need, noise, wait_until,
+    KIB, MIB, Run, TestStore, close, errno, fingerprint, flip, locate, names, need, noise,
+    wait_until,
 };
 use nix::errno::Errno;
 use nix::fcntl::AT_FDCWD;
@@ -20,13 +21,13 @@ const LIMIT: u64 = 64 << 20;
 const OVERHEAD: u64 = 16 << 20;
 
 /// Writes objects of 1 MiB, each named after its number.
-fn fill(store: &Store, numbers: Range<u64>) {
+fn fill(store: &TestStore, numbers: Range<u64>) {
     for number in numbers {
         store.put(&number.to_string(), noise(number, MIB));
     }
 }
 
-fn is_hit(store: &Store, name: &str) -> bool {
+fn is_hit(store: &TestStore, name: &str) -> bool {
     match File::open(store.at(name)) {
         Err(error) if error.kind() == ErrorKind::NotFound => false,
         result => result.map(|_| true).unwrap(),
@@ -34,7 +35,7 @@ fn is_hit(store: &Store, name: &str) -> bool {
 }
 
 /// The size and the free space that statfs reports.
-fn room(store: &Store) -> (u64, u64) {
+fn room(store: &TestStore) -> (u64, u64) {
     let figures = statvfs(&store.mountpoint).unwrap();
     let unit = figures.fragment_size();
     (figures.blocks() * unit, figures.blocks_available() * unit)
@@ -43,7 +44,7 @@ fn room(store: &Store) -> (u64, u64) {
 #[test]
 fn the_size_is_remembered_and_a_later_mount_may_change_it() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(CACHE);
+        let mut store = TestStore::mounted(CACHE);
         fill(&store, 0..48);
         store.flags.clear();
         store.crash();
@@ -61,7 +62,7 @@ fn the_size_is_remembered_and_a_later_mount_may_change_it() {
 #[test]
 fn an_ordinary_store_refuses_to_become_a_cache() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("precious", "precious");
         store.unmount();
         let before = fingerprint(&store.path);
@@ -74,7 +75,7 @@ fn an_ordinary_store_refuses_to_become_a_cache() {
 #[test]
 fn a_cache_has_whole_files_and_no_snapshots() {
     need(&[]).run(|| {
-        let store = Store::mounted(CACHE);
+        let store = TestStore::mounted(CACHE);
         let _writer = store.begin("entry", "half");
         assert!(!is_hit(&store, "entry"));
         store.on_mount(&["snapshot", "create"]).arg("one").fails().says("cache");
@@ -83,7 +84,7 @@ fn a_cache_has_whole_files_and_no_snapshots() {
 
 fn disk_use_is_bounded_and_mostly_live(size: usize) {
     need(&[]).within(600).run(|| {
-        let store = Store::mounted(&["--cache", "64M", "--durability", "async"]);
+        let store = TestStore::mounted(&["--cache", "64M", "--durability", "async"]);
         let count = LIMIT * 7 / 4 / size as u64;
         let mut random = fastrand::Rng::with_seed(1);
         let mut peak = 0;
@@ -116,7 +117,7 @@ fn disk_use_is_bounded_and_mostly_live_with_objects_of_2_mib() {
 #[test]
 fn the_least_recently_used_go_first_and_an_open_or_a_touch_counts_as_use() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(CACHE);
+        let mut store = TestStore::mounted(CACHE);
         fs::create_dir(store.at("folder")).unwrap();
         fill(&store, 0..40);
         assert!(is_hit(&store, "0"));
@@ -141,7 +142,7 @@ fn the_least_recently_used_go_first_and_an_open_or_a_touch_counts_as_use() {
 #[test]
 fn recency_survives_a_remount() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(CACHE);
+        let mut store = TestStore::mounted(CACHE);
         fill(&store, 0..40);
         assert!(is_hit(&store, "0"));
         store.remount();
@@ -154,7 +155,7 @@ fn recency_survives_a_remount() {
 #[test]
 fn an_open_file_is_never_evicted() {
     need(&[]).run(|| {
-        let store = Store::mounted(CACHE);
+        let store = TestStore::mounted(CACHE);
         fill(&store, 0..1);
         let mut reader = File::open(store.at("0")).unwrap();
         fill(&store, 1..140);
@@ -169,7 +170,7 @@ fn an_open_file_is_never_evicted() {
 #[test]
 fn an_object_larger_than_the_cache_gets_enospc() {
     need(&[]).run(|| {
-        let store = Store::mounted(CACHE);
+        let store = TestStore::mounted(CACHE);
         let mut file = File::create(store.at("huge")).unwrap();
         assert_eq!(errno(file.write_all(&vec![1; 65 * MIB])), Errno::ENOSPC);
         assert_eq!(errno(close(file)), Errno::ENOSPC);
@@ -182,7 +183,7 @@ fn an_object_larger_than_the_cache_gets_enospc() {
 #[test]
 fn statfs_reports_the_limit_and_is_right_straight_after_an_unlink() {
     need(&[]).run(|| {
-        let store = Store::mounted(CACHE);
+        let store = TestStore::mounted(CACHE);
         let (size, empty) = room(&store);
         assert_eq!(size, LIMIT);
         for _ in 0..10 {
@@ -195,20 +196,20 @@ fn statfs_reports_the_limit_and_is_right_straight_after_an_unlink() {
 }
 
 /// An unmounted cache whose object `0` is rotten near its end, and whose object `1` is sound.
-fn cache_with_rot(flags: &[&str]) -> Store {
-    let mut store = Store::mounted(&[CACHE, flags].concat());
+fn cache_with_rot(flags: &[&str]) -> TestStore {
+    let mut store = TestStore::mounted(&[CACHE, flags].concat());
     fill(&store, 0..2);
     store.unmount();
     rot_first_object(&store);
     store
 }
 
-fn rot_first_object(store: &Store) {
+fn rot_first_object(store: &TestStore) {
     let (file, offset) = locate(store.path.join("data"), &noise(0, MIB)[1000 * KIB..]).unwrap();
     flip(file, offset);
 }
 
-fn assert_only_a_miss(store: &Store) {
+fn assert_only_a_miss(store: &TestStore) {
     assert!(!is_hit(store, "0"));
     store.holds("1", noise(1, MIB));
     assert_eq!(store.figure("quarantine_bytes"), 0);
@@ -237,7 +238,7 @@ fn under_verify_read_the_first_open_of_a_damaged_object_is_a_miss() {
 #[test]
 fn damage_found_by_a_read_makes_the_next_open_a_miss() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(CACHE);
+        let mut store = TestStore::mounted(CACHE);
         fill(&store, 0..2);
         store.remount();
         rot_first_object(&store);
@@ -250,7 +251,7 @@ fn damage_found_by_a_read_makes_the_next_open_a_miss() {
 #[test]
 fn a_name_never_serves_another_names_bytes_or_those_of_an_earlier_life() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--cache", "32M"]);
+        let mut store = TestStore::mounted(&["--cache", "32M"]);
         let bytes = |name: usize, life: u64| {
             noise((name as u64) << 32 | life, [3 * KIB, 90 * KIB, MIB + 5][name % 3])
         };

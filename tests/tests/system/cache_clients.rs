@@ -3,7 +3,9 @@
 use std::path::Path;
 use std::thread;
 
-use keelfs_tests::{MIB, Need, Run, Store, User, c_project, fingerprint, need, noise, python, sh};
+use keelfs_tests::{
+    MIB, Need, Run, TestStore, User, c_project, fingerprint, need, noise, python, sh,
+};
 
 /// Compiles each C file of the project at `$2` through the wrapper `$1`, into the folder `$3`.
 const BUILD: &str = r#"cd "$2"; mkdir "$3"
@@ -15,7 +17,7 @@ const BUILD: &str = r#"cd "$2"; mkdir "$3"
 fn ccache_is_shared_by_two_users_while_eviction_runs() {
     need(&[Need::Root, Need::Tool("ccache"), Need::Tool("cc")]).run(|| {
         let project = c_project();
-        let mut store = Store::mounted(&["--cache", "64M", "--allow-other"]);
+        let mut store = TestStore::mounted(&["--cache", "64M", "--allow-other"]);
         store.sh("mkdir -m 777 ccache").succeeds();
         let users = ["nobody", "daemon"].map(User::named);
         let cache = store.at("ccache");
@@ -29,7 +31,7 @@ fn ccache_is_shared_by_two_users_while_eviction_runs() {
             user.runs(&mut build).succeeds();
             std::fs::read_to_string(log).unwrap().matches("_cache_hit").count()
         };
-        let churn = |store: &Store, numbers: std::ops::Range<u64>| {
+        let churn = |store: &TestStore, numbers: std::ops::Range<u64>| {
             numbers.for_each(|number| store.put(&format!("filler{number}"), noise(number, MIB)));
         };
 
@@ -54,7 +56,7 @@ fn ccache_is_shared_by_two_users_while_eviction_runs() {
 fn sccache_keeps_its_hits() {
     need(&[Need::Tool("sccache"), Need::Tool("cc")]).run(|| {
         let project = c_project();
-        let mut store = Store::mounted(&["--cache", "64M"]);
+        let mut store = TestStore::mounted(&["--cache", "64M"]);
         let cache = store.at("sccache");
         // The server listens on the sandbox's own loopback.
         let build = |output: &Path| {
@@ -81,7 +83,7 @@ fn sccache_keeps_its_hits() {
 #[test]
 fn diskcache_keeps_every_entry_that_it_had_stored() {
     need(&[Need::Python("diskcache")]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.on_mount(&["bucket", "create"]).args(["python", "--size", "1G"]).succeeds();
         // Small values live in its SQLite index and large ones in files of their own.
         let prelude = "import diskcache, multiprocessing, random, sys

@@ -8,8 +8,8 @@ use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::Path;
 
 use keelfs_tests::{
-    Need, Run, Store, User, binary, flip, keelfs, locate, mounts, need, noise, open_fuse_to_users,
-    scratch, sh,
+    Need, Run, TestStore, User, binary, flip, keelfs, locate, mounts, need, noise,
+    open_fuse_to_users, scratch, sh,
 };
 
 /// The words of every command below `words`, found in the help itself.
@@ -70,7 +70,7 @@ fn every_command_survives_a_closed_pipe_and_keeps_its_exit_code() {
             command.arg(path).stderr(writer.try_clone().unwrap()).stdout(writer);
             command.status().unwrap().code()
         };
-        let store = Store::new(&[]);
+        let store = TestStore::new(&[]);
         let mount = format!("mount {}", store.path.display());
         assert_eq!(unread(&mount, &store.mountpoint), Some(0));
         let bytes = noise(1, 5000);
@@ -132,7 +132,7 @@ fn an_ordinary_user_mounts_the_same_paths_through_fusermount() {
 #[test]
 fn a_dead_mount_is_cleared_through_a_link_with_a_trailing_slash() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         symlink(&store.mountpoint, "link").unwrap();
         store.kill();
         store.on_store(&["mount"]).arg("link/").succeeds();
@@ -163,7 +163,7 @@ fn the_daemon_answers_only_its_user_and_root() {
     need(&[Need::Root, Need::Tool("fusermount3")]).run(|| {
         let (owner, stranger) = (User::named("nobody"), User::named("daemon"));
         open_fuse_to_users();
-        let mut store = Store::of_user(&owner, &[]);
+        let mut store = TestStore::of_user(&owner, &[]);
         store.mount();
         for path in [&store.mountpoint, &store.path] {
             for command in ["status", "vacuum", "unmount"] {
@@ -179,7 +179,7 @@ fn the_daemon_answers_only_its_user_and_root() {
 #[test]
 fn a_strangers_socket_is_neither_believed_nor_in_the_way() {
     need(&[Need::Root]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.unmount();
         let folder = fs::metadata(&store.path).unwrap();
         let name = format!("keelfs/store/{}:{}/0", folder.dev(), folder.ino());

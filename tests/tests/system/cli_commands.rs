@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::process::Stdio;
 
-use keelfs_tests::{Run, Store, flip, keelfs, locate, names, need, noise, sh};
+use keelfs_tests::{Run, TestStore, flip, keelfs, locate, names, need, noise, sh};
 use serde_json::{Value, json};
 
 const ODD_NAME: &[u8] = b"a\n\x1b[2J\xff";
@@ -17,7 +17,7 @@ const ODD_NAME_HEX: &str = "610a1b5b324aff";
 #[test]
 fn a_name_that_is_not_text_is_escaped_in_lists_and_exact_in_json() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         for noun in ["snapshot", "bucket"] {
             store.on_mount(&[noun, "create"]).arg(OsStr::from_bytes(ODD_NAME)).succeeds();
             store.on_mount(&[noun, "list"]).succeeds().says(ODD_NAME_SHOWN);
@@ -34,7 +34,7 @@ fn a_name_that_is_not_text_is_escaped_in_lists_and_exact_in_json() {
 #[test]
 fn rollback_names_the_snapshot_that_keeps_the_present() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.sh("echo old >file; keelfs snapshot create . first; echo new >file").succeeds();
         let said = store.on_mount(&["snapshot", "rollback"]).arg("first").succeeds().stdout;
         let kept = said.trim_end_matches(['.', '\n']).rsplit(' ').next().unwrap();
@@ -46,7 +46,7 @@ fn rollback_names_the_snapshot_that_keeps_the_present() {
 #[test]
 fn clone_follows_a_bind_mount_and_refuses_to_leave_the_filesystem() {
     need(&[]).run(|| {
-        let (store, other) = (Store::mounted(&[]), Store::mounted(&[]));
+        let (store, other) = (TestStore::mounted(&[]), TestStore::mounted(&[]));
         store.sh("mkdir inner; echo whole >inner/file").succeeds();
         sh(r#"mkdir bound; mount --bind "$1" bound"#).arg(store.at("inner")).succeeds();
         keelfs(["clone", "bound/file"]).arg(store.at("copy")).succeeds();
@@ -59,7 +59,7 @@ fn clone_follows_a_bind_mount_and_refuses_to_leave_the_filesystem() {
 #[test]
 fn bucket_settings_are_set_changed_and_lifted_one_by_one() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let bucket = |verb: &str, flags: &str| {
             let mut command = store.on_mount(&["bucket", verb]);
             command.arg("cc").args(flags.split_whitespace());
@@ -83,7 +83,7 @@ fn bucket_settings_are_set_changed_and_lifted_one_by_one() {
 #[test]
 fn a_bucket_can_be_given_to_another_owner() {
     need(&[keelfs_tests::Need::Root]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.on_mount(&["bucket", "create"]).arg("cc").succeeds();
         store.on_mount(&["bucket", "set"]).args(["cc", "--owner", "12:34"]).succeeds();
         let folder = fs::metadata(store.at("cc")).unwrap();
@@ -94,8 +94,8 @@ fn a_bucket_can_be_given_to_another_owner() {
 #[test]
 fn watch_follows_without_keeping_the_mount_busy_and_says_how_the_daemon_ended() {
     need(&[]).run(|| {
-        let mut store = Store::new(&["--durability", "async"]);
-        for (stop, code) in [(Store::unmount as fn(&mut Store), 0), (Store::kill, 1)] {
+        let mut store = TestStore::new(&["--durability", "async"]);
+        for (stop, code) in [(TestStore::unmount as fn(&mut TestStore), 0), (TestStore::kill, 1)] {
             store.mount();
             let since = store.figure("durable_lsn").to_string();
             let mut watch = keelfs(["watch", "--since", &since, "."]);
@@ -131,7 +131,7 @@ fn a_key_is_read_in_hex_or_raw_warned_of_if_readable_and_changed_by_rekey() {
             let mode = if name == "hex" { 0o644 } else { 0o600 };
             fs::set_permissions(name, Permissions::from_mode(mode)).unwrap();
         }
-        let mut store = Store::new(&["--key-file", "raw"]);
+        let mut store = TestStore::new(&["--key-file", "raw"]);
         assert!(!store.mount().text().contains("warning"));
         fs::write(store.at("file"), "whole").unwrap();
         store.unmount();
@@ -151,7 +151,7 @@ fn a_key_is_read_in_hex_or_raw_warned_of_if_readable_and_changed_by_rekey() {
 #[test]
 fn scrub_repair_and_salvage_name_the_damage_and_have_their_exit_codes() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let bytes = noise(1, 3 * 4096);
         fs::write(store.at("rotten"), &bytes).unwrap();
         let (file, offset) = locate(store.path.join("data"), &bytes[4096..]).unwrap();
@@ -171,7 +171,7 @@ fn scrub_repair_and_salvage_name_the_damage_and_have_their_exit_codes() {
 #[test]
 fn a_store_that_is_held_by_no_daemon_here_is_not_called_unmounted() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         sh(r#"unshare --net keelfs status "$1""#).arg(&store.path).fails().says("in use");
         sh(r#"unshare --net keelfs sync "$1""#).arg(&store.mountpoint).fails().says("namespace");
         File::create(store.at("still serving")).unwrap();

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::Command;
 
 use keelfs_tests::{
-    Need, Outcome, Run, Store, User, fingerprint, keelfs, mounts, need, open_fuse_to_users,
+    Need, Outcome, Run, TestStore, User, fingerprint, keelfs, mounts, need, open_fuse_to_users,
     scratch, sh,
 };
 use nix::sys::signal::{Signal, kill};
@@ -27,8 +27,8 @@ fn refused(command: &mut Command, path: impl AsRef<Path>, cause: &str) -> Outcom
     outcome
 }
 
-fn unmounted() -> Store {
-    let mut store = Store::mounted(&[]);
+fn unmounted() -> TestStore {
+    let mut store = TestStore::mounted(&[]);
     fs::write(store.at("kept"), "whole").unwrap();
     store.unmount();
     store
@@ -37,7 +37,7 @@ fn unmounted() -> Store {
 #[test]
 fn a_store_in_use_is_refused_with_its_daemon_and_mount_point() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         refused(store.on_store(&["mount"]).arg("new/point"), &store.path, "in use")
             .says(&format!("pid {}", store.pid()))
             .says(store.mountpoint.to_str().unwrap());
@@ -63,7 +63,7 @@ fn a_folder_that_is_no_store_is_refused_by_every_command() {
 #[test]
 fn a_mount_point_given_for_a_store_is_called_one() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let rekey = "rekey --key-file old --new-key-file new";
         for command in ["check", "check --repair", "log", rekey] {
             let mut command = keelfs(command.split(' '));
@@ -97,7 +97,7 @@ fn a_mount_point_that_is_a_file_or_holds_files_is_refused() {
 #[test]
 fn a_mount_point_that_is_mounted_is_refused() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         refused(&mut store.mount_command(), &store.mountpoint, "already mounted");
         refused(&mut store.on_mount(&["mount", "other"]), &store.mountpoint, "already mounted");
         sh("mkdir memory; mount -t tmpfs tmpfs memory").succeeds();
@@ -162,7 +162,7 @@ fn a_bad_option_or_value_is_named() {
 #[test]
 fn a_busy_unmount_names_the_processes_and_leaves_the_mount() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::write(store.at("held"), "whole").unwrap();
         let sleep = || {
             let mut sleep = Command::new("sleep");
@@ -186,7 +186,7 @@ fn a_busy_unmount_names_the_processes_and_leaves_the_mount() {
 #[test]
 fn a_dead_mount_is_explained_and_unmount_clears_it() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.kill();
         store.on_mount(&["status"]).fails().says("gone").says(store.path.to_str().unwrap());
         store.unmount();
@@ -197,7 +197,7 @@ fn a_dead_mount_is_explained_and_unmount_clears_it() {
 #[test]
 fn the_mount_of_a_stopped_daemon_is_not_taken_for_dead() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         kill(store.pid(), Signal::SIGSTOP).unwrap();
         store.on_mount(&["mount", "other"]).fails().says("already mounted");
         kill(store.pid(), Signal::SIGCONT).unwrap();
@@ -218,7 +218,7 @@ fn a_missing_fuse_device_says_what_to_do() {
 fn an_ordinary_user_is_told_what_to_install_or_set() {
     need(&[Need::Root, Need::Tool("fusermount3"), Need::Path("/etc/fuse.conf")]).run(|| {
         let user = User::named("nobody");
-        let store = Store::of_user(&user, &[]);
+        let store = TestStore::of_user(&user, &[]);
         open_fuse_to_users();
         refused(store.mount_command().env("PATH", "/absent"), "fusermount3", "install");
         sh("echo '#user_allow_other' >conf; mount --bind conf /etc/fuse.conf").succeeds();
@@ -244,7 +244,7 @@ fn an_ordinary_user_is_told_what_to_install_or_set() {
 #[test]
 fn a_store_of_a_newer_format_is_refused_and_left_alone() {
     need(&[]).run(|| {
-        let mut store = keelfs_tests::Store::mounted(&[]);
+        let mut store = keelfs_tests::TestStore::mounted(&[]);
         store.unmount();
         let path = store.path.join("header");
         let mut header = std::fs::read(&path).unwrap();

@@ -4,9 +4,9 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use keelfs_tests::{MIB, Run, Store, close, keelfs, need, noise};
+use keelfs_tests::{MIB, Run, TestStore, close, keelfs, need, noise};
 
-fn clone(store: &Store, source: &str, target: &str) -> Command {
+fn clone(store: &TestStore, source: &str, target: &str) -> Command {
     let mut command = keelfs(["clone"]);
     command.arg(store.at(source)).arg(store.at(target));
     command
@@ -15,7 +15,7 @@ fn clone(store: &Store, source: &str, target: &str) -> Command {
 #[test]
 fn a_cloned_file_shares_its_data_and_then_goes_its_own_way() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let mut bytes = noise(1, 32 * MIB);
         store.put("source", &bytes);
         let before = store.disk_use("data");
@@ -39,7 +39,7 @@ fn a_cloned_file_shares_its_data_and_then_goes_its_own_way() {
 #[test]
 fn a_cloned_tree_is_whole_when_the_command_returns() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--durability", "async"]);
+        let mut store = TestStore::mounted(&["--durability", "async"]);
         let build = "mkdir -p tree/a/b tree/empty; cd tree; ln -s a/b/7 link; mkfifo pipe
             for n in $(seq 300); do echo $n > a/b/$n; done; chmod 750 a; chmod 600 a/b/1";
         store.sh(build).succeeds();
@@ -56,7 +56,7 @@ fn a_cloned_tree_is_whole_when_the_command_returns() {
 #[test]
 fn a_clone_out_of_a_snapshot_is_writable_and_outlives_it() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::create_dir(store.at("tree")).unwrap();
         store.put("tree/file", noise(1, 2 * MIB));
         store.on_mount(&["snapshot", "create"]).arg("one").succeeds();
@@ -73,7 +73,7 @@ fn a_clone_out_of_a_snapshot_is_writable_and_outlives_it() {
 #[test]
 fn a_clone_that_cannot_be_made_changes_nothing() {
     need(&[]).run(|| {
-        let (store, other) = (Store::mounted(&[]), Store::mounted(&[]));
+        let (store, other) = (TestStore::mounted(&[]), TestStore::mounted(&[]));
         store.put("source", "source");
         store.put("taken", "taken");
         store.on_mount(&["snapshot", "create"]).arg("one").succeeds();

@@ -3,14 +3,14 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 
-use keelfs_tests::{Format, Image, Need, Store, need, wait_until};
+use keelfs_tests::{Format, Image, Need, TestStore, need, wait_until};
 
 /// Runs `test` on a store whose disk loses all unsynced writes when `test` calls its second argument.
-fn in_mode(mode: &str, test: impl FnOnce(&mut Store, &dyn Fn(&mut Store))) {
+fn in_mode(mode: &str, test: impl FnOnce(&mut TestStore, &dyn Fn(&mut TestStore))) {
     need(&[Need::Loop(Format::Ext4)]).run(|| {
         let disk = Image::new(Format::Ext4, 512);
         let flags = ["--buffered-io", "--durability", mode];
-        let mut store = Store::at_path(disk.root().join("store"), &flags);
+        let mut store = TestStore::at_path(disk.root().join("store"), &flags);
         store.mount();
         test(&mut store, &|store| {
             disk.cut_power();

@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
 use keelfs_tests::{
-    KIB, MIB, Need, Run, Store, files_under, fingerprint, flip, folder, locate, need, noise, sh,
+    KIB, MIB, Need, Run, TestStore, files_under, fingerprint, flip, folder, locate, need, noise, sh,
 };
 
 /// Writes a key file in the working folder that only its owner can read.
@@ -13,15 +13,15 @@ fn key_file(name: &str, bytes: impl AsRef<[u8]>) {
     fs::set_permissions(name, Permissions::from_mode(0o600)).unwrap();
 }
 
-fn use_key(store: &mut Store, name: &str) {
+fn use_key(store: &mut TestStore, name: &str) {
     store.flags = vec!["--key-file".into(), name.into()];
 }
 
 /// A mounted store under the key file `key`, with one file. `other` holds another key.
-fn encrypted_store() -> Store {
+fn encrypted_store() -> TestStore {
     key_file("key", noise(100, 32));
     key_file("other", noise(101, 32));
-    let store = Store::mounted(&["--key-file", "key"]);
+    let store = TestStore::mounted(&["--key-file", "key"]);
     store.put("secret-name", noise(1, 2 * MIB));
     store
 }
@@ -83,7 +83,7 @@ fn a_wrong_missing_or_malformed_key_refuses_the_mount_and_drops_nothing() {
 #[test]
 fn a_plain_store_refuses_a_key_rather_than_seem_encrypted() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.unmount();
         key_file("key", noise(100, 32));
         use_key(&mut store, "key");
@@ -105,7 +105,7 @@ fn a_key_file_that_others_can_read_draws_a_warning() {
 fn rekey_changes_the_key_and_rewrites_no_data() {
     need(&[]).run(|| {
         let mut store = encrypted_store();
-        let rekey = |store: &Store, old| {
+        let rekey = |store: &TestStore, old| {
             store.on_store(&["rekey", "--key-file", old, "--new-key-file", "other"])
         };
         store.unmount();
@@ -154,7 +154,7 @@ fn two_copies_of_a_store_encrypt_the_same_bytes_differently() {
     need(&[]).run(|| {
         let mut first = encrypted_store();
         first.unmount();
-        let mut second = Store::new(&["--key-file", "key"]);
+        let mut second = TestStore::new(&["--key-file", "key"]);
         sh(r#"cp -a "$1" "$2""#).arg(&first.path).arg(&second.path).succeeds();
         let shared = fingerprint(first.path.join("data"));
         let [first, second] = [&mut first, &mut second].map(|store| {

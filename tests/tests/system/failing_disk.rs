@@ -4,18 +4,18 @@ use std::fs::{self, File};
 use std::process::Command;
 use std::thread;
 
-use keelfs_tests::{Format, Image, Need, Run, Store, close, errno, files_under, need};
+use keelfs_tests::{Format, Image, Need, Run, TestStore, close, errno, files_under, need};
 use nix::errno::Errno;
 
-fn store_on(disk: &Image, flags: &[&str]) -> Store {
-    let mut store = Store::at_path(disk.root().join("store"), flags);
+fn store_on(disk: &Image, flags: &[&str]) -> TestStore {
+    let mut store = TestStore::at_path(disk.root().join("store"), flags);
     store.mount();
     store.put("file", "the old version");
     store
 }
 
 #[track_caller]
-fn assert_read_only(store: &Store) {
+fn assert_read_only(store: &TestStore) {
     let status = store.status();
     assert_eq!(status["state"], "read-only");
     let reason = status["reason"].as_str().unwrap();

@@ -4,16 +4,16 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
-use keelfs_tests::{Peer, Run, Store, need, put};
+use keelfs_tests::{Peer, Run, TestStore, need, put};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-fn since(store: &Store, lsn: u64) -> Vec<Value> {
+fn since(store: &TestStore, lsn: u64) -> Vec<Value> {
     let feed = store.on_mount(&["watch", "--no-follow", "--since", &lsn.to_string()]).succeeds();
     feed.stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
-fn follow(store: &Store, lsn: u64) -> Peer {
+fn follow(store: &TestStore, lsn: u64) -> Peer {
     Peer::start(&mut store.on_mount(&["watch", "--since", &lsn.to_string()]))
 }
 
@@ -32,7 +32,7 @@ fn summary(change: &Value) -> String {
 #[test]
 fn each_change_has_one_line_and_keeps_it_across_a_crash() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let script = "mkdir a; echo four > a/file; ln -s file a/soft; ln a/file hard; rm hard
             mkfifo pipe; mv a b; chmod 600 b/file; echo more >> b/file; keelfs clone b c
             rm b/file b/soft; rmdir b; keelfs snapshot create . one; keelfs snapshot delete . one";
@@ -72,7 +72,7 @@ fn each_change_has_one_line_and_keeps_it_across_a_crash() {
 #[test]
 fn a_half_written_file_never_appears() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let _crashed = store.begin("crashed", "half");
         let _deleted = store.begin("deleted", "half");
         store.sh("chmod 600 crashed; rm deleted").succeeds();
@@ -88,7 +88,7 @@ fn a_half_written_file_never_appears() {
 #[test]
 fn a_consumer_resumes_after_a_crash_of_either_side() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let (mut seen, mut last) = (Vec::new(), 0);
         let mut consume = |line: String| {
             let change: Value = serde_json::from_str(&line).unwrap();
@@ -121,7 +121,7 @@ fn a_consumer_resumes_after_a_crash_of_either_side() {
 #[test]
 fn a_consumer_that_has_stopped_reading_holds_up_no_writer_and_misses_nothing() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let mut watcher = follow(&store, 0);
         store.put("first", "first");
         watcher.line().unwrap();
@@ -140,7 +140,7 @@ fn a_consumer_that_has_stopped_reading_holds_up_no_writer_and_misses_nothing() {
 #[test]
 fn an_lsn_older_than_the_kept_log_has_its_own_exit_code() {
     need(&[]).run(|| {
-        let store = Store::mounted(&["--feed-size", "1M"]);
+        let store = TestStore::mounted(&["--feed-size", "1M"]);
         store.put("first", "first");
         let first = lsn(&since(&store, 0)[0]).to_string();
         let watch = || store.on_mount(&["watch", "--no-follow", "--since", &first]).outcome();
@@ -166,7 +166,7 @@ fn an_lsn_older_than_the_kept_log_has_its_own_exit_code() {
 #[test]
 fn odd_names_stay_text_and_stay_distinct() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let names: [&[u8]; 8] = [
             b"line\nbreak",
             b"\"quoted\"",

@@ -5,13 +5,13 @@ use std::io::Write;
 use std::process::Command;
 use std::thread;
 
-use keelfs_tests::{Need, Peer, Run, Store, close, need, wait_until};
+use keelfs_tests::{Need, Peer, Run, TestStore, close, need, wait_until};
 
 /// Starts `script` on a file that exists and on one that does not, and crashes once it has written
 /// `half` to each of them.
 fn publishes_nothing_early(needs: &[Need], script: &str) {
     need(needs).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("old", "the old version");
         let _writers = ["old", "new"].map(|name| {
             let writer = Peer::start(store.sh(script).arg(name));
@@ -47,7 +47,7 @@ fn the_flush_of_dd_publishes_nothing() {
 #[test]
 fn a_child_of_the_writer_publishes_nothing() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("old", "the old version");
         let _open = ["old", "new"].map(|name| store.begin(name, "half"));
         // The descriptors are O_CLOEXEC, so the child's exec closes them.
@@ -62,7 +62,7 @@ fn a_child_of_the_writer_publishes_nothing() {
 #[test]
 fn a_child_that_inherits_the_file_and_never_writes_publishes_nothing() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let open = store.begin("new", "half");
         let mut child = Command::new("true");
         assert!(child.stdout(open.try_clone().unwrap()).status().unwrap().success());
@@ -75,7 +75,7 @@ fn a_child_that_inherits_the_file_and_never_writes_publishes_nothing() {
 #[test]
 fn the_close_of_a_reader_or_of_an_idle_writer_publishes_nothing() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("file", "the old version");
         let _open = store.begin("file", "half");
         close(File::open(store.at("file")).unwrap()).unwrap();
@@ -91,7 +91,7 @@ fn the_close_of_a_reader_or_of_an_idle_writer_publishes_nothing() {
 #[test]
 fn a_close_by_another_thread_of_the_writer_does_publish() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let mut file = File::create(store.at("file")).unwrap();
         let _copy_that_holds_off_the_release = file.try_clone().unwrap();
         thread::scope(|scope| scope.spawn(|| file.write_all(b"whole").unwrap()).join().unwrap());

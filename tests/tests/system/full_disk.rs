@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::Path;
 
 use keelfs_tests::{
-    Format, Image, KIB, MIB, Need, Run, Store, close, errno, need, noise, put, wait_until,
+    Format, Image, KIB, MIB, Need, Run, TestStore, close, errno, need, noise, put, wait_until,
 };
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -13,7 +13,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 /// Writes files of `size` until one does not fit, and returns how many did.
-fn fill(store: &Store, stem: &str, size: usize) -> u64 {
+fn fill(store: &TestStore, stem: &str, size: usize) -> u64 {
     let fitted = (0..1_000_000).find(|&number| {
         let path = store.at(format!("{stem}{number}"));
         let written = File::create(path).and_then(|mut file| {
@@ -43,13 +43,13 @@ fn crowd(host: &Path) {
     }
 }
 
-fn quarantined(store: &Store) -> Vec<Value> {
+fn quarantined(store: &TestStore) -> Vec<Value> {
     let list = store.on_mount(&["quarantine", "list", "--json"]).succeeds().json();
     list.as_array().unwrap().clone()
 }
 
 fn a_full_store_keeps_its_files_and_can_be_emptied(host: &Path) {
-    let mut store = Store::at_path(host.join("store"), &[]);
+    let mut store = TestStore::at_path(host.join("store"), &[]);
     store.mount();
     store.put("precious", noise(77, 3 * MIB));
     let large = fill(&store, "large", 4 * MIB);
@@ -102,7 +102,7 @@ fn a_full_xfs_keeps_its_files_and_can_be_emptied() {
 #[test]
 fn a_store_at_its_quota_keeps_its_files_and_can_be_emptied() {
     need(&[]).run(|| {
-        let host = Store::mounted(&[]);
+        let host = TestStore::mounted(&[]);
         host.on_mount(&["bucket", "create"]).args(["quota", "--size", "192M"]).succeeds();
         a_full_store_keeps_its_files_and_can_be_emptied(&host.at("quota"));
     });
@@ -112,7 +112,7 @@ fn a_store_at_its_quota_keeps_its_files_and_can_be_emptied() {
 fn a_disk_that_another_program_filled_fails_only_the_draft_that_does_not_fit() {
     need(&[Need::Loop(Format::Ext4)]).run(|| {
         let disk = Image::new(Format::Ext4, 256);
-        let mut store = Store::at_path(disk.root().join("store"), &[]);
+        let mut store = TestStore::at_path(disk.root().join("store"), &[]);
         store.mount();
         store.put("precious", "the old version");
         let accepted = store.begin("accepted", noise(1, 20 * KIB));
@@ -134,7 +134,7 @@ fn a_disk_that_another_program_filled_fails_only_the_draft_that_does_not_fit() {
 fn unfinished_files_give_way_before_a_write_is_refused() {
     need(&[Need::Loop(Format::Ext4)]).run(|| {
         let disk = Image::new(Format::Ext4, 256);
-        let mut store = Store::at_path(disk.root().join("store"), &[]);
+        let mut store = TestStore::at_path(disk.root().join("store"), &[]);
         store.mount();
         let unfinished = store.begin("unfinished", noise(1, 64 * MIB));
         store.stop_with(Signal::SIGTERM);
@@ -153,7 +153,7 @@ fn unfinished_files_give_way_before_a_write_is_refused() {
 fn a_rewrite_that_fills_the_disk_leaves_what_it_had_saved_in_the_quarantine() {
     need(&[Need::Loop(Format::Ext4)]).run(|| {
         let disk = Image::new(Format::Ext4, 256);
-        let mut store = Store::at_path(disk.root().join("store"), &["--whole-files"]);
+        let mut store = TestStore::at_path(disk.root().join("store"), &["--whole-files"]);
         store.mount();
         store.put("file", "old");
         store.on_mount(&["sync"]).succeeds();
@@ -174,7 +174,7 @@ fn a_rewrite_that_fills_the_disk_leaves_what_it_had_saved_in_the_quarantine() {
 fn fallocate_refuses_more_than_the_disk_holds() {
     need(&[Need::Loop(Format::Ext4)]).run(|| {
         let disk = Image::new(Format::Ext4, 256);
-        let mut store = Store::at_path(disk.root().join("store"), &[]);
+        let mut store = TestStore::at_path(disk.root().join("store"), &[]);
         store.mount();
         let file = File::create(store.at("file")).unwrap();
         assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, 1 << 30), Err(Errno::ENOSPC));

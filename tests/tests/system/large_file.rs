@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 
-use keelfs_tests::{MIB, Store, close, need, noise};
+use keelfs_tests::{MIB, TestStore, close, need, noise};
 
 #[test]
 fn a_file_of_4_gib_passes_through_a_daemon_of_under_256_mib() {
@@ -15,12 +15,12 @@ fn a_file_of_4_gib_passes_through_a_daemon_of_under_256_mib() {
                 block[..4].copy_from_slice(&number.to_le_bytes());
             }
         };
-        let peak_mib = |store: &Store| -> u64 {
+        let peak_mib = |store: &TestStore| -> u64 {
             let status = fs::read_to_string(format!("/proc/{}/status", store.pid())).unwrap();
             let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
             line.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024
         };
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let mut file = File::create(store.at("large")).unwrap();
         for number in 0..4096 {
             stamp(&mut chunk, number);

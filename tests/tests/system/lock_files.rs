@@ -2,13 +2,13 @@
 
 use std::process::Command;
 
-use keelfs_tests::{Need, Peer, Run, Store, need, python, sh};
+use keelfs_tests::{Need, Peer, Run, TestStore, need, python, sh};
 
 /// `locker` tries the lock that its last argument names. It prints "busy", or "locked" and waits.
 fn excludes_a_second_process(needs: &[Need], locker: fn() -> Command) {
     need(needs).run(|| {
         for flags in [&["--whole-files"][..], &["--cache", "64M"]] {
-            let store = Store::mounted(flags);
+            let store = TestStore::mounted(flags);
             store.put("written", "4242\n");
             store.put("empty", "");
             // The second "absent" meets whatever the first one left.
@@ -85,7 +85,7 @@ except filelock.Timeout:
 #[test]
 fn o_excl_excludes_while_its_creator_is_still_writing() {
     need(&[]).run(|| {
-        let store = Store::mounted(&["--whole-files"]);
+        let store = TestStore::mounted(&["--whole-files"]);
         let script = "set -C; exec 3>&1 > lock; echo $$; (echo locked >&3); read -r _";
         let mut holder = Peer::start(&mut store.sh(script));
         holder.says("locked");
@@ -97,7 +97,7 @@ fn o_excl_excludes_while_its_creator_is_still_writing() {
 #[test]
 fn two_processes_share_a_new_sqlite_database() {
     need(&[Need::Tool("sqlite3")]).run(|| {
-        let mut store = Store::mounted(&["--whole-files"]);
+        let mut store = TestStore::mounted(&["--whole-files"]);
         for mode in ["delete", "wal"] {
             let script = r#"{
                 echo "pragma journal_mode = $1; create table t(n); insert into t values (1);"
@@ -105,7 +105,7 @@ fn two_processes_share_a_new_sqlite_database() {
                 read -r _
                 echo "commit;"
             } | stdbuf -oL sqlite3 -bail "$1.db""#;
-            let query = |store: &Store, sql: &str| {
+            let query = |store: &TestStore, sql: &str| {
                 let mut command = Command::new("sqlite3");
                 command.arg(store.at(format!("{mode}.db"))).arg(sql);
                 command

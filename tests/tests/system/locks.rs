@@ -1,6 +1,6 @@
 //! File locks follow Linux, whether the daemon keeps them or the kernel does.
 
-use keelfs_tests::{Need, Run, Store, need, python};
+use keelfs_tests::{Need, Run, TestStore, need, python};
 
 /// What the scripts below share. They run in the mount, where `f` is a file of 200 bytes.
 const PRELUDE: &str = include_str!("locks.py");
@@ -8,7 +8,7 @@ const PRELUDE: &str = include_str!("locks.py");
 const DEFAULT: &[&str] = &[];
 const WHOLE: &[&str] = &["--whole-files"];
 
-fn run(store: &Store, script: &str) {
+fn run(store: &TestStore, script: &str) {
     store.put("f", "x".repeat(200));
     python(&format!("{PRELUDE}\n{script}")).arg(&store.mountpoint).succeeds();
 }
@@ -16,7 +16,7 @@ fn run(store: &Store, script: &str) {
 fn holds_in_every_mount(script: &str) {
     need(&[Need::Tool("python3")]).run(|| {
         for flags in [DEFAULT, WHOLE] {
-            run(&Store::mounted(flags), script);
+            run(&TestStore::mounted(flags), script);
         }
     });
 }
@@ -89,7 +89,7 @@ for lock in KINDS:
     holder.kill()
     assert [waiter.result() for waiter in waiters] == [None] * 20
     assert open('f', 'rb').read()[-20:] == bytes(range(20))";
-        run(&Store::mounted(WHOLE), script);
+        run(&TestStore::mounted(WHOLE), script);
     });
 }
 
@@ -216,7 +216,7 @@ for lock in KINDS:
 #[test]
 fn a_lock_is_free_at_once_though_hundreds_of_files_were_closed_before_it() {
     need(&[Need::Tool("python3")]).run(|| {
-        let store = Store::mounted(DEFAULT);
+        let store = TestStore::mounted(DEFAULT);
         // With the daemon stopped, the releases pile up in the kernel.
         let script = format!(
             "spare = opened()
@@ -270,7 +270,7 @@ for lock in KINDS:
 #[test]
 fn a_file_in_a_snapshot_has_locks_of_its_own() {
     need(&[Need::Tool("python3")]).run(|| {
-        let store = Store::mounted(WHOLE);
+        let store = TestStore::mounted(WHOLE);
         store.put("f", "old");
         store.sh(r#"keelfs snapshot create "$PWD" one"#).succeeds();
         let script = "a, b = (os.open('.snapshots/one/f', os.O_RDONLY) for _ in 'ab')
@@ -288,7 +288,7 @@ assert in_child(lambda: getlk(b, EX, 0))[0] == UN";
 #[test]
 fn the_kernel_keeps_fcntl_locks_unless_a_mount_starts_with_whole_files_somewhere() {
     need(&[Need::Tool("python3")]).run(|| {
-        let kernel_keeps = |store: &Store, kinds: &str| {
+        let kernel_keeps = |store: &TestStore, kinds: &str| {
             let script = format!(
                 "fd = opened()
 flock(fd, EX), lockf(fd, EX)
@@ -297,9 +297,9 @@ assert [row[1] for row in rows if row[4] == str(os.getpid())] == {kinds}, rows"
             );
             run(store, &script);
         };
-        kernel_keeps(&Store::mounted(WHOLE), "[]");
-        kernel_keeps(&Store::mounted(&["--cache", "64M"]), "[]");
-        let mut store = Store::mounted(DEFAULT);
+        kernel_keeps(&TestStore::mounted(WHOLE), "[]");
+        kernel_keeps(&TestStore::mounted(&["--cache", "64M"]), "[]");
+        let mut store = TestStore::mounted(DEFAULT);
         store.sh(r#"keelfs bucket create "$PWD" one"#).succeeds();
         kernel_keeps(&store, "['POSIX']");
         store.remount();

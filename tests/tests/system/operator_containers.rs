@@ -4,14 +4,14 @@ use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
-use keelfs_tests::{Run, Store, need, scratch, sh, wait_until};
+use keelfs_tests::{Run, TestStore, need, scratch, sh, wait_until};
 
 #[test]
 fn a_container_that_binds_the_parent_as_a_slave_outlives_a_daemon_restart() {
     need(&[]).run(|| {
         sh("mkdir -p parent/files volume; mount --bind parent parent; mount --make-shared parent")
             .succeeds();
-        let mut store = Store::new(&[]);
+        let mut store = TestStore::new(&[]);
         store.mountpoint = scratch().join("parent/files");
         store.mount();
 
@@ -43,7 +43,7 @@ fn a_container_that_binds_the_parent_as_a_slave_outlives_a_daemon_restart() {
 #[test]
 fn a_client_whose_pids_the_daemon_cannot_see_gets_durable_closes_and_a_warning() {
     need(&[]).run(|| {
-        let mut store = Store::new(&["--whole-files", "--foreground"]);
+        let mut store = TestStore::new(&["--whole-files", "--foreground"]);
         let mount = store.mount_command();
         let mut daemon = sh(r#"exec unshare -p -f --kill-child "$@""#)
             .arg(mount.get_program())

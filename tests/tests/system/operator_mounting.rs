@@ -6,8 +6,8 @@ use std::process::{Child, Stdio};
 use std::time::{Duration, SystemTime};
 
 use keelfs_tests::{
-    Need, Run, Store, binary, errno, fingerprint, has_ended, mounts, need, noise, pid_of, scratch,
-    sh, wait_until,
+    Need, Run, TestStore, binary, errno, fingerprint, has_ended, mounts, need, noise, pid_of,
+    scratch, sh, wait_until,
 };
 use nix::errno::Errno;
 use nix::mount::umount;
@@ -22,34 +22,34 @@ fn install_helper() {
     .succeeds();
 }
 
-fn options(store: &Store) -> Vec<String> {
+fn options(store: &TestStore) -> Vec<String> {
     let line = mounts(&store.mountpoint).pop().expect("it is not mounted");
     line.split(' ').nth(3).unwrap().split(',').map(String::from).collect()
 }
 
 #[track_caller]
-fn assert_options(store: &Store, present: &str, absent: &str) {
+fn assert_options(store: &TestStore, present: &str, absent: &str) {
     let options = options(store);
     let has = |option: &str| options.iter().any(|it| it == option);
     assert!(present.split(',').all(has) && !absent.split(',').any(has), "{options:?}");
 }
 
-fn in_foreground(store: &Store) -> Child {
+fn in_foreground(store: &TestStore) -> Child {
     let daemon = store.mount_command().arg("--foreground").spawn().unwrap();
     wait_until("it serves", || store.on_mount(&["sync"]).outcome().status.success());
     daemon
 }
 
 /// Moves one folder of an unmounted store onto a second mount, which [`stall`] can then stop.
-fn slow_disk_for(store: &Store, folder: &str) -> Store {
-    let disk = Store::mounted(&[]);
+fn slow_disk_for(store: &TestStore, folder: &str) -> TestStore {
+    let disk = TestStore::mounted(&[]);
     disk.sh(r#"cp -a "$1" folder; mount --bind folder "$1""#)
         .arg(store.path.join(folder))
         .succeeds();
     disk
 }
 
-fn stall(disk: &Store) {
+fn stall(disk: &TestStore) {
     kill(disk.pid(), Signal::SIGSTOP).unwrap();
     let mut running = sh(r#"grep -L 'State:.T' /proc/$1/task/*/status"#);
     running.arg(disk.pid().to_string());
@@ -59,9 +59,9 @@ fn stall(disk: &Store) {
 #[test]
 fn the_default_is_nosuid_and_nodev_with_permissions_checked() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         assert_options(&store, "rw,nosuid,nodev,relatime,default_permissions", "allow_other");
-        let store = Store::mounted(&["-o", "suid,dev,noexec,noatime,allow_other"]);
+        let store = TestStore::mounted(&["-o", "suid,dev,noexec,noatime,allow_other"]);
         assert_options(&store, "noexec,noatime,allow_other,default_permissions", "nosuid,nodev");
     });
 }
@@ -69,7 +69,7 @@ fn the_default_is_nosuid_and_nodev_with_permissions_checked() {
 #[test]
 fn a_mount_under_another_name_and_type_is_still_found_and_cleared() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["-o", "fsname=TAG,subtype="]);
+        let mut store = TestStore::mounted(&["-o", "fsname=TAG,subtype="]);
         store.crash();
         let lines = mounts(&store.mountpoint);
         assert_eq!(lines.len(), 1);
@@ -82,7 +82,7 @@ fn a_mount_under_another_name_and_type_is_still_found_and_cleared() {
 fn an_fstab_line_mounts_remounts_and_unmounts() {
     need(&[Need::Root]).run(|| {
         install_helper();
-        let store = Store::new(&[]);
+        let store = TestStore::new(&[]);
         let (path, point) = (store.path.display(), store.mountpoint.display());
         let options = "create,noatime,noexec,allow_other,nofail,_netdev,x-systemd.mount-timeout=0,\
                        durability=sync,memory=64M,whole_files";
@@ -137,7 +137,7 @@ fn the_atime_options_reach_the_files() {
             ("relatime", future, false),
             ("strictatime", future, true),
         ] {
-            let mut store = Store::mounted(&["-o", option]);
+            let mut store = TestStore::mounted(&["-o", option]);
             fs::write(store.at("file"), "whole").unwrap();
             let times = fs::FileTimes::new().set_accessed(start);
             File::open(store.at("file")).unwrap().set_times(times).unwrap();
@@ -153,7 +153,7 @@ fn the_atime_options_reach_the_files() {
 #[test]
 fn a_mount_straight_after_a_plain_umount_waits_for_the_old_daemon() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--durability", "async"]);
+        let mut store = TestStore::mounted(&["--durability", "async"]);
         for round in 0..10 {
             let bytes = noise(round, 4 << 20);
             fs::write(store.at("file"), &bytes).unwrap();
@@ -167,7 +167,7 @@ fn a_mount_straight_after_a_plain_umount_waits_for_the_old_daemon() {
 #[test]
 fn a_mount_says_that_it_waits_for_a_daemon_that_is_slow_to_close() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.unmount();
         let disk = slow_disk_for(&store, "wal");
         store.mount();
@@ -190,7 +190,7 @@ fn a_mount_says_that_it_waits_for_a_daemon_that_is_slow_to_close() {
 #[test]
 fn unmount_returns_once_the_daemon_has_ended_even_if_copies_of_the_mount_remain() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         sh(r#"mkdir bound; mount --bind "$1" bound"#).arg(&store.mountpoint).succeeds();
         let mut other = sh("exec unshare -m sh -c 'touch copied; exec sleep 600'").spawn().unwrap();
         wait_until("another namespace has a copy", || fs::exists("copied").unwrap());
@@ -206,7 +206,7 @@ fn unmount_returns_once_the_daemon_has_ended_even_if_copies_of_the_mount_remain(
 #[test]
 fn a_signal_finishes_commits_unmounts_a_busy_mount_and_exits_with_zero() {
     need(&[]).run(|| {
-        let mut store = Store::new(&["--durability", "async"]);
+        let mut store = TestStore::new(&["--durability", "async"]);
         for signal in [Signal::SIGTERM, Signal::SIGINT] {
             let mut daemon = in_foreground(&store);
             fs::write(store.at(signal.as_str()), "whole").unwrap();
@@ -223,7 +223,7 @@ fn a_signal_finishes_commits_unmounts_a_busy_mount_and_exits_with_zero() {
 #[test]
 fn a_read_only_mount_changes_no_byte_of_the_store() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::write(store.at("file"), "whole").unwrap();
         store.kill();
         let before = fingerprint(&store.path);
@@ -242,7 +242,7 @@ fn a_read_only_mount_changes_no_byte_of_the_store() {
 #[test]
 fn a_recovery_that_is_held_up_shows_in_the_status_and_ends_on_sigterm() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::write(store.at("file"), "whole").unwrap();
         store.unmount();
         let disk = slow_disk_for(&store, "data");

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
-use keelfs_tests::{Need, Run, Store, binary, keelfs, need, pid_of, scratch, sh, wait_until};
+use keelfs_tests::{Need, Run, TestStore, binary, keelfs, need, pid_of, scratch, sh, wait_until};
 use nix::sys::signal::{Signal, kill};
 
 const UNIT: &str = include_str!("../../../packaging/keelfs@.service");
@@ -12,7 +12,7 @@ const UNIT: &str = include_str!("../../../packaging/keelfs@.service");
 #[test]
 fn systemd_is_given_more_time_and_then_told_that_the_mount_is_ready() {
     need(&[]).run(|| {
-        let store = Store::new(&["--foreground"]);
+        let store = TestStore::new(&["--foreground"]);
         let path = scratch().join("notify");
         for (name, address) in [
             (path.to_str().unwrap(), SocketAddr::from_pathname(&path)),

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use keelfs_tests::{
-    Need, Run, Store, User, files_under, flip, keelfs, locate, names, need, noise,
+    Need, Run, TestStore, User, files_under, flip, keelfs, locate, names, need, noise,
     open_fuse_to_users, scratch, sh,
 };
 
@@ -35,7 +35,7 @@ fn metric(text: &str, series: &str) -> f64 {
 #[test]
 fn status_follows_the_store_through_its_life() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let start = store.figure("durable_lsn");
         fs::write(store.at("closed"), noise(1, 100_000)).unwrap();
         let mut open = File::create(store.at("open")).unwrap();
@@ -69,7 +69,7 @@ fn status_follows_the_store_through_its_life() {
 #[test]
 fn dropped_files_are_named_on_the_terminal_in_the_status_and_in_the_log() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let bytes = noise(1, 5000);
         fs::write(store.at("rotten\n"), &bytes).unwrap();
         store.unmount();
@@ -92,7 +92,7 @@ fn the_log_lies_outside_the_store_and_off_the_disk_if_that_is_encrypted() {
     need(&[]).run(|| {
         fs::write("key", [7; 32]).unwrap();
         for (flags, folder) in [(&[][..], "state"), (&["--key-file", "key"], "runtime")] {
-            let store = Store::new(flags);
+            let store = TestStore::new(flags);
             let mut mount = store.mount_command();
             mount.env("XDG_STATE_HOME", scratch().join("state"));
             mount.env("XDG_RUNTIME_DIR", scratch().join("runtime")).succeeds();
@@ -100,7 +100,7 @@ fn the_log_lies_outside_the_store_and_off_the_disk_if_that_is_encrypted() {
             assert_eq!(store.status()["log_file"], log.to_str().unwrap());
             assert!(fs::read_to_string(log).unwrap().contains("serving"));
         }
-        let store = Store::mounted(&["--log-file", "named.log"]);
+        let store = TestStore::mounted(&["--log-file", "named.log"]);
         assert_eq!(store.status()["log_file"], scratch().join("named.log").to_str().unwrap());
         assert!(store.daemon_log().contains("serving"));
     });
@@ -109,7 +109,7 @@ fn the_log_lies_outside_the_store_and_off_the_disk_if_that_is_encrypted() {
 #[test]
 fn metrics_count_real_work_and_pass_promtool() {
     need(&[Need::Tool("promtool")]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         assert!(store.status()["metrics_address"].is_null());
         for name in ["a", "b", "c"] {
             fs::write(store.at(name), [1; 1000]).unwrap();
@@ -127,7 +127,7 @@ fn metrics_count_real_work_and_pass_promtool() {
 #[test]
 fn metrics_are_served_over_http_past_a_client_that_stalls() {
     need(&[]).run(|| {
-        let store = Store::mounted(&["--metrics-listen", "127.0.0.1:0"]);
+        let store = TestStore::mounted(&["--metrics-listen", "127.0.0.1:0"]);
         fs::write(store.at("file"), "whole").unwrap();
         let address = store.status()["metrics_address"].as_str().unwrap().to_owned();
         let _stalled = TcpStream::connect(&address).unwrap();
@@ -142,7 +142,7 @@ fn metrics_are_served_over_http_past_a_client_that_stalls() {
 #[test]
 fn top_shows_the_rate_and_the_latency_of_closes() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let mut top = store.on_mount(&["top", "--interval", "100ms"]);
         let mut top = top.stdout(Stdio::piped()).spawn().unwrap();
         let lines = BufReader::new(top.stdout.take().unwrap()).lines().map(Result::unwrap);

@@ -1,12 +1,14 @@
 //! The promise for a user with no privilege, who mounts through fusermount3.
 
-use keelfs_tests::{HALF_WRITE, Need, Peer, Run, Store, User, mounts, need, open_fuse_to_users};
+use keelfs_tests::{
+    HALF_WRITE, Need, Peer, Run, TestStore, User, mounts, need, open_fuse_to_users,
+};
 use nix::sys::signal::Signal;
 
-fn as_a_user(flags: &[&str], test: impl FnOnce(&mut Store)) {
+fn as_a_user(flags: &[&str], test: impl FnOnce(&mut TestStore)) {
     need(&[Need::Root, Need::Tool("fusermount3"), Need::Path("/usr/include/linux")]).run(|| {
         open_fuse_to_users();
-        let mut store = Store::of_user(&User::named("nobody"), flags);
+        let mut store = TestStore::of_user(&User::named("nobody"), flags);
         store.mount();
         test(&mut store);
         store.unmount();
@@ -16,7 +18,7 @@ fn as_a_user(flags: &[&str], test: impl FnOnce(&mut Store)) {
 }
 
 /// A process of the store's user that has written "half" to `name` and holds it open.
-fn half_write(store: &Store, name: &str) -> Peer {
+fn half_write(store: &TestStore, name: &str) -> Peer {
     let mut writer = Peer::start(store.sh(HALF_WRITE).arg(name));
     writer.says("ready");
     writer

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::{env, thread};
 
-use keelfs_tests::{Format, Image, Need, Run, Store, need, wait_until};
+use keelfs_tests::{Format, Image, Need, Run, TestStore, need, wait_until};
 use writer::{Promise, Tally, Writer};
 
 const WRITERS: u64 = 6;
@@ -58,7 +58,7 @@ fn campaign(
 
 fn on_keelfs(format: Format, flags: &[&str], promise: Promise, cuts: u64) {
     let disk = Image::new(format, 1024);
-    let mut store = Store::at_path(disk.root().join("store"), flags);
+    let mut store = TestStore::at_path(disk.root().join("store"), flags);
     store.mount();
     let root = store.mountpoint.clone();
     let tally = campaign(&disk, &root, promise, cuts, || {

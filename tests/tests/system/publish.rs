@@ -6,16 +6,16 @@ use std::io::Write;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use keelfs_tests::{
-    HALF_WRITE, KIB, Mapping, Peer, Run, Store, close, folder, keelfs, mounts, need, noise,
+    HALF_WRITE, KIB, Mapping, Peer, Run, TestStore, close, folder, keelfs, mounts, need, noise,
     wait_until,
 };
 use nix::fcntl::{FallocateFlags, copy_file_range, fallocate};
 use nix::sys::signal::Signal;
 
 /// Changes `file`, which held "0123456789", and closes one of two copies of its descriptor.
-fn close_publishes(change: fn(&Store, &File), expected: &[u8]) {
+fn close_publishes(change: fn(&TestStore, &File), expected: &[u8]) {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("file", "0123456789");
         let file = store.edit("file");
         let _copy_that_holds_off_the_release = file.try_clone().unwrap();
@@ -38,13 +38,14 @@ fn close_publishes_an_ftruncate() {
 
 #[test]
 fn close_publishes_an_fallocate() {
-    let extend = |_: &Store, file: &File| fallocate(file, FallocateFlags::empty(), 0, 12).unwrap();
+    let extend =
+        |_: &TestStore, file: &File| fallocate(file, FallocateFlags::empty(), 0, 12).unwrap();
     close_publishes(extend, b"0123456789\0\0");
 }
 
 #[test]
 fn close_publishes_a_copy_file_range() {
-    let copy = |store: &Store, file: &File| {
+    let copy = |store: &TestStore, file: &File| {
         store.put("source", "abc");
         let source = File::open(store.at("source")).unwrap();
         assert_eq!(copy_file_range(&source, None, file, None, 3), Ok(3));
@@ -60,7 +61,7 @@ fn close_publishes_mmap_writes() {
 #[test]
 fn close_publishes_when_the_daemon_cannot_tell_who_wrote() {
     need(&[]).run(|| {
-        let mut store = Store::new(&[]);
+        let mut store = TestStore::new(&[]);
         // To a daemon in a pid namespace of its own, every request from out here has pid 0.
         let script = r#"keelfs mount "$0" "$1" >&2 && echo mounted && read -r _"#;
         let mut unshare = std::process::Command::new("unshare");
@@ -77,9 +78,9 @@ fn close_publishes_when_the_daemon_cannot_tell_who_wrote() {
 }
 
 /// Writes "draft" over an old version and into a new file, and crashes with both still open.
-fn publishes_an_open_file(event: fn(&Store, &str, &File)) {
+fn publishes_an_open_file(event: fn(&TestStore, &str, &File)) {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("old", "the old version");
         for name in ["old", "new"] {
             let file = store.begin(name, "draft");
@@ -115,7 +116,7 @@ fn keelfs_sync_publishes() {
 #[test]
 fn msync_publishes() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("file", "0123456789");
         let file = store.edit("file");
         let mut mapping = Mapping::new(&file);
@@ -129,7 +130,7 @@ fn msync_publishes() {
 #[test]
 fn a_write_under_o_sync_or_o_dsync_publishes() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         for flag in [libc::O_SYNC, libc::O_DSYNC, libc::O_DSYNC | libc::O_DIRECT] {
             let name = flag.to_string();
             let mut options = File::options();
@@ -145,7 +146,7 @@ fn a_write_under_o_sync_or_o_dsync_publishes() {
 #[test]
 fn rename_and_link_publish_a_file_that_never_was() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let _open = ["renamed", "linked"].map(|name| store.begin(name, name));
         fs::rename(store.at("renamed"), store.at("new name")).unwrap();
         fs::hard_link(store.at("linked"), store.at("second name")).unwrap();
@@ -161,7 +162,7 @@ fn rename_and_link_publish_a_file_that_never_was() {
 #[test]
 fn rename_publishes_a_published_file_only_if_it_replaces_another() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         for name in ["replaces", "moves", "target"] {
             store.put(name, "the old version");
         }
@@ -176,7 +177,7 @@ fn rename_publishes_a_published_file_only_if_it_replaces_another() {
 }
 
 /// The kernel sends RELEASE after close has returned, so the test waits for its effect.
-fn wait_for_releases(store: &Store) {
+fn wait_for_releases(store: &TestStore) {
     wait_until("no draft is left", || store.figure("drafts") == 0);
     store.barrier();
 }
@@ -184,7 +185,7 @@ fn wait_for_releases(store: &Store) {
 #[test]
 fn the_last_release_publishes_an_empty_file_and_a_bare_truncation() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("truncated", "the old version");
         store.sh(": > empty; : > truncated").succeeds();
         wait_for_releases(&store);
@@ -197,7 +198,7 @@ fn the_last_release_publishes_an_empty_file_and_a_bare_truncation() {
 #[test]
 fn the_last_release_publishes_pages_written_after_the_close() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("file", "0123456789");
         let file = store.edit("file");
         let mut mapping = Mapping::new(&file);
@@ -213,7 +214,7 @@ fn the_last_release_publishes_pages_written_after_the_close() {
 #[test]
 fn truncate_by_path_publishes_unless_a_writer_is_open() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("idle", "0123456789");
         store.put("busy", "0123456789");
         wait_for_releases(&store);
@@ -232,7 +233,7 @@ fn truncate_by_path_publishes_unless_a_writer_is_open() {
 #[test]
 fn fsync_of_a_folder_publishes_its_empty_files_that_have_seen_a_close() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::create_dir(store.at("folder")).unwrap();
         let closed = File::create(store.at("folder/closed")).unwrap();
         close(closed.try_clone().unwrap()).unwrap();
@@ -249,7 +250,7 @@ fn fsync_of_a_folder_publishes_its_empty_files_that_have_seen_a_close() {
 #[test]
 fn a_log_under_o_append_is_published_while_it_stays_open() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let _ordinary = store.begin("ordinary", "half");
         let mut log = File::options().append(true).create(true).open(store.at("log")).unwrap();
         for (line, total) in [("first\n", 6), ("second\n", 13)] {
@@ -268,7 +269,7 @@ fn a_log_under_o_append_is_published_while_it_stays_open() {
 #[test]
 fn shutdown_publishes_changes_in_place_and_quarantines_files_written_from_empty() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("patched", "0123456789");
         store.put("rewritten", "the old version");
         let patched = store.edit("patched");
@@ -293,7 +294,7 @@ fn shutdown_publishes_changes_in_place_and_quarantines_files_written_from_empty(
 #[test]
 fn in_an_ordinary_store_a_killed_writer_keeps_its_bytes() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let mut writer = Peer::start(store.sh(HALF_WRITE).arg("file"));
         writer.says("ready");
         writer.stop_with(Signal::SIGKILL);

@@ -3,22 +3,22 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use keelfs_tests::{MIB, Run, Store, flip, folder, keelfs, locate, need, noise};
+use keelfs_tests::{MIB, Run, TestStore, flip, folder, keelfs, locate, need, noise};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-fn list(store: &Store) -> Value {
+fn list(store: &TestStore) -> Value {
     store.on_mount(&["quarantine", "list", "--json"]).succeeds().json()
 }
 
-fn restore(store: &Store, arguments: &[&str]) -> std::process::Command {
+fn restore(store: &TestStore, arguments: &[&str]) -> std::process::Command {
     let mut command = store.on_mount(&["quarantine", "restore"]);
     command.args(arguments);
     command
 }
 
 /// Ends the daemon while `name` is being written, and mounts again.
-fn interrupt(store: &mut Store, name: &str, bytes: impl AsRef<[u8]>) {
+fn interrupt(store: &mut TestStore, name: &str, bytes: impl AsRef<[u8]>) {
     let open = store.begin(name, bytes);
     store.stop_with(Signal::SIGTERM);
     drop(open);
@@ -28,7 +28,7 @@ fn interrupt(store: &mut Store, name: &str, bytes: impl AsRef<[u8]>) {
 #[test]
 fn a_damaged_file_is_listed_and_comes_back_with_its_folders_mode_and_mtime() {
     need(&[]).run(|| {
-        let (mut store, mut bytes) = (Store::mounted(&[]), noise(1, 3 * MIB));
+        let (mut store, mut bytes) = (TestStore::mounted(&[]), noise(1, 3 * MIB));
         assert_eq!(list(&store), serde_json::json!([]));
         fs::create_dir_all(store.at("a/b")).unwrap();
         store.put("a/b/f", &bytes);
@@ -62,7 +62,7 @@ fn a_restore_takes_the_newest_of_a_path_and_replaces_only_when_told_to() {
     need(&[]).run(|| {
         let key = folder("key").join("key");
         fs::write(&key, [7; 32]).unwrap();
-        let mut store = Store::mounted(&["--key-file", key.to_str().unwrap()]);
+        let mut store = TestStore::mounted(&["--key-file", key.to_str().unwrap()]);
         interrupt(&mut store, "log", "first");
         interrupt(&mut store, "log", "second");
         store.put("log", "live");
@@ -95,7 +95,7 @@ fn a_restore_takes_the_newest_of_a_path_and_replaces_only_when_told_to() {
 #[test]
 fn a_listing_keeps_names_inert_and_tells_of_a_manifest_that_it_cannot_read() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         interrupt(&mut store, "lost", "bytes");
         interrupt(&mut store, "a\x1b[2J\nb", "bytes");
         assert_eq!(list(&store)[1]["path"], "a\x1b[2J\nb");

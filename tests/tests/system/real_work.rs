@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::process::Command;
 
-use keelfs_tests::{Need, Peer, Run, Store, need, sh};
+use keelfs_tests::{Need, Peer, Run, TestStore, need, sh};
 use nix::sys::signal::Signal;
 
 const TREE: &str = "/usr/include";
@@ -17,7 +17,7 @@ fn listing(root: impl AsRef<std::path::Path>) -> String {
 /// `script` copies `$1` to `include` in the mount.
 fn a_copied_tree_survives(tool: &'static str, script: &str) {
     need(&[Need::Path(TREE), Need::Tool(tool)]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.sh(script).arg(TREE).succeeds();
         // The times of folders and links are set after the last close.
         File::open(&store.mountpoint).unwrap().sync_all().unwrap();
@@ -59,7 +59,7 @@ fn git_clones_commits_and_collects() {
         };
         git(sh("cp -rL /usr/include/linux origin; cd origin
                 git init -q; git add .; git commit -qm first"));
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let head = git(store.sh("git clone -q --no-local ../origin work; cd work
             for round in 1 2 3; do
                 for file in a*.h; do echo \"/* $round */\" >> \"$file\"; done
@@ -75,7 +75,7 @@ fn git_clones_commits_and_collects() {
 #[test]
 fn cargo_builds_a_program_that_runs_from_the_mount() {
     need(&[Need::Tool("cargo")]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let build = "cd hello; cargo build --offline --target-dir target; sync .";
         store.sh("cargo new -q --vcs none hello").succeeds();
         store.sh(build).succeeds().says("Compiling hello");
@@ -91,8 +91,8 @@ fn cargo_builds_a_program_that_runs_from_the_mount() {
 /// Crashes under a stream of transactions, each of which SQLite reports once it has committed it.
 fn sqlite_keeps_every_commit(journal_mode: &str) {
     need(&[Need::Tool("sqlite3")]).within(600).run(|| {
-        let mut store = Store::mounted(&[]);
-        let query = |store: &Store, sql: &str| {
+        let mut store = TestStore::mounted(&[]);
+        let query = |store: &TestStore, sql: &str| {
             Command::new("sqlite3").arg(store.at("db")).arg(sql).succeeds().stdout
         };
         let create = format!("pragma journal_mode = {journal_mode}; create table t(batch, bytes)");

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use keelfs_tests::{KIB, MIB, Run, Store, close, errno, flip, locate, need, noise, wait_until};
+use keelfs_tests::{KIB, MIB, Run, TestStore, close, errno, flip, locate, need, noise, wait_until};
 use nix::errno::Errno;
 
 /// One block, several blocks of a pack, a data file of its own, and several blobs.
@@ -15,7 +15,7 @@ const SIZES: [usize; 5] = [1, 4 * KIB, 100 * KIB + 1, MIB + 7, 9 * MIB + 3];
 #[test]
 fn a_closed_file_is_served() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         for (done, size) in SIZES.into_iter().enumerate() {
             store.put(&size.to_string(), noise(size as u64, size));
             store.crash();
@@ -31,7 +31,7 @@ fn a_closed_file_is_served() {
 #[test]
 fn a_half_written_file_is_absent() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let _open = SIZES.map(|size| store.begin(&size.to_string(), noise(1, size)));
         store.barrier();
         store.crash();
@@ -45,7 +45,7 @@ fn a_half_written_file_is_absent() {
 #[test]
 fn a_half_overwritten_file_is_its_old_self_with_its_old_time() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let modified = |path: &Path| path.metadata().unwrap().modified().unwrap();
         let mut before = Vec::new();
         let mut open = Vec::new();
@@ -72,7 +72,7 @@ fn a_half_overwritten_file_is_its_old_self_with_its_old_time() {
 #[test]
 fn an_unlinked_file_stays_gone_even_if_it_was_still_open() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("closed", "closed");
         store.put("open", noise(1, 2 * MIB));
         let mut open = store.edit("open");
@@ -91,7 +91,7 @@ fn an_unlinked_file_stays_gone_even_if_it_was_still_open() {
 #[test]
 fn a_removed_folder_stays_gone_even_if_it_was_still_open() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::create_dir(store.at("folder")).unwrap();
         let _open = File::open(store.at("folder")).unwrap();
         fs::remove_dir(store.at("folder")).unwrap();
@@ -104,7 +104,7 @@ fn a_removed_folder_stays_gone_even_if_it_was_still_open() {
 #[test]
 fn names_and_attributes_survive() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let time = UNIX_EPOCH + Duration::new(1_234_567_890, 123_456_789);
         fs::create_dir_all(store.at("a/b")).unwrap();
         store.put("a/first", "bytes");
@@ -127,7 +127,7 @@ fn names_and_attributes_survive() {
 /// Harms the data file of a large object while no daemon runs, given the object's place in it.
 fn a_harmed_file_is_dropped_and_logged(flags: &[&str], harm: fn(&Path, u64)) {
     need(&[]).run(|| {
-        let mut store = Store::mounted(flags);
+        let mut store = TestStore::mounted(flags);
         fs::create_dir(store.at("folder")).unwrap();
         store.put("folder/victim", noise(1, 2 * MIB));
         fs::hard_link(store.at("folder/victim"), store.at("alias")).unwrap();
@@ -177,7 +177,7 @@ fn verify_read_still_checks_lengths_at_mount() {
 #[test]
 fn verify_read_gives_eio_for_a_flipped_bit() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--verify", "read"]);
+        let mut store = TestStore::mounted(&["--verify", "read"]);
         store.put("victim", noise(1, 2 * MIB));
         store.kill();
         let (file, offset) = locate(store.path.join("data"), &noise(1, 2 * MIB)).unwrap();
@@ -191,7 +191,7 @@ fn verify_read_gives_eio_for_a_flipped_bit() {
 #[test]
 fn orphans_are_collected() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--memory", "16M"]);
+        let mut store = TestStore::mounted(&["--memory", "16M"]);
         let data = store.path.join("data");
         let orphan = noise(1, 48 * MIB);
         store.put("kept", noise(2, 2 * MIB));
@@ -207,7 +207,7 @@ fn orphans_are_collected() {
 #[test]
 fn the_space_of_deleted_files_comes_back_unasked() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let bytes = noise(1, 8 * MIB);
         store.put("large", &bytes);
         assert!(locate(store.path.join("data"), &bytes).is_some());

@@ -4,27 +4,27 @@ use std::fs;
 use std::process::Command;
 
 use keelfs_tests::{
-    MIB, Need, Run, Store, fingerprint, flip, folder, locate, need, noise, released_binary,
+    MIB, Need, Run, TestStore, fingerprint, flip, folder, locate, need, noise, released_binary,
 };
 
-fn released(words: &[&str], store: &Store) -> Command {
+fn released(words: &[&str], store: &TestStore) -> Command {
     let mut command = Command::new(released_binary());
     command.args(words).arg(&store.path);
     command
 }
 
-fn mount_released(store: &Store) -> Command {
+fn mount_released(store: &TestStore) -> Command {
     let mut command = released(&["mount"], store);
     command.arg(&store.mountpoint).args(&store.flags);
     command
 }
 
-fn unmount_released(store: &Store) {
+fn unmount_released(store: &TestStore) {
     released(&["unmount"], store).succeeds();
 }
 
 /// Fills a mounted store with one of each thing, by the commands of `keelfs`.
-fn fill(store: &Store, keelfs: &std::path::Path) {
+fn fill(store: &TestStore, keelfs: &std::path::Path) {
     store.put("large", noise(1, 3 * MIB));
     let script = r#"mkdir d; echo small >d/f; ln d/f hard; ln -s d/f soft
         "$1" bucket create . models --size 1G; echo kept >models/m
@@ -33,13 +33,13 @@ fn fill(store: &Store, keelfs: &std::path::Path) {
     store.sh(script).arg(keelfs).succeeds();
 }
 
-fn assert_filled(store: &Store) {
+fn assert_filled(store: &TestStore) {
     store.holds("large", noise(1, 3 * MIB));
     let all = store.sh("cat hard soft models/m cache/c .snapshots/monday/d/f").succeeds();
     assert_eq!(all.stdout, "later\nlater\nkept\nhit\nsmall\n");
 }
 
-fn rot(store: &Store, bytes: &[u8]) {
+fn rot(store: &TestStore, bytes: &[u8]) {
     let (file, offset) = locate(store.path.join("data"), bytes).unwrap();
     flip(file, offset);
 }
@@ -50,7 +50,7 @@ fn the_releases_stores_open_whole() {
         let key = folder("key").join("key");
         fs::write(&key, [7; 32]).unwrap();
         for flags in [&[][..], &["--key-file", key.to_str().unwrap()]] {
-            let mut store = Store::new(flags);
+            let mut store = TestStore::new(flags);
             mount_released(&store).succeeds();
             fill(&store, &released_binary());
             unmount_released(&store);
@@ -67,7 +67,7 @@ fn the_releases_stores_open_whole() {
 #[test]
 fn what_the_release_quarantined_is_listed_and_restored() {
     need(&[Need::Release]).run(|| {
-        let (mut store, bytes) = (Store::new(&[]), noise(1, 10_000));
+        let (mut store, bytes) = (TestStore::new(&[]), noise(1, 10_000));
         mount_released(&store).succeeds();
         store.put("rots", &bytes);
         let older = "the daemon is an older keelfs";
@@ -93,7 +93,7 @@ fn what_the_release_quarantined_is_listed_and_restored() {
 #[test]
 fn our_stores_without_features_open_in_the_release_with_their_quarantine() {
     need(&[Need::Release]).run(|| {
-        let (mut store, bytes) = (Store::mounted(&["--whole-files"]), noise(2, 10_000));
+        let (mut store, bytes) = (TestStore::mounted(&["--whole-files"]), noise(2, 10_000));
         fill(&store, keelfs_tests::binary());
         store.put("rots", &bytes);
         store.unmount();
@@ -119,12 +119,12 @@ fn our_stores_without_features_open_in_the_release_with_their_quarantine() {
 #[test]
 fn the_release_refuses_a_store_with_features_as_newer_and_never_repairs_it() {
     need(&[Need::Release]).run(|| {
-        let by_bucket = Store::mounted(&[]);
+        let by_bucket = TestStore::mounted(&[]);
         by_bucket.on_mount(&["bucket", "create"]).args(["logs", "--whole-files", "off"]).succeeds();
-        let by_clone = Store::mounted(&[]);
+        let by_clone = TestStore::mounted(&[]);
         by_clone.sh("mkdir many; cd many; seq 5000 | xargs mkdir").succeeds();
         keelfs_tests::keelfs(["clone"]).args(["many", "copy"].map(|it| by_clone.at(it))).succeeds();
-        for mut store in [by_bucket, by_clone, Store::mounted(&["--whole-files=always"])] {
+        for mut store in [by_bucket, by_clone, TestStore::mounted(&["--whole-files=always"])] {
             store.put("file", "kept");
             store.unmount();
             store.flags.clear();

@@ -1,17 +1,17 @@
 //! Settings that a store remembers, and what `status` says is in force.
 
-use keelfs_tests::{Outcome, Run, Store, close, need};
+use keelfs_tests::{Outcome, Run, TestStore, close, need};
 use serde_json::json;
 
 const WARNING: &str = "the last mount had --whole-files";
 
-fn remount(store: &mut Store, flags: &[&str]) -> Outcome {
+fn remount(store: &mut TestStore, flags: &[&str]) -> Outcome {
     store.flags = flags.iter().map(|&flag| flag.to_owned()).collect();
     store.remount()
 }
 
 /// Whether a new file is hidden from others until it is closed.
-fn hides(store: &Store, name: &str) -> bool {
+fn hides(store: &TestStore, name: &str) -> bool {
     let file = store.begin(name, "half");
     let is_seen = store.sh(r#"cat "$1""#).arg(name).outcome().status.success();
     close(file).unwrap();
@@ -22,7 +22,7 @@ fn hides(store: &Store, name: &str) -> bool {
 #[test]
 fn whole_files_always_holds_until_a_mount_says_off() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--whole-files=always"]);
+        let mut store = TestStore::mounted(&["--whole-files=always"]);
         for (flags, is_on, is_always) in [
             (&[][..], true, true),
             (&["--whole-files"], true, true),
@@ -51,7 +51,7 @@ fn whole_files_always_holds_until_a_mount_says_off() {
 #[test]
 fn a_mount_that_forgets_the_flag_warns_once_and_marks_nothing() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--whole-files"]);
+        let mut store = TestStore::mounted(&["--whole-files"]);
         remount(&mut store, &["--read-only"]);
         remount(&mut store, &[]).says(WARNING);
         assert!(store.daemon_log().contains(WARNING));
@@ -65,7 +65,7 @@ fn a_mount_that_forgets_the_flag_warns_once_and_marks_nothing() {
 #[test]
 fn a_bucket_has_whole_files_as_it_is_told_whatever_the_mount_has() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--whole-files"]);
+        let mut store = TestStore::mounted(&["--whole-files"]);
         store
             .sh("keelfs bucket create . logs --whole-files off; keelfs bucket create . on")
             .succeeds();
@@ -87,8 +87,8 @@ fn a_bucket_has_whole_files_as_it_is_told_whatever_the_mount_has() {
 #[test]
 fn a_bucket_with_whole_files_says_that_fcntl_locks_need_a_remount_only_if_they_do() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
-        let says_so = |store: &Store, words: &str| {
+        let mut store = TestStore::mounted(&[]);
+        let says_so = |store: &TestStore, words: &str| {
             store.sh(&format!("keelfs bucket {words}")).succeeds().stderr.contains("need a remount")
         };
         assert!(!says_so(&store, "create . logs --whole-files off"));
@@ -102,15 +102,15 @@ fn a_bucket_with_whole_files_says_that_fcntl_locks_need_a_remount_only_if_they_d
 #[test]
 fn status_shows_every_setting_in_force() {
     need(&[]).run(|| {
-        let settings = |store: &Store| {
+        let settings = |store: &TestStore| {
             let fields = "durability verify whole_files memory_bytes cache_bytes direct_io atime fcntl_locks";
             let status = store.status();
             serde_json::Value::from_iter(fields.split(' ').map(|field| status[field].clone()))
         };
         let defaults = json!(["close", "mount", false, 128 << 20, null, true, "relatime", "kernel"]);
-        assert_eq!(settings(&Store::mounted(&[])), defaults);
+        assert_eq!(settings(&TestStore::mounted(&[])), defaults);
         let options = "durability=async,verify=read,memory=8M,cache=64M,feed-size=2M,buffered-io,noatime";
-        let store = Store::mounted(&["-o", options]);
+        let store = TestStore::mounted(&["-o", options]);
         assert_eq!(settings(&store), json!(["async", "read", true, 8 << 20, 64 << 20, false, "noatime", "daemon"]));
         let text = store.on_mount(&["status"]).succeeds().stdout;
         let words = text.split_whitespace().collect::<Vec<_>>().join(" ");

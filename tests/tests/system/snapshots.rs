@@ -5,10 +5,12 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use keelfs_tests::{MIB, Run, Store, close, errno, flip, locate, names, need, noise, wait_until};
+use keelfs_tests::{
+    MIB, Run, TestStore, close, errno, flip, locate, names, need, noise, wait_until,
+};
 use nix::errno::Errno;
 
-fn snapshot(store: &Store, verb: &str, name: &str) -> Command {
+fn snapshot(store: &TestStore, verb: &str, name: &str) -> Command {
     let mut command = store.on_mount(&["snapshot", verb]);
     command.arg(name);
     command
@@ -17,7 +19,7 @@ fn snapshot(store: &Store, verb: &str, name: &str) -> Command {
 #[test]
 fn a_snapshot_is_the_published_state_and_stays_so() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.sh("mkdir folder; ln -s folder/patched link").succeeds();
         for name in ["folder/patched", "deleted", "in progress"] {
             store.put(name, "the old version");
@@ -54,7 +56,7 @@ fn a_snapshot_is_the_published_state_and_stays_so() {
 #[test]
 fn a_snapshot_is_read_only_and_tools_pass_it_by() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.put("file", "file");
         snapshot(&store, "create", "one").succeeds();
         assert_eq!(store.sh("find .").succeeds().stdout, ".\n./file\n");
@@ -73,7 +75,7 @@ fn a_snapshot_is_read_only_and_tools_pass_it_by() {
 #[test]
 fn a_name_is_taken_until_its_snapshot_is_deleted() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.put("file", "first");
         assert!(!store.at(".snapshots/one").exists());
         snapshot(&store, "create", "one").succeeds();
@@ -91,7 +93,7 @@ fn a_name_is_taken_until_its_snapshot_is_deleted() {
 #[test]
 fn rollback_shows_at_once_and_keeps_the_present_as_a_snapshot() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("changed", "the old version");
         store.put("deleted", "deleted");
         snapshot(&store, "create", "one").succeeds();
@@ -120,7 +122,7 @@ fn rollback_shows_at_once_and_keeps_the_present_as_a_snapshot() {
 #[test]
 fn rollback_refuses_while_a_file_is_open_for_writing() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         snapshot(&store, "create", "one").succeeds();
         let mut writer = store.begin("file", "half");
         snapshot(&store, "rollback", "one").fails().says("open");
@@ -136,7 +138,7 @@ fn rollback_refuses_while_a_file_is_open_for_writing() {
 #[test]
 fn snapshots_and_rollback_leave_cache_buckets_out() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let create = || store.on_mount(&["bucket", "create"]);
         create().args(["cache", "--policy", "cache", "--size", "16M"]).succeeds();
         create().arg("keep").succeeds();
@@ -156,7 +158,7 @@ fn snapshots_and_rollback_leave_cache_buckets_out() {
 #[test]
 fn bytes_come_back_once_the_last_snapshot_that_holds_them_is_deleted() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let bytes = noise(1, 16 * MIB);
         store.put("large", &bytes);
         let before = store.disk_use("data");
@@ -178,7 +180,7 @@ fn bytes_come_back_once_the_last_snapshot_that_holds_them_is_deleted() {
 #[test]
 fn vacuum_frees_the_dead_part_of_packs_and_writes_a_checkpoint() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--durability", "async"]);
+        let mut store = TestStore::mounted(&["--durability", "async"]);
         let bytes = |number| noise(number, 40_000);
         for number in 0..300 {
             store.put(&format!("entry-{number}"), bytes(number));
@@ -201,7 +203,7 @@ fn vacuum_frees_the_dead_part_of_packs_and_writes_a_checkpoint() {
 #[test]
 fn rot_that_only_a_snapshot_holds_is_found_and_dropped_from_it() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.put("victim", noise(1, 2 * MIB));
         store.put("sound", "sound");
         snapshot(&store, "create", "one").succeeds();

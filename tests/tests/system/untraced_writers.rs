@@ -3,20 +3,20 @@
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use keelfs_tests::{HALF_WRITE, Need, Peer, Run, Store, User, need, open_fuse_to_users, sh};
+use keelfs_tests::{HALF_WRITE, Need, Peer, Run, TestStore, User, need, open_fuse_to_users, sh};
 use nix::sys::signal::Signal;
 
 /// Any user can run this one, which a Python under root's home is not.
 const PYTHON: &str = "/usr/bin/python3";
 
 /// `test` gets a way to run a command as the daemon's user in another group.
-fn with_another_gid(test: impl FnOnce(&Store, &dyn Fn(Command) -> Command)) {
+fn with_another_gid(test: impl FnOnce(&TestStore, &dyn Fn(Command) -> Command)) {
     let fuse_conf = Need::Path("/etc/fuse.conf");
     need(&[Need::Root, Need::Tool("fusermount3"), fuse_conf, Need::Path(PYTHON)]).run(|| {
         open_fuse_to_users();
         sh("echo user_allow_other > fuse.conf; mount --bind fuse.conf /etc/fuse.conf").succeeds();
         let (user, gid) = (User::named("nobody"), User::named("daemon").gid);
-        let mut store = Store::of_user(&user, &["--whole-files", "--allow-other"]);
+        let mut store = TestStore::of_user(&user, &["--whole-files", "--allow-other"]);
         store.mount();
         store.sh("echo old > old").succeeds();
         assert_eq!(store.status()["unseen_writers"], false);

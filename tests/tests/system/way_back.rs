@@ -4,21 +4,21 @@ use std::fs;
 use std::path::PathBuf;
 
 use keelfs_tests::{
-    KIB, MIB, Run, Store, errno, files_under, fingerprint, flip, folder, locate, mounts, need,
+    KIB, MIB, Run, TestStore, errno, files_under, fingerprint, flip, folder, locate, mounts, need,
     noise, sh,
 };
 use nix::errno::Errno;
 
 /// Flips a bit in the stored copy of `bytes[at..]`, and returns the data file.
-fn rot(store: &Store, bytes: &[u8], at: usize) -> PathBuf {
+fn rot(store: &TestStore, bytes: &[u8], at: usize) -> PathBuf {
     let (file, offset) = locate(store.path.join("data"), &bytes[at..]).unwrap();
     flip(&file, offset);
     file
 }
 
 /// An unmounted store in which `folder/victim` has one bad block, at 400 KiB, and `sound` has none.
-fn store_with_rot() -> (Store, Vec<u8>) {
-    let mut store = Store::mounted(&[]);
+fn store_with_rot() -> (TestStore, Vec<u8>) {
+    let mut store = TestStore::mounted(&[]);
     let bytes = noise(1, 2 * MIB);
     fs::create_dir(store.at("folder")).unwrap();
     store.put("folder/victim", &bytes);
@@ -113,7 +113,7 @@ fn the_quarantine_of_an_unmounted_store_can_be_emptied() {
 #[test]
 fn scrub_finds_rot_that_came_after_the_mount_and_reads_give_eio() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let bytes = noise(1, 2 * MIB);
         store.put("victim", &bytes);
         store.put("sound", "sound");
@@ -132,7 +132,7 @@ fn scrub_finds_rot_that_came_after_the_mount_and_reads_give_eio() {
 #[test]
 fn damage_to_a_small_file_costs_none_of_its_neighbours_in_the_pack() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--durability", "async"]);
+        let mut store = TestStore::mounted(&["--durability", "async"]);
         let bytes = |number: u64| noise(number, 100 + 250 * number as usize);
         for number in 0..40 {
             store.put(&format!("file{number}"), bytes(number));
@@ -156,7 +156,7 @@ fn damage_to_a_small_file_costs_none_of_its_neighbours_in_the_pack() {
 #[test]
 fn rot_in_the_log_refuses_the_mount_and_repair_keeps_all_before_it() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         for name in ["before-the-rot", "at-the-rot", "after-the-rot"] {
             store.put(name, name);
         }
@@ -184,7 +184,7 @@ fn rot_in_the_log_refuses_the_mount_and_repair_keeps_all_before_it() {
 #[test]
 fn a_rotten_checkpoint_gives_way_to_the_one_before_it() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         for name in ["in-both-checkpoints", "only-in-the-newest"] {
             store.put(name, name);
             store.on_mount(&["vacuum"]).succeeds();
@@ -205,13 +205,13 @@ fn a_rotten_checkpoint_gives_way_to_the_one_before_it() {
 #[test]
 fn a_half_copied_store_is_refused_and_mounts_whole_once_the_copy_is_finished() {
     need(&[]).run(|| {
-        let mut original = Store::mounted(&["--durability", "async"]);
+        let mut original = TestStore::mounted(&["--durability", "async"]);
         let bytes = |number: u64| noise(number, MIB + 1);
         for number in 0..110 {
             original.put(&number.to_string(), bytes(number));
         }
         original.unmount();
-        let mut copy = Store::new(&[]);
+        let mut copy = TestStore::new(&[]);
         let finish =
             || sh(r#"cp -an "$1/." "$2" || :"#).arg(&original.path).arg(&copy.path).outcome();
         let refused = || {
@@ -245,7 +245,7 @@ fn a_half_copied_store_is_refused_and_mounts_whole_once_the_copy_is_finished() {
 fn the_data_of_another_store_is_refused_and_nothing_is_dropped() {
     need(&[]).run(|| {
         let [mut ours, theirs] = ["ours", "theirs"].map(|text| {
-            let mut store = Store::mounted(&[]);
+            let mut store = TestStore::mounted(&[]);
             store.put("file", text);
             store.unmount();
             store

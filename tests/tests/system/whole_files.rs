@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
 use keelfs_tests::{
-    Format, HALF_WRITE, Image, KIB, MIB, Need, Peer, Run, Store, User, close, errno, need, noise,
-    open_fuse_to_users, python, sh, wait_until,
+    Format, HALF_WRITE, Image, KIB, MIB, Need, Peer, Run, TestStore, User, close, errno, need,
+    noise, open_fuse_to_users, python, sh, wait_until,
 };
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
@@ -18,7 +18,7 @@ const WHOLE: &[&str] = &["--whole-files"];
 #[test]
 fn others_get_the_previous_version_or_enoent_until_the_close() {
     need(&[]).run(|| {
-        let store = Store::mounted(WHOLE);
+        let store = TestStore::mounted(WHOLE);
         store.put("old", "the old version");
         store.holds("old", "the old version");
         let writers = ["old", "new"].map(|name| store.begin(name, "fresh"));
@@ -36,7 +36,7 @@ fn others_get_the_previous_version_or_enoent_until_the_close() {
 #[test]
 fn a_reader_keeps_the_version_that_it_opened() {
     need(&[]).run(|| {
-        let store = Store::mounted(WHOLE);
+        let store = TestStore::mounted(WHOLE);
         let versions = [noise(1, 3 * MIB), noise(2, 5 * KIB), noise(3, 4 * MIB)];
         let readers = versions.each_ref().map(|version| {
             store.put("file", version);
@@ -55,7 +55,7 @@ fn a_reader_keeps_the_version_that_it_opened() {
 #[test]
 fn two_writers_of_one_name_each_write_their_own_and_the_last_close_wins() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(WHOLE);
+        let mut store = TestStore::mounted(WHOLE);
         store.put("old", "the old version");
         for name in ["old", "new"] {
             let mut first = store.begin(name, "first ");
@@ -76,7 +76,7 @@ fn two_writers_of_one_name_each_write_their_own_and_the_last_close_wins() {
 #[test]
 fn racing_readers_and_writers_meet_only_whole_versions() {
     need(&[]).run(|| {
-        let store = Store::mounted(WHOLE);
+        let store = TestStore::mounted(WHOLE);
         let version = |mark: u8| vec![mark; 1000 + usize::from(mark) * 777];
         store.put("file", version(0));
         let done = AtomicBool::new(false);
@@ -108,7 +108,7 @@ fn racing_readers_and_writers_meet_only_whole_versions() {
 #[test]
 fn appends_and_changes_in_place_are_seen_at_once() {
     need(&[]).run(|| {
-        let store = Store::mounted(WHOLE);
+        let store = TestStore::mounted(WHOLE);
         let mut log = File::options().append(true).create(true).open(store.at("log")).unwrap();
         log.write_all(b"line").unwrap();
         store.holds("log", "line");
@@ -122,7 +122,7 @@ fn appends_and_changes_in_place_are_seen_at_once() {
 /// `writer` half-writes the file that its last argument names, prints "ready" and waits.
 fn a_killed_writer_publishes_nothing(needs: &[Need], writer: fn() -> Command) {
     need(needs).run(|| {
-        let mut store = Store::mounted(WHOLE);
+        let mut store = TestStore::mounted(WHOLE);
         store.put("old", "the last good one");
         for signal in [Signal::SIGKILL, Signal::SIGTERM] {
             for name in ["old", "new"] {
@@ -165,7 +165,7 @@ threading.Thread(target=save).start()",
 #[test]
 fn a_killed_command_publishes_nothing_when_its_shell_closes_the_file() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(WHOLE);
+        let mut store = TestStore::mounted(WHOLE);
         store.put("file", "the last good one");
         store.sh("sh -c 'printf half; kill -9 $$' > file || :").succeeds();
         wait_until("the draft is discarded", || store.figure("drafts") == 0);
@@ -179,7 +179,7 @@ fn a_killed_command_publishes_nothing_when_its_shell_closes_the_file() {
 #[test]
 fn a_writer_that_exits_without_closing_does_publish() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(WHOLE);
+        let mut store = TestStore::mounted(WHOLE);
         store.sh("exec > zero; printf whole").succeeds();
         store.sh("exec > three; printf whole; exit 3").fails();
         store.crash();
@@ -192,7 +192,7 @@ fn a_writer_that_exits_without_closing_does_publish() {
 fn a_writer_whose_write_failed_publishes_nothing() {
     need(&[Need::Loop(Format::Ext4)]).run(|| {
         let disk = Image::new(Format::Ext4, 160);
-        let mut store = Store::at_path(disk.root().join("store"), WHOLE);
+        let mut store = TestStore::at_path(disk.root().join("store"), WHOLE);
         store.mount();
         store.put("old", "the last good one");
         for name in ["old", "new"] {
@@ -215,7 +215,7 @@ fn assert_warns_once_of_unseen_writers(status: &serde_json::Value) {
 #[test]
 fn a_writer_in_another_pid_namespace_is_warned_of_once() {
     need(&[]).run(|| {
-        let store = Store::new(WHOLE);
+        let store = TestStore::new(WHOLE);
         let script = r#"keelfs mount --whole-files "$0" "$1" >&2 && echo mounted && read -r _"#;
         let mut unshare = Command::new("unshare");
         unshare.args(["--pid", "--kill-child", "sh", "-c", script]);
@@ -235,7 +235,8 @@ fn a_writer_that_the_daemons_user_may_not_inspect_is_warned_of_once() {
     need(&[Need::Root, Need::Tool("fusermount3"), Need::Path("/etc/fuse.conf")]).run(|| {
         open_fuse_to_users();
         sh("echo user_allow_other > fuse.conf; mount --bind fuse.conf /etc/fuse.conf").succeeds();
-        let mut store = Store::of_user(&User::named("nobody"), &["--whole-files", "--allow-other"]);
+        let mut store =
+            TestStore::of_user(&User::named("nobody"), &["--whole-files", "--allow-other"]);
         store.mount();
         store.sh("chmod 777 .").succeeds();
         let mut write = sh(r#"cd "$1"; echo whole > a; echo whole > b; exec > c; echo whole"#);

@@ -136,6 +136,6 @@ impl<W> OpenFile<W> {
         let target = self.target_of(self.writer(handle).filter(|writer| !writer.appends)?)?;
         let is_alone = self.writers_of(target).count() == 1 && !self.is_ordinary();
         let draft = self.draft_for(target).filter(|draft| draft.is_half_written())?;
-        (draft.role() == Role::Rewrite || is_alone).then(|| draft.id())
+        (draft.role() == Role::Rewrite || is_alone && !draft.is_joint()).then(|| draft.id())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use keelfs_tests::{Need, Run, Store, errno, need};
+use keelfs_tests::{Need, Run, TestStore, errno, need};
 use nix::errno::Errno;
 
 use super::acting::{OWNER, STRANGER, acting_as};
@@ -10,7 +10,7 @@ use super::attributes::attribute_names;
 
 const NEEDS: &[Need] = &[Need::Root, Need::Tool("setfacl")];
 
-fn acl(store: &Store, name: &str) -> String {
+fn acl(store: &TestStore, name: &str) -> String {
     let listing = store.sh("getfacl -cnE $1").arg(name).succeeds().stdout;
     listing.split_whitespace().collect::<Vec<_>>().join(" ")
 }
@@ -18,7 +18,7 @@ fn acl(store: &Store, name: &str) -> String {
 #[test]
 fn an_acl_admits_the_named_user_up_to_the_mask() {
     need(NEEDS).run(|| {
-        let mut store = Store::mounted(&["--allow-other"]);
+        let mut store = TestStore::mounted(&["--allow-other"]);
         store
             .sh(&format!("printf secret >a; chmod 600 a; setfacl -m u:{}:r a", OWNER.0))
             .succeeds();
@@ -35,7 +35,7 @@ fn an_acl_admits_the_named_user_up_to_the_mask() {
 #[test]
 fn an_acl_sets_the_mode_and_is_not_kept_if_the_mode_says_it_all() {
     need(NEEDS).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let mode_after =
             |acl| store.sh("touch a; setfacl --set $1 a; stat -c %a a").arg(acl).succeeds().stdout;
         assert_eq!(mode_after("u::rwx,u:7:rw,g::r,m::rw,o::-"), "760\n");
@@ -47,7 +47,7 @@ fn an_acl_sets_the_mode_and_is_not_kept_if_the_mode_says_it_all() {
 #[test]
 fn a_default_acl_is_inherited_and_takes_the_place_of_the_umask() {
     need(NEEDS).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.sh("mkdir d; setfacl -d --set u::rwx,u:7:rwx,g::rx,o::r d").succeeds();
         store
             .sh("umask 077; : >d/file; mkfifo d/fifo; mkdir d/folder; ln -s x d/link; : >plain")

@@ -3,21 +3,21 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use keelfs_tests::{Format, Image, Need, Store, need, noise};
+use keelfs_tests::{Format, Image, Need, TestStore, need, noise};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 
 const MIB: u64 = 1 << 20;
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
 
-fn open(store: &Store) -> File {
+fn open(store: &TestStore) -> File {
     File::options().read(true).write(true).create(true).truncate(false).open(store.at("a")).unwrap()
 }
 
 /// Applies one fallocate to a published file of 20,000 bytes.
 fn leaves(flags: FallocateFlags, offset: u64, length: u64, change: fn(&mut Vec<u8>)) {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let mut expected = noise(1, 20_000);
         fs::write(store.at("a"), &expected).unwrap();
         fallocate(open(&store), flags, offset, length).unwrap();
@@ -62,7 +62,7 @@ fn a_zeroed_range_with_keep_size_does_not_extend() {
 fn fallocate_beyond_the_free_space_gives_enospc_and_harms_nothing() {
     need(&[Need::Loop(Format::Ext4)]).run(|| {
         let disk = Image::new(Format::Ext4, 256);
-        let mut store = Store::at_path(disk.root().join("store"), &[]);
+        let mut store = TestStore::at_path(disk.root().join("store"), &[]);
         store.mount();
         let file = open(&store);
         for flags in
@@ -79,7 +79,7 @@ fn fallocate_beyond_the_free_space_gives_enospc_and_harms_nothing() {
 #[test]
 fn seek_finds_data_and_holes_in_a_draft_and_in_a_version() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let finds_the_layout = |file: File| {
             let data = |from| seek(&file, SeekFrom::Data(from));
             let hole = |from| seek(&file, SeekFrom::Hole(from));
@@ -103,7 +103,7 @@ fn seek_finds_data_and_holes_in_a_draft_and_in_a_version() {
 #[test]
 fn seek_takes_a_block_with_any_data_for_all_data() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let file = open(&store);
         for offset in [5000, 9000, 20_000] {
             file.write_all_at(b"x", offset).unwrap();
@@ -118,7 +118,7 @@ fn seek_takes_a_block_with_any_data_for_all_data() {
 #[test]
 fn st_blocks_counts_data_and_not_holes() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let file = open(&store);
         let used = |file: &File| file.metadata().unwrap().blocks() * 512;
         file.set_len(100 * MIB).unwrap();
@@ -140,7 +140,7 @@ fn st_blocks_counts_data_and_not_holes() {
 fn a_sparse_file_of_a_tebibyte_costs_only_what_was_written() {
     need(&[]).run(|| {
         const END: u64 = 1 << 40;
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         open(&store).write_all_at(b"end", END - 3).unwrap();
         store.remount();
         let (file, mut tail) = (open(&store), [1; 5]);

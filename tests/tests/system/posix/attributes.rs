@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use keelfs_tests::{Need, Run, Store, User, need};
+use keelfs_tests::{Need, Run, TestStore, User, need};
 use rustix::fs::{XattrFlags, getxattr, listxattr, lsetxattr, removexattr, setxattr};
 use rustix::io::Errno;
 
@@ -27,7 +27,7 @@ pub fn attribute_names(path: &Path) -> Result<Vec<String>, Errno> {
 #[test]
 fn attributes_are_set_replaced_listed_and_removed_for_good() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let path = store.at("a");
         fs::write(&path, "bytes").unwrap();
         assert_eq!(setxattr(&path, "user.one", b"1", XattrFlags::REPLACE), Err(Errno::NODATA));
@@ -51,7 +51,7 @@ fn attributes_are_set_replaced_listed_and_removed_for_good() {
 #[test]
 fn an_empty_buffer_asks_for_the_length_and_a_short_one_gives_erange() {
     need(&[Need::Tool("getfattr")]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let path = &store.mountpoint;
         setxattr(path, "user.a", b"12345", XattrFlags::empty()).unwrap();
         // getfattr asks for each length before it asks for the bytes.
@@ -64,7 +64,7 @@ fn an_empty_buffer_asks_for_the_length_and_a_short_one_gives_erange() {
 #[test]
 fn only_the_usual_namespaces_are_taken() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let set = |name| setxattr(&store.mountpoint, name, b"x", XattrFlags::empty());
         assert_eq!(["other.a", "system.a", "user"].map(set), [Err(Errno::OPNOTSUPP); 3]);
         assert_eq!(set("user."), Err(Errno::INVAL));
@@ -74,7 +74,7 @@ fn only_the_usual_namespaces_are_taken() {
 #[test]
 fn trusted_attributes_go_on_any_inode_and_only_root_sees_them() {
     need(&[Need::Root, Need::Tool("getfattr")]).run(|| {
-        let store = Store::mounted(&["--allow-other"]);
+        let store = TestStore::mounted(&["--allow-other"]);
         store.sh("ln -s nowhere link").succeeds();
         let link = store.at("link");
         lsetxattr(&link, "trusted.a", b"x", XattrFlags::empty()).unwrap();

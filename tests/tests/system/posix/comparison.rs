@@ -6,7 +6,7 @@ mod generator;
 mod side;
 mod tree;
 
-use keelfs_tests::{Format, Image, Need, Run, Store, need};
+use keelfs_tests::{Format, Image, Need, Run, TestStore, need};
 
 use self::generator::Generator;
 use self::side::Side;
@@ -30,7 +30,7 @@ fn random_calls_give_what_they_give_on_ext4() {
 fn compare(disk: &Image, seed: u64) {
     let durability = ["close", "async", "sync"][seed as usize % 3];
     let mut store =
-        Store::mounted(&["--allow-other", "-o", "dev,suid", "--durability", durability]);
+        TestStore::mounted(&["--allow-other", "-o", "dev,suid", "--durability", durability]);
     let (mut ext4, mut keelfs) = (Side::new(disk.root().join("top")), Side::new(store.at("top")));
     let mut generator = Generator::new(seed);
     let mut history = Vec::new();

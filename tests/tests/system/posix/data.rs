@@ -3,11 +3,11 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
-use keelfs_tests::{Mapping, Need, Run, Store, need, noise};
+use keelfs_tests::{Mapping, Need, Run, TestStore, need, noise};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 
-fn open(store: &Store, name: &str, flags: i32) -> File {
+fn open(store: &TestStore, name: &str, flags: i32) -> File {
     File::options()
         .read(true)
         .write(true)
@@ -21,7 +21,7 @@ fn open(store: &Store, name: &str, flags: i32) -> File {
 #[test]
 fn o_direct_and_buffered_callers_see_each_others_writes() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let mut expected = noise(1, 1 << 20);
         fs::write(store.at("a"), &expected).unwrap();
         let (buffered, direct) = (open(&store, "a", 0), open(&store, "a", libc::O_DIRECT));
@@ -44,7 +44,7 @@ fn o_direct_and_buffered_callers_see_each_others_writes() {
 #[test]
 fn appends_from_several_processes_are_all_kept_whole_and_in_order() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.sh(r#"for w in 0 1 2 3; do (for n in $(seq 500); do echo "$w $n"; done >>log) & done; wait"#).succeeds();
         store.remount();
         let mut last = [0; 4];
@@ -62,7 +62,7 @@ fn appends_from_several_processes_are_all_kept_whole_and_in_order() {
 fn copy_file_range_shares_blobs_and_the_copies_then_part_ways() {
     need(&[]).run(|| {
         const LENGTH: usize = 16 << 20;
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let mut bytes = noise(1, LENGTH);
         fs::write(store.at("a"), &bytes).unwrap();
         let before = store.figure("live_bytes");
@@ -82,7 +82,7 @@ fn copy_file_range_shares_blobs_and_the_copies_then_part_ways() {
 #[test]
 fn copy_file_range_copies_unpublished_bytes_at_any_offset() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let (source, copy, bytes) = (open(&store, "a", 0), open(&store, "b", 0), noise(1, 30_000));
         source.write_all_at(&bytes, 0).unwrap();
         let (mut from, mut to) = (123, 4567);
@@ -99,7 +99,7 @@ fn copy_file_range_copies_unpublished_bytes_at_any_offset() {
 #[test]
 fn a_shared_mapping_and_plain_writes_meet_in_one_file() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::write(store.at("a"), "..........").unwrap();
         let mut mapping = Mapping::new(&open(&store, "a", 0));
         mapping.write(0, b"map");
@@ -115,7 +115,7 @@ fn a_shared_mapping_and_plain_writes_meet_in_one_file() {
 #[test]
 fn flock_excludes_through_every_name_of_a_file() {
     need(&[Need::Tool("flock")]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let holder = open(&store, "a", 0);
         fs::hard_link(store.at("a"), store.at("b")).unwrap();
         holder.lock_shared().unwrap();
@@ -129,7 +129,7 @@ fn flock_excludes_through_every_name_of_a_file() {
 #[test]
 fn fcntl_locks_exclude_only_where_they_overlap() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let lock = |file: &File, l_start, l_len| {
             let range =
                 libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start, l_len, l_pid: 0 };

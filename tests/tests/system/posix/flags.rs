@@ -1,6 +1,6 @@
 //! The immutable and append-only flags of chattr.
 
-use keelfs_tests::{Need, Run, Store, User, need};
+use keelfs_tests::{Need, Run, TestStore, User, need};
 
 const NEEDS: &[Need] = &[Need::Root, Need::Tool("chattr"), Need::Tool("setfattr")];
 
@@ -21,15 +21,15 @@ const CHANGES: [&str; 13] = [
     "setfattr -x user.a a",
 ];
 
-fn flagged(script: &str) -> Store {
-    let mut store = Store::mounted(&["--allow-other"]);
+fn flagged(script: &str) -> TestStore {
+    let mut store = TestStore::mounted(&["--allow-other"]);
     store.sh("printf kept >a; setfattr -n user.a a; : >other; mkdir d; : >d/old").succeeds();
     store.sh(script).succeeds();
     store.remount();
     store
 }
 
-fn refuses(store: &Store, scripts: &[&str]) {
+fn refuses(store: &TestStore, scripts: &[&str]) {
     for script in scripts {
         store.sh(script).fails().says("Operation not permitted");
     }

@@ -3,20 +3,20 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 
-use keelfs_tests::{Store, errno, need, noise};
+use keelfs_tests::{TestStore, errno, need, noise};
 use nix::errno::Errno;
 use rustix::fs::{FallocateFlags, XattrFlags, fallocate, removexattr, setxattr};
 
 use super::attributes::{attribute_names, value};
 
-fn set(store: &Store, name: &str, value: &[u8]) -> std::io::Result<()> {
+fn set(store: &TestStore, name: &str, value: &[u8]) -> std::io::Result<()> {
     Ok(setxattr(&store.mountpoint, name, value, XattrFlags::empty())?)
 }
 
 #[test]
 fn a_name_has_at_most_255_bytes() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let (longest, too_long) = (store.at("n".repeat(255)), store.at("n".repeat(256)));
         fs::write(&longest, "x").unwrap();
         let attempts = [
@@ -36,7 +36,7 @@ fn a_name_has_at_most_255_bytes() {
 #[test]
 fn a_link_target_has_at_most_4095_bytes() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         symlink("t".repeat(4095), store.at("a")).unwrap();
         assert_eq!(errno(symlink("t".repeat(4096), store.at("b"))), Errno::ENAMETOOLONG);
         store.remount();
@@ -47,7 +47,7 @@ fn a_link_target_has_at_most_4095_bytes() {
 #[test]
 fn an_attribute_has_a_name_of_255_bytes_and_a_value_of_64_kib() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let (name, bytes) = (format!("user.{}", "n".repeat(250)), noise(1, 65_536));
         set(&store, &name, &bytes).unwrap();
         assert_eq!(errno(set(&store, &format!("{name}n"), b"")), Errno::ERANGE);
@@ -60,7 +60,7 @@ fn an_attribute_has_a_name_of_255_bytes_and_a_value_of_64_kib() {
 #[test]
 fn an_inodes_attribute_values_fill_a_mebibyte() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         for number in 0..16 {
             set(&store, &format!("user.{number}"), &noise(number, 65_536)).unwrap();
         }
@@ -76,7 +76,7 @@ fn an_inodes_attribute_values_fill_a_mebibyte() {
 #[test]
 fn an_inodes_attribute_names_fill_the_64_kib_that_can_be_listed() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         for number in 0..256 {
             set(&store, &format!("user.{number:0250}"), b"").unwrap();
         }
@@ -88,7 +88,7 @@ fn an_inodes_attribute_names_fill_the_64_kib_that_can_be_listed() {
 #[test]
 fn a_file_has_at_most_65000_links() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let path = store.at("a");
         fs::write(&path, "x").unwrap();
         for number in 1..65_000 {
@@ -104,7 +104,7 @@ fn a_file_has_at_most_65000_links() {
 fn a_file_ends_at_the_greatest_offset_that_linux_has() {
     need(&[]).run(|| {
         const END: u64 = i64::MAX as u64;
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let file = File::create(store.at("a")).unwrap();
         file.write_all_at(b"z", END - 1).unwrap();
         assert_eq!(fallocate(&file, FallocateFlags::empty(), END, 1), Err(rustix::io::Errno::FBIG));

@@ -6,13 +6,13 @@ use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 
-use keelfs_tests::{Run, Store, names, need, wait_until};
+use keelfs_tests::{Run, TestStore, names, need, wait_until};
 use rustix::fs::{Dir, FileType};
 
 const FILES: usize = 1500;
 
-fn filled() -> Store {
-    let store = Store::mounted(&["--durability", "async"]);
+fn filled() -> TestStore {
+    let store = TestStore::mounted(&["--durability", "async"]);
     for number in 0..FILES {
         File::create(store.at(format!("stays-{number}"))).unwrap();
         File::create(store.at(format!("goes-{number}"))).unwrap();
@@ -107,7 +107,7 @@ fn removing_each_name_as_it_is_listed_empties_the_folder() {
 fn a_position_in_a_listing_holds_across_a_remount() {
     need(&[]).run(|| {
         let mut store = filled();
-        let open = |store: &Store| Dir::new(File::open(&store.mountpoint).unwrap()).unwrap();
+        let open = |store: &TestStore| Dir::new(File::open(&store.mountpoint).unwrap()).unwrap();
         let entries: Vec<_> = open(&store).map(Result::unwrap).collect();
         fs::remove_file(store.at(entries[100].file_name().to_str().unwrap())).unwrap();
         store.remount();
@@ -126,7 +126,7 @@ fn a_position_in_a_listing_holds_across_a_remount() {
 #[test]
 fn ls_shows_the_dots_and_whole_files_and_snapshots() {
     need(&[]).run(|| {
-        let store = Store::mounted(&["--whole-files"]);
+        let store = TestStore::mounted(&["--whole-files"]);
         store.sh("printf bytes >a; keelfs snapshot create . s").succeeds();
         for (folder, listing) in
             [(".", ".\n..\na\n"), (".snapshots", ".\n..\ns\n"), (".snapshots/s", ".\n..\na\n")]
@@ -145,7 +145,7 @@ fn ls_shows_the_dots_and_whole_files_and_snapshots() {
 #[test]
 fn entries_carry_the_type_and_inode_that_stat_gives_for_any_name() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.sh("mkdir -p old/d new; cd old/d; mkdir folder; mkfifo fifo; ln -s x link; cd ../..; mv old/d new").succeeds();
         let folder = store.at("new/d");
         fs::write(folder.join(OsStr::from_bytes(b"\xff\n\x1b")), "").unwrap();

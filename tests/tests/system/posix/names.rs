@@ -7,13 +7,13 @@ use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
-use keelfs_tests::{Need, Run, Store, names, need};
+use keelfs_tests::{Need, Run, TestStore, names, need};
 use rustix::fs::{
     AtFlags, CWD, FileType, Mode, RenameFlags, linkat, makedev, mknodat, renameat_with,
 };
 use rustix::io::Errno;
 
-fn rename(store: &Store, from: &str, to: &str, flags: RenameFlags) -> Result<(), Errno> {
+fn rename(store: &TestStore, from: &str, to: &str, flags: RenameFlags) -> Result<(), Errno> {
     renameat_with(CWD, store.at(from), CWD, store.at(to), flags)
 }
 
@@ -21,7 +21,7 @@ fn links(path: impl AsRef<Path>) -> u64 {
     fs::symlink_metadata(path).unwrap().nlink()
 }
 
-fn unnamed_file(store: &Store, flags: i32) -> File {
+fn unnamed_file(store: &TestStore, flags: i32) -> File {
     File::options()
         .read(true)
         .write(true)
@@ -37,7 +37,7 @@ fn give_name(file: &File, path: &Path) -> Result<(), Errno> {
 #[test]
 fn rename_with_noreplace_moves_only_to_a_free_name() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.sh("printf 1 >a; printf 2 >b").succeeds();
         assert_eq!(rename(&store, "a", "b", RenameFlags::NOREPLACE), Err(Errno::EXIST));
         rename(&store, "a", "c", RenameFlags::NOREPLACE).unwrap();
@@ -48,7 +48,7 @@ fn rename_with_noreplace_moves_only_to_a_free_name() {
 #[test]
 fn rename_with_exchange_swaps_a_file_and_a_folder_and_their_parents_links() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.sh("mkdir -p left/x right; printf inner >left/x/f; printf file >right/y").succeeds();
         assert_eq!(rename(&store, "left/x", "right/z", RenameFlags::EXCHANGE), Err(Errno::NOENT));
         rename(&store, "left/x", "right/y", RenameFlags::EXCHANGE).unwrap();
@@ -63,7 +63,7 @@ fn rename_with_exchange_swaps_a_file_and_a_folder_and_their_parents_links() {
 #[test]
 fn rename_with_whiteout_leaves_device_zero_behind() {
     need(&[Need::Root]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::write(store.at("a"), "moved").unwrap();
         rename(&store, "a", "b", RenameFlags::WHITEOUT).unwrap();
         for _ in 0..2 {
@@ -78,7 +78,7 @@ fn rename_with_whiteout_leaves_device_zero_behind() {
 #[test]
 fn an_o_tmpfile_has_no_name_until_it_is_linked() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let mut file = unnamed_file(&store, 0);
         file.write_all(b"before").unwrap();
         assert_eq!((file.metadata().unwrap().nlink(), names(&store.mountpoint).len()), (0, 0));
@@ -94,7 +94,7 @@ fn an_o_tmpfile_has_no_name_until_it_is_linked() {
 #[test]
 fn an_o_tmpfile_that_is_never_linked_leaves_nothing() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let mut file = unnamed_file(&store, libc::O_EXCL);
         file.write_all(&[7; 100_000]).unwrap();
         file.sync_all().unwrap();
@@ -109,7 +109,7 @@ fn an_o_tmpfile_that_is_never_linked_leaves_nothing() {
 #[test]
 fn an_unlinked_file_stays_usable_through_its_descriptor() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         fs::write(store.at("a"), "published").unwrap();
         let file = File::options().read(true).write(true).open(store.at("a")).unwrap();
         fs::remove_file(store.at("a")).unwrap();
@@ -124,7 +124,7 @@ fn an_unlinked_file_stays_usable_through_its_descriptor() {
 #[test]
 fn a_removed_folder_or_fifo_still_answers_through_its_descriptor() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.sh("mkdir folder; mkfifo fifo; : >file").succeeds();
         let open = |name, flags| {
             File::options().read(true).custom_flags(flags).open(store.at(name)).unwrap()
@@ -140,7 +140,7 @@ fn a_removed_folder_or_fifo_still_answers_through_its_descriptor() {
 #[test]
 fn fifos_and_sockets_carry_bytes() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         assert_eq!(
             store.sh("mkfifo fifo; printf through >fifo & cat fifo; wait").succeeds().stdout,
             "through"
@@ -160,7 +160,7 @@ fn fifos_and_sockets_carry_bytes() {
 #[test]
 fn device_nodes_keep_their_numbers() {
     need(&[Need::Root]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let nodes = [
             ("c", FileType::CharacterDevice, makedev(1, 3)),
             ("b", FileType::BlockDevice, makedev(4095, 1_048_575)),
@@ -179,7 +179,7 @@ fn device_nodes_keep_their_numbers() {
 #[test]
 fn link_counts_follow_links_renames_and_removals() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.sh("mkdir d d/x d/y e; : >f; ln f g; ln f h; : >other").succeeds();
         assert_eq!(["d", "e", "f"].map(|name| links(store.at(name))), [4, 2, 3]);
         store.sh("mv d/x e; rmdir d/y; rm g; mv other h").succeeds();
@@ -190,9 +190,10 @@ fn link_counts_follow_links_renames_and_removals() {
 #[test]
 fn inode_numbers_survive_rename_and_remount_and_are_never_reused() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
-        let numbers =
-            |store: &Store, paths: &str| store.sh(&format!("stat -c %i {paths}")).succeeds().stdout;
+        let mut store = TestStore::mounted(&[]);
+        let numbers = |store: &TestStore, paths: &str| {
+            store.sh(&format!("stat -c %i {paths}")).succeeds().stdout
+        };
         store.sh("mkdir d; printf 1 >d/f; ln -s f d/l; : >gone").succeeds();
         let (before, gone) = (numbers(&store, "d d/f d/l"), numbers(&store, "gone"));
         store.sh("mv d e; mv e/f g; printf 2 >g; rm gone").succeeds();

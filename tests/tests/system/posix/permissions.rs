@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, chown};
 use std::path::Path;
 
-use keelfs_tests::{Need, Run, Store, User, errno, need, sh};
+use keelfs_tests::{Need, Run, TestStore, User, errno, need, sh};
 use nix::errno::Errno;
 use rustix::fs::{FallocateFlags, XattrFlags, fallocate, setxattr};
 
@@ -51,12 +51,13 @@ fn make(path: &Path, mode: u32) {
 #[test]
 fn other_users_get_in_only_with_allow_other_and_then_modes_hold() {
     need(&[Need::Root]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store
             .sh("printf open >public; printf shut >private; chmod 755 .; chmod 600 private")
             .succeeds();
         let nobody = User::named("nobody");
-        let run = |store: &Store, script| nobody.runs(sh(script).arg(&store.mountpoint)).outcome();
+        let run =
+            |store: &TestStore, script| nobody.runs(sh(script).arg(&store.mountpoint)).outcome();
         run(&store, "cat $1/public").says("Permission denied");
         store.flags.push("--allow-other".into());
         store.remount();
@@ -70,12 +71,12 @@ fn other_users_get_in_only_with_allow_other_and_then_modes_hold() {
 #[test]
 fn setuid_programs_and_devices_work_only_when_asked_for() {
     need(&[Need::Root]).run(|| {
-        let mut store = Store::mounted(&["--allow-other"]);
+        let mut store = TestStore::mounted(&["--allow-other"]);
         store
             .sh(r#"chmod 755 .; install -m 4755 "$(command -v id)" id; mknod null c 1 3"#)
             .succeeds();
         let nobody = User::named("nobody");
-        let runs_as = |store: &Store| nobody.runs(&mut store.sh("./id -un")).succeeds().stdout;
+        let runs_as = |store: &TestStore| nobody.runs(&mut store.sh("./id -un")).succeeds().stdout;
         assert_eq!(runs_as(&store), "nobody\n");
         assert_eq!(errno(File::open(store.at("null"))), Errno::EACCES);
         store.flags.extend(["-o".into(), "suid,dev".into()]);
@@ -88,7 +89,7 @@ fn setuid_programs_and_devices_work_only_when_asked_for() {
 #[test]
 fn in_a_sticky_folder_only_the_owner_removes_or_renames() {
     need(&[Need::Root]).run(|| {
-        let store = Store::mounted(&["--allow-other"]);
+        let store = TestStore::mounted(&["--allow-other"]);
         store.sh("chmod 1777 .").succeeds();
         acting_as(OWNER, || fs::write(store.at("a"), "mine")).unwrap();
         assert_eq!(errno(acting_as(COLLEAGUE, || fs::remove_file(store.at("a")))), Errno::EPERM);
@@ -103,7 +104,7 @@ fn in_a_sticky_folder_only_the_owner_removes_or_renames() {
 #[test]
 fn a_setgid_folder_hands_down_its_group_and_to_folders_its_bit() {
     need(&[Need::Root]).run(|| {
-        let store = Store::mounted(&["--allow-other"]);
+        let store = TestStore::mounted(&["--allow-other"]);
         store.sh(&format!("chgrp {} .; chmod 2777 .", OWNER.1)).succeeds();
         let create = |name| {
             File::options().write(true).create_new(true).mode(0o2755).open(store.at(name)).unwrap()
@@ -119,7 +120,7 @@ fn a_setgid_folder_hands_down_its_group_and_to_folders_its_bit() {
 #[test]
 fn a_change_by_anyone_but_root_clears_setuid_and_setgid() {
     need(&[Need::Root]).run(|| {
-        let store = Store::mounted(&["--allow-other"]);
+        let store = TestStore::mounted(&["--allow-other"]);
         let path = store.at("a");
         // Without group execute, setgid stays for a member of the group.
         let cases = [
@@ -141,7 +142,7 @@ fn a_change_by_anyone_but_root_clears_setuid_and_setgid() {
 #[test]
 fn chown_clears_setuid_and_setgid_of_a_file_and_not_of_a_folder() {
     need(&[Need::Root]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.sh(": >a; : >b; mkdir d; chmod 6755 a d; chmod 6745 b; chown 7 a b d").succeeds();
         assert_eq!(["a", "b", "d"].map(|name| mode(&store.at(name))), [0o755, 0o2745, 0o6755]);
     });
@@ -150,7 +151,7 @@ fn chown_clears_setuid_and_setgid_of_a_file_and_not_of_a_folder() {
 #[test]
 fn a_chown_that_changes_nothing_takes_setuid_only_from_the_callers_own_file() {
     need(&[Need::Root]).run(|| {
-        let mut store = Store::mounted(&["--allow-other"]);
+        let mut store = TestStore::mounted(&["--allow-other"]);
         let path = store.at("a");
         make(&path, 0o6755);
         // Until its release has come, the file counts as open for writing.
@@ -167,7 +168,7 @@ fn any_change_or_chown_drops_a_files_capabilities() {
     // Revision 2, with CAP_NET_RAW permitted.
     const CAPABILITY: [u8; 20] = [0, 0, 0, 2, 0, 0x20, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
     need(&[Need::Root]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let path = store.at("a");
         let give_away: Change = |path| chown(path, Some(7), None).unwrap();
         for (name, change) in CHANGES.into_iter().chain([("chown", give_away)]) {
@@ -182,7 +183,7 @@ fn any_change_or_chown_drops_a_files_capabilities() {
 #[test]
 fn a_user_writes_to_the_file_that_they_created_with_mode_0444() {
     need(&[Need::Root]).run(|| {
-        let mut store = Store::mounted(&["--allow-other"]);
+        let mut store = TestStore::mounted(&["--allow-other"]);
         store.sh("chmod 777 .").succeeds();
         acting_as(OWNER, || {
             let mut file = File::options()

@@ -5,12 +5,12 @@ use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use keelfs_tests::{Mapping, Store, need, noise};
+use keelfs_tests::{Mapping, TestStore, need, noise};
 
 #[test]
 fn a_file_reopened_before_its_release_has_come_is_as_it_was_closed() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["--durability", "async"]);
+        let mut store = TestStore::mounted(&["--durability", "async"]);
         let path = store.at("a");
         let mut expected = Vec::new();
         for round in 0..900 {
@@ -33,7 +33,7 @@ fn a_file_reopened_before_its_release_has_come_is_as_it_was_closed() {
 #[test]
 fn writes_to_a_mapping_whose_descriptor_is_closed_reach_the_store() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::write(store.at("a"), [0; 100_000]).unwrap();
         let mut mapping =
             Mapping::new(&File::options().read(true).write(true).open(store.at("a")).unwrap());
@@ -48,7 +48,7 @@ fn writes_to_a_mapping_whose_descriptor_is_closed_reach_the_store() {
 #[test]
 fn a_name_that_is_being_renamed_over_always_opens_and_is_whole() {
     need(&[]).run(|| {
-        let store = Store::mounted(&["--durability", "async"]);
+        let store = TestStore::mounted(&["--durability", "async"]);
         let (path, temporary, done) = (store.at("a"), store.at("a.tmp"), AtomicBool::new(false));
         let version = |number: u8| vec![number; 1000 + 50 * usize::from(number)];
         fs::write(&path, version(0)).unwrap();
@@ -75,7 +75,7 @@ fn a_name_that_is_being_renamed_over_always_opens_and_is_whole() {
 #[test]
 fn the_size_of_a_growing_file_never_goes_back_while_it_is_listed_and_synced() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let (path, done) = (store.at("a"), AtomicBool::new(false));
         let mut file = File::options().append(true).create(true).open(&path).unwrap();
         thread::scope(|scope| {

@@ -3,13 +3,13 @@
 use std::fs::{self, File};
 use std::process::Command;
 
-use keelfs_tests::{Mapping, Need, Run, Store, close, errno, need, shut_down};
+use keelfs_tests::{Mapping, Need, Run, TestStore, close, errno, need, shut_down};
 use nix::errno::Errno;
 
 #[test]
 fn a_shutdown_keeps_every_finished_change_and_no_draft() {
     need(&[Need::Root]).run(|| {
-        let mut store = Store::mounted(&["--durability", "async"]);
+        let mut store = TestStore::mounted(&["--durability", "async"]);
         store.put("file", "the old version");
         let rewrite = store.begin("file", "draft");
         fs::create_dir(store.at("folder")).unwrap();
@@ -30,7 +30,7 @@ fn a_shutdown_keeps_every_finished_change_and_no_draft() {
 #[test]
 fn mapped_pages_that_a_shutdown_strands_give_eio() {
     need(&[Need::Root]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.put("file", "the old version");
         let file = File::options().read(true).write(true).open(store.at("file")).unwrap();
         let mut mapping = Mapping::new(&file);
@@ -43,7 +43,7 @@ fn mapped_pages_that_a_shutdown_strands_give_eio() {
 #[test]
 fn a_shutdown_needs_the_capability_in_the_daemons_user_namespace() {
     need(&[Need::Root, Need::Tool("xfs_io")]).run(|| {
-        let store = Store::mounted(&["--allow-other"]);
+        let store = TestStore::mounted(&["--allow-other"]);
         let callers: [&[&str]; 3] = [
             &["setpriv", "--reuid=65534"],
             &["setpriv", "--bounding-set=-sys_admin", "--inh-caps=-sys_admin"],

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use keelfs_tests::{Need, Run, Store, need, wait_until};
+use keelfs_tests::{Need, Run, TestStore, need, wait_until};
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
 
 const LONG_AGO: i64 = 1_000_000_000;
@@ -39,7 +39,7 @@ fn let_the_clock_move() {
 #[test]
 fn times_before_1970_and_after_2038_are_kept_to_the_nanosecond() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let times = [
             (-2_000_000_000, 1),
             (-1, 999_999_999),
@@ -70,7 +70,7 @@ fn times_before_1970_and_after_2038_are_kept_to_the_nanosecond() {
 #[test]
 fn times_beyond_1901_and_2446_are_clamped() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         let (least, greatest) = (-(1 << 31), (1 << 34) - (1 << 31) - 1);
         for (asked, kept) in
             [(i64::MIN, least), (least - 1, least), (greatest + 1, greatest), (i64::MAX, greatest)]
@@ -84,7 +84,7 @@ fn times_beyond_1901_and_2446_are_clamped() {
 #[test]
 fn statx_gives_a_birth_time_that_never_changes() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let before = SystemTime::now();
         let_the_clock_move();
         fs::write(store.at("a"), "first").unwrap();
@@ -117,7 +117,7 @@ fn each_call_moves_the_times_that_it_should() {
         ("printf x >d/a; ls d", "d", [false, false]),
     ];
     need(&[Need::Tool("setfattr")]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         for (script, watched, moves) in CASES {
             store.sh("rm -rf d; mkdir d; printf bytes >d/a").succeeds();
             let path = store.at(watched);
@@ -132,7 +132,7 @@ fn each_call_moves_the_times_that_it_should() {
 #[test]
 fn publishing_moves_no_time() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let path = store.at("a");
         let mut file = File::create(&path).unwrap();
         file.write_all(b"bytes").unwrap();
@@ -147,7 +147,7 @@ fn publishing_moves_no_time() {
 #[test]
 fn an_mtime_set_before_close_outlives_the_publish() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         fs::write(store.at("truncated"), "old").unwrap();
         // The last two are published only by the release that follows their close.
         let files = [("written", &b"bytes"[..]), ("empty", b""), ("truncated", b"")];
@@ -167,7 +167,7 @@ fn an_mtime_set_before_close_outlives_the_publish() {
 #[test]
 fn relatime_notes_the_first_read_after_a_change_and_no_later_one() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         store.sh("printf x >file; mkdir folder; ln -s file link").succeeds();
         for (name, read) in
             [("file", "cat file"), ("folder", "ls folder"), ("link", "readlink link")]
@@ -192,7 +192,7 @@ fn relatime_notes_the_first_read_after_a_change_and_no_later_one() {
 #[test]
 fn an_open_for_reading_and_writing_refreshes_only_an_atime_that_is_a_day_old() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&[]);
+        let mut store = TestStore::mounted(&[]);
         let path = store.at("a");
         fs::write(&path, "x").unwrap();
         let mut moves_the_atime = || {
@@ -212,7 +212,7 @@ fn an_open_for_reading_and_writing_refreshes_only_an_atime_that_is_a_day_old() {
 #[test]
 fn strictatime_notes_a_read_that_the_kernel_answers_from_its_cache() {
     need(&[Need::Root]).run(|| {
-        let store = Store::mounted(&["-o", "strictatime"]);
+        let store = TestStore::mounted(&["-o", "strictatime"]);
         fs::write(store.at("a"), "x").unwrap();
         let atime_after_a_read = || {
             let_the_clock_move();
@@ -225,7 +225,7 @@ fn strictatime_notes_a_read_that_the_kernel_answers_from_its_cache() {
 #[test]
 fn noatime_notes_no_read() {
     need(&[]).run(|| {
-        let mut store = Store::mounted(&["-o", "noatime"]);
+        let mut store = TestStore::mounted(&["-o", "noatime"]);
         fs::write(store.at("a"), "x").unwrap();
         set_times(&store.at("a"), LONG_AGO, 0).unwrap();
         store.remount();

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use keelfs_tests::{Need, Run, Store, folder, need};
+use keelfs_tests::{Need, Run, TestStore, folder, need};
 
 use super::setting;
 
@@ -36,7 +36,7 @@ fdatasync = 1
 fn reads_back_what_it_wrote(durability: &'static str, first_seed: u64) {
     let seeds = setting("KEELFS_FSX_OPERATIONS", 16_800).div_ceil(OPERATIONS_FOR_A_SEED);
     need(&[Need::Tool("fsx")]).within(150 * seeds).run(|| {
-        let mut store = Store::mounted(&["--durability", durability]);
+        let mut store = TestStore::mounted(&["--durability", durability]);
         let (file, artifacts) = (store.at("file"), folder("artifacts"));
         for (seed, (length, operation)) in
             (first_seed..first_seed + seeds).zip(SHAPES.iter().cycle())

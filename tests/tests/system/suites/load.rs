@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use keelfs_tests::{Need, Run, Store, names, need, wait_until};
+use keelfs_tests::{Need, Run, TestStore, names, need, wait_until};
 
 use super::setting;
 
@@ -35,7 +35,7 @@ fn seconds() -> u64 {
 }
 
 /// Once its files are deleted, the store must hold no draft, object or live byte, and be sound.
-fn assert_nothing_leaked(mut store: Store) {
+fn assert_nothing_leaked(mut store: TestStore) {
     // A stressor that is stopped may leave a file immutable.
     store.sh("chattr -R -f -ia . || true; find . -mindepth 1 -delete").succeeds();
     assert_eq!(names(&store.mountpoint), [""; 0]);
@@ -53,7 +53,7 @@ fn the_filesystem_stressors_of_stress_ng_find_nothing() {
     need(&[Need::Root, Need::Tool("stress-ng"), Need::Tool("chattr")])
         .within(600 + 20 * seconds())
         .run(|| {
-            let store = Store::mounted(&["--allow-other"]);
+            let store = TestStore::mounted(&["--allow-other"]);
             for group in STRESSORS {
                 let mut stress = Command::new("stress-ng");
                 stress
@@ -81,8 +81,8 @@ fn fio_verifies_what_it_wrote_also_after_a_remount() {
     ];
     need(&[Need::Tool("fio")]).within(300 + 20 * seconds()).run(|| {
         // A small budget, so that drafts spill.
-        let mut store = Store::mounted(&["--memory", "32M"]);
-        let fio = |store: &Store, phase: &str| {
+        let mut store = TestStore::mounted(&["--memory", "32M"]);
+        let fio = |store: &TestStore, phase: &str| {
             let mut fio = Command::new("fio");
             fio.arg("--directory")
                 .arg(&store.mountpoint)

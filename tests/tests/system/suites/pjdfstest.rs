@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use keelfs_tests::{Need, Run, Store, folder, need, sh};
+use keelfs_tests::{Need, Run, TestStore, folder, need, sh};
 
 const SETTINGS: &str = r#"
 [features]
@@ -21,7 +21,7 @@ naptime = 0.02
 "#;
 
 /// Returns the names of the cases that passed and of those that were skipped.
-fn run(store: &Store, allow_remount: bool, filter: &[&str]) -> (Vec<String>, Vec<String>) {
+fn run(store: &TestStore, allow_remount: bool, filter: &[&str]) -> (Vec<String>, Vec<String>) {
     fs::write("pjdfstest.toml", format!("{SETTINGS}allow_remount = {allow_remount}\n")).unwrap();
     let mut command = Command::new("pjdfstest");
     command.env("NO_COLOR", "1").args(["-c", "pjdfstest.toml", "-p"]).arg(&store.mountpoint);
@@ -35,7 +35,7 @@ fn run(store: &Store, allow_remount: bool, filter: &[&str]) -> (Vec<String>, Vec
 #[test]
 fn all_397_cases_that_fuse_can_run_pass() {
     need(&[Need::Root, Need::Tool("pjdfstest")]).within(600).run(|| {
-        let mut store = Store::mounted(&["--allow-other", "-o", "dev,suid"]);
+        let mut store = TestStore::mounted(&["--allow-other", "-o", "dev,suid"]);
         let (mut passed, mut skipped) = run(&store, false, &[]);
 
         // These cases call `mount -o remount`, which must go to the kernel and not to a FUSE helper.

@@ -7,7 +7,7 @@ use std::{env, fs};
 
 use fastrand::Rng;
 use keelfs_tests::actor::{Actor, Call, Data, Stage};
-use keelfs_tests::{KIB, MIB, Run, Store, need, sh};
+use keelfs_tests::{KIB, MIB, Run, TestStore, need, sh};
 use libc::{O_CREAT, O_TRUNC, O_WRONLY};
 
 /// The folder or bucket that the processes work in.
@@ -26,13 +26,13 @@ pub enum Kind {
 }
 
 pub struct Arena {
-    pub store: Store,
+    pub store: TestStore,
     pub stage: Stage,
 }
 
 impl Arena {
     pub fn new(kind: Kind) -> Self {
-        let mut store = Store::mounted(match kind {
+        let mut store = TestStore::mounted(match kind {
             Kind::WholeFiles => &["--whole-files"],
             Kind::Cache => &["--cache", "2G"],
             Kind::NewBucket | Kind::RemountedBucket => &[],

@@ -238,6 +238,23 @@ fn a_long_write_that_shares_a_draft_keeps_the_byte_at_which_the_draft_ended() {
 }
 
 #[test]
+fn the_kill_of_an_earlier_writer_does_not_undo_a_rewrite_that_has_become_the_file() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        arena.put("f", "old");
+        let earlier = arena.writer("f", O_WRONLY, Data::new(1, 100));
+        let [mut rewriter, mut other] = [(); 2].map(|()| arena.stage.actor());
+        rewriter.does(&Call::open(0, "f", REWRITE));
+        other.does(&Call::Truncate { name: "f".into(), length: 5000 });
+        rewriter.does(&CLOSE);
+        arena.store.barrier();
+        earlier.kill(Signal::SIGKILL);
+        arena.store.barrier();
+        arena.holds("f", [0; 5000]);
+    });
+}
+
+#[test]
 fn the_kill_of_one_who_only_opened_a_file_does_not_undo_a_truncation_by_path() {
     need(&[]).run(|| {
         let arena = Arena::new(Kind::WholeFiles);

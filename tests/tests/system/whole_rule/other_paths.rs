@@ -6,13 +6,13 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::process::Command;
 
-use keelfs_tests::{Peer, Run, Store, close, folder, need, noise, put};
+use keelfs_tests::{Peer, Run, TestStore, close, folder, need, noise, put};
 use nix::mount::{MsFlags, mount};
 
 const WHOLE: &[&str] = &["--whole-files"];
 
 /// `path` leads to the store's file `f`.
-fn each_open_gets_the_newest_version(store: &Store, path: &Path) {
+fn each_open_gets_the_newest_version(store: &TestStore, path: &Path) {
     for (seed, length) in [(1, 20_000), (2, 100), (3, 5000)] {
         let _older_reader = File::open(path).unwrap();
         let bytes = noise(seed, length);
@@ -29,7 +29,7 @@ fn each_open_gets_the_newest_version(store: &Store, path: &Path) {
 #[test]
 fn a_bind_mounted_file_can_be_reread_and_rewritten() {
     need(&[]).run(|| {
-        let store = Store::mounted(WHOLE);
+        let store = TestStore::mounted(WHOLE);
         store.put("f", noise(0, 9000));
         let bound = folder("container").join("f");
         put(&bound, "").unwrap();
@@ -41,7 +41,7 @@ fn a_bind_mounted_file_can_be_reread_and_rewritten() {
 #[test]
 fn a_descriptor_in_proc_can_be_reread_and_rewritten() {
     need(&[]).run(|| {
-        let store = Store::mounted(WHOLE);
+        let store = TestStore::mounted(WHOLE);
         store.put("f", noise(0, 9000));
         let file = File::open(store.at("f")).unwrap();
         let path = format!("/proc/self/fd/{}", file.as_raw_fd());
@@ -52,7 +52,7 @@ fn a_descriptor_in_proc_can_be_reread_and_rewritten() {
 #[test]
 fn a_redirected_command_can_truncate_and_read_its_dev_stdout() {
     need(&[]).run(|| {
-        let store = Store::mounted(WHOLE);
+        let store = TestStore::mounted(WHOLE);
         for word in ["new", "existing"] {
             store.sh(r#"sh -c "echo $1 > /dev/stdout" > f"#).arg(word).succeeds();
             store.holds("f", format!("{word}\n"));
@@ -65,7 +65,7 @@ fn a_redirected_command_can_truncate_and_read_its_dev_stdout() {
 
 /// `rewrite` begins a rewrite of `f` with "half", and returns what finishes it with " done".
 fn readers_get_whole_versions<F: FnOnce()>(
-    store: &Store,
+    store: &TestStore,
     read: impl Fn() -> String,
     rewrite: impl Fn() -> F,
 ) {
@@ -82,7 +82,7 @@ fn readers_get_whole_versions<F: FnOnce()>(
 #[test]
 fn the_rule_holds_for_processes_in_a_pid_namespace_inside_the_daemons() {
     need(&[]).run(|| {
-        let store = Store::mounted(WHOLE);
+        let store = TestStore::mounted(WHOLE);
         let inside = |script: &str| {
             let mut unshare = Command::new("unshare");
             unshare.args(["--pid", "--kill-child", "sh", "-euc", script]);
@@ -104,7 +104,7 @@ fn the_rule_holds_for_processes_in_a_pid_namespace_inside_the_daemons() {
 #[test]
 fn the_rule_holds_for_processes_that_the_daemons_pid_namespace_hides() {
     need(&[]).run(|| {
-        let store = Store::new(WHOLE);
+        let store = TestStore::new(WHOLE);
         let script = r#"keelfs mount --whole-files "$0" "$1" >&2 && echo mounted && read -r _"#;
         let mut unshare = Command::new("unshare");
         unshare.args(["--pid", "--kill-child", "sh", "-c", script]);

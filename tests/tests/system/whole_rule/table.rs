@@ -6,7 +6,7 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::process::Command;
 
 use keelfs_tests::actor::{Call, Data, Reply, Way};
-use keelfs_tests::{Need, Run, Store, close, errno, need};
+use keelfs_tests::{Need, Run, TestStore, close, errno, need};
 use libc::{ENOENT, ESTALE, O_APPEND, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY};
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
@@ -173,7 +173,7 @@ fn a_removed_name_does_not_come_back_with_its_rewrites_close() {
 #[test]
 fn a_supplementary_group_may_write_a_name_that_someone_else_is_creating() {
     need(&[Need::Root]).run(|| {
-        let store = Store::mounted(&["--whole-files", "--allow-other"]);
+        let store = TestStore::mounted(&["--whole-files", "--allow-other"]);
         fs::create_dir(store.at("team")).unwrap();
         chown(store.at("team"), None, Some(4000)).unwrap();
         fs::set_permissions(store.at("team"), Permissions::from_mode(0o2770)).unwrap();

@@ -4,7 +4,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use keelfs_tests::actor::{Call, Data, Stage};
-use keelfs_tests::{MIB, Run, Store, files_under, folder, need, noise, wait_until};
+use keelfs_tests::{MIB, Run, TestStore, files_under, folder, need, noise, wait_until};
 use libc::{O_CREAT, O_RDWR, O_WRONLY};
 use nix::sys::signal::Signal;
 
@@ -12,7 +12,7 @@ use super::arena::{Arena, CLOSE, FOLDER, Kind, REWRITE};
 
 /// Unmounts the store, and asserts that `keelfs salvage` gives back a file with each content.
 #[track_caller]
-fn assert_salvaged(store: &mut Store, contents: &[Vec<u8>]) {
+fn assert_salvaged(store: &mut TestStore, contents: &[Vec<u8>]) {
     store.unmount();
     let target = folder("salvaged");
     let report = store.on_store(&["salvage"]).arg(&target).succeeds();
@@ -38,7 +38,7 @@ fn a_terminated_programs_log_in_a_bucket_goes_to_the_quarantine_with_a_line_in_t
 #[test]
 fn a_log_in_a_bucket_without_whole_files_shows_while_it_runs_and_outlives_its_writer() {
     need(&[]).run(|| {
-        let store = Store::mounted(&[]);
+        let store = TestStore::mounted(&[]);
         store.on_mount(&["bucket", "create"]).args(["logs", "--whole-files", "off"]).succeeds();
         let stage = Stage::new(env!("CARGO_BIN_EXE_actor"), &store.at("logs"));
         let (mut writer, data) = (stage.actor(), Data::new(1, 5000));
@@ -83,7 +83,7 @@ fn a_file_that_was_removed_unseen_still_reaches_those_who_have_it_open() {
 
 fn a_long_open_file_can_be_salvaged_after_a_crash(flags: &[&str]) {
     need(&[]).run(|| {
-        let mut store = Store::mounted(flags);
+        let mut store = TestStore::mounted(flags);
         fs::create_dir(store.at(FOLDER)).unwrap();
         let stage = Stage::new(env!("CARGO_BIN_EXE_actor"), &store.mountpoint);
         let old = noise(0, 20_000);

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -33,6 +33,10 @@ pub fn measure(run: &mut Run) -> Result<()> {
     store.mount()?;
     let (files, program_path) = (run.files, run.lab.keelfs.clone());
     let keelfs = |before: &[&str], after: &[&str]| store.keelfs(before, after).map(drop);
+    judge(run, &store, "nothing else", || {
+        std::thread::sleep(Duration::from_secs(5));
+        Ok(())
+    })?;
     keelfs(&["snapshot", "create"], &["full"])?;
     judge(run, &store, &format!("a clone of {files} files"), || {
         let (source, target) = (store.root.join(".snapshots/full"), store.root.join("copy"));
@@ -59,7 +63,8 @@ fn sweep(run: &mut Run) -> Result<()> {
     let keelfs = |before: &[&str], after: &[&str]| store.keelfs(before, after).map(drop);
     keelfs(&["snapshot", "create"], &["full"])?;
     let folders = fs::read_dir(&store.root)?.collect::<Result<Vec<_>, _>>()?;
-    threads::share(4, folders.len(), |at| Ok(fs::remove_dir_all(folders[at].path())?))?;
+    let folders = Vec::from_iter(folders.into_iter().map(|entry| entry.path()));
+    threads::share(4, folders.len(), |at| Ok(fs::remove_dir_all(&folders[at])?))?;
     judge(run, &store, &format!("a sweep of {} blobs", run.files), || {
         keelfs(&["snapshot", "delete"], &["full"]).and_then(|()| keelfs(&["vacuum"], &[]))
     })?;
