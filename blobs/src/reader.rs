@@ -73,8 +73,10 @@ impl BlobReader {
                 Ok(())
             }),
             None if out.len() >= DIRECT_BYTES => self.staging.lend(|blocks| {
-                let wanted = skip..skip + out.len();
-                out.copy_from_slice(self.read_direct(id, &described, wanted, blocks)?);
+                match self.read_direct(id, &described, skip..skip + out.len(), blocks) {
+                    Ok(read) => out.copy_from_slice(read),
+                    Err(fault) => self.read_around(fault, (id, &described), skip, out)?,
+                }
                 Ok(())
             }),
             None => self.read_written(id, &described, skip, out),
@@ -90,9 +92,17 @@ impl BlobReader {
     ) {
         let is_long = wanted.len() >= DIRECT_BYTES;
         match blob.describe().filter(|_| is_long && blob.queued().is_none()) {
-            Some(described) => self
-                .staging
-                .lend(|blocks| reply(self.read_direct(blob.id(), &described, wanted, blocks))),
+            Some(described) => self.staging.lend(|blocks| {
+                match self.read_direct(blob.id(), &described, wanted.clone(), blocks) {
+                    Ok(read) => reply(Ok(read)),
+                    Err(fault) => {
+                        let out = &mut vec![0; wanted.len()];
+                        let read =
+                            self.read_around(fault, (blob.id(), &described), wanted.start, out);
+                        reply(read.map(|()| &out[..]));
+                    }
+                }
+            }),
             None => self.with_buffer(wanted.len(), |out| {
                 reply(self.read(blob, wanted.start, out).map(|()| &*out));
             }),
@@ -127,8 +137,32 @@ impl BlobReader {
         self.codec.read(id, blob, skip, out, fetch).or_else(|_| {
             // The host's cache may be what is wrong, since direct writes go around it.
             self.forget(blob.place.file());
-            self.codec.read(id, blob, skip, out, fetch)
+            let again = self.codec.read(id, blob, skip, out, fetch);
+            again.or_else(|fault| self.read_around(fault, (id, blob), skip, out))
         })
+    }
+
+    /// After a read has met `fault`, fills `out` if its own blocks can be shown to be sound. The rot
+    /// may be in the trailer.
+    fn read_around(
+        &self,
+        fault: Fault,
+        (id, blob): (BlobId, &Blob),
+        skip: usize,
+        out: &mut [u8],
+    ) -> Result<(), Fault> {
+        if matches!(fault, Fault::Wrong | Fault::Short) {
+            let (Remnant { bytes, sound }, block) =
+                (self.read_remnant(id, blob)?, CHECKED_BYTES as usize);
+            if sound
+                .get(skip / block..(skip + out.len()).div_ceil(block))
+                .is_some_and(|it| !it.contains(&false))
+            {
+                out.copy_from_slice(&bytes[skip..][..out.len()]);
+                return Ok(());
+            }
+        }
+        Err(fault)
     }
 
     /// Fills `stored` with a blob as it lies on the disk, checked.

@@ -9,8 +9,8 @@ use crate::inode::Link;
 use crate::steps::UNDER_WAY;
 use crate::{
     Attributes, BlobId, Catalog, Change, Content, Cookie, Inode, InodeId, Kind, MAX_BUCKETS,
-    MAX_FILE_BYTES, MAX_LINKS, MAX_SNAPSHOTS, MAX_TARGET_BYTES, MAX_VALUE_BYTES, Name, NewInode,
-    Policy, Record, Snapshot, Time, Tree, View, Volume, VolumeId,
+    MAX_FILE_BYTES, MAX_LINKS, MAX_TARGET_BYTES, MAX_VALUE_BYTES, Name, NewInode, Policy, Record,
+    Snapshot, Time, Tree, View, Volume, VolumeId,
 };
 
 /// Why a record does not apply: a user's error when it is new, corruption when it is replayed.
@@ -414,7 +414,6 @@ impl Catalog {
     fn take_snapshot(&mut self, name: &Name, lsn: u64, time: Time) -> Result<(), Refusal> {
         require(name.is_component(), Refusal::Invalid("it is not a valid name"))?;
         require(self.snapshot(name).is_none(), Refusal::Exists)?;
-        require(self.snapshots.len() < MAX_SNAPSHOTS, Refusal::TooMany)?;
         let is_newest = self.snapshots.last().is_none_or(|last| last.lsn < lsn);
         require(is_newest, Refusal::Invalid("the snapshot is older than the last"))?;
         let mut view = self.live.clone();

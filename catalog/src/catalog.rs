@@ -8,6 +8,7 @@ use crate::blobs::Row;
 use crate::counting::Dying;
 use crate::steps::Steps;
 use crate::table::{Sums, Table};
+use crate::weight::Scale;
 use crate::{
     Attributes, Blob, BlobId, Blobs, Cookie, Extent, Inode, InodeId, Kind, Name, Policy, Time,
     Tree, View, Volume, VolumeId, wire_struct,
@@ -70,6 +71,7 @@ pub struct Catalog {
     pub(crate) counted_ahead: Option<Arc<Snapshot>>,
     pub(crate) steps: Option<Steps>,
     pub(crate) bulk_rows: u64,
+    pub(crate) scale: Scale,
 }
 
 /// The catalog at one moment, to be read without its lock.
@@ -99,8 +101,8 @@ impl Catalog {
     }
 
     pub(crate) fn bare(hash_key: [u8; 16], tag_bytes: u32, next: Counters) -> Self {
-        let mut blobs = Blobs::default();
-        blobs.tag_bytes = tag_bytes;
+        let (mut blobs, scale) = (Blobs::default(), Scale::default());
+        (blobs.table, blobs.tag_bytes) = (Table::on(&scale), tag_bytes);
         Self {
             hash_key,
             live: View::default(),
@@ -113,11 +115,12 @@ impl Catalog {
             counted_ahead: None,
             steps: None,
             bulk_rows: 0,
+            scale,
         }
     }
 
     pub(crate) fn add_volume(&mut self, id: VolumeId, name: Name, policy: Policy, top: Attributes) {
-        let mut tree = Tree { hash_key: self.hash_key, ..Tree::default() };
+        let mut tree = Tree::new(self.hash_key, &self.scale);
         let mut root = Inode::new(Kind::Folder, top);
         root.links = 2;
         tree.insert_inode(id.root(), root);
@@ -180,6 +183,17 @@ impl Catalog {
     /// records are short, so the log's size does not tell what replaying it costs.
     pub fn bulk_rows(&self) -> u64 {
         self.bulk_rows
+    }
+
+    /// About what it takes in memory, with its frozen copies. A checkpoint takes less.
+    pub fn bytes(&self) -> u64 {
+        self.scale.bytes() + self.reservations.len() as u64 * size_of::<Reservation>() as u64 * 2
+    }
+
+    /// What it can grow to with no row added. A change gives the live tree its own copy of a chunk
+    /// that a snapshot shares, and a deletion must never be refused for that.
+    pub fn bound_bytes(&self) -> u64 {
+        self.bytes() + if self.snapshots.is_empty() { 0 } else { self.live.shareable_bytes() }
     }
 
     pub fn freeze(&self) -> Frozen {

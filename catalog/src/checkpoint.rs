@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use crate::catalog::Counters;
 use crate::inode::Link;
-use crate::table::Table;
 use crate::table_wire::{Items, Loaded, Written};
 use crate::tree::IndexKey;
+use crate::weight::Scale;
 use crate::wire::{Wire, ensure};
 use crate::{
-    Catalog, Entry, Extent, Frozen, Inode, InodeId, MAX_SNAPSHOTS, Name, Policy, Snapshot, Time,
-    Tree, View, Volume, VolumeId, wire_struct,
+    Catalog, Entry, Extent, Frozen, Inode, InodeId, Name, Policy, Snapshot, Time, Tree, View,
+    Volume, VolumeId, wire_struct,
 };
 
 struct Head {
@@ -92,8 +92,8 @@ fn write_view(
     Ok(())
 }
 
-#[derive(Default)]
 struct Chunks {
+    scale: Scale,
     inodes: Loaded<InodeId, Inode>,
     entries: Loaded<Link, Entry>,
     index: Loaded<IndexKey, ()>,
@@ -103,22 +103,33 @@ struct Chunks {
 }
 
 impl Chunks {
+    fn on(scale: &Scale) -> Self {
+        Self {
+            scale: scale.clone(),
+            inodes: Loaded::on(scale),
+            entries: Loaded::on(scale),
+            index: Loaded::on(scale),
+            more_links: Loaded::on(scale),
+            extents: Loaded::on(scale),
+            values: Loaded::on(scale),
+        }
+    }
+
     fn read_view(&mut self, hash_key: [u8; 16], from: &mut Items<impl Read>) -> io::Result<View> {
         let mut view = View::default();
         for _ in 0..from.read_as::<u32>()? {
             let VolumeHead { id, name, policy, evictions, files, covered_bytes } =
                 from.read_as()?;
             let tree = Tree {
-                hash_key,
                 inodes: self.inodes.read(from)?,
                 entries: self.entries.read(from)?,
                 index: self.index.read(from)?,
                 more_links: self.more_links.read(from)?,
                 extents: self.extents.read(from)?,
                 values: self.values.read(from)?,
-                provisional: Table::default(),
                 files,
                 covered_bytes,
+                ..Tree::new(hash_key, &self.scale)
             };
             let twin = view.volumes.insert(id, Volume { name, policy, evictions, tree });
             ensure(twin.is_none(), "a bucket is there twice")?;
@@ -132,14 +143,13 @@ impl Catalog {
     pub fn read_from(stream: impl Read, hash_key: [u8; 16], tag_bytes: u32) -> io::Result<Self> {
         let items = &mut Items::new(stream);
         let head: Head = items.read_as()?;
-        ensure(head.snapshots as usize <= MAX_SNAPSHOTS, "there are too many snapshots")?;
         let mut catalog = Self::bare(hash_key, tag_bytes, head.next);
         catalog.feed_bytes = head.feed_bytes;
         for _ in 0..head.reservations {
             catalog.reservations.push(items.read_as()?);
         }
-        catalog.blobs.table = Loaded::default().read(items)?;
-        let mut chunks = Chunks::default();
+        catalog.blobs.table = Loaded::on(&catalog.scale).read(items)?;
+        let mut chunks = Chunks::on(&catalog.scale);
         catalog.live = chunks.read_view(hash_key, items)?;
         for _ in 0..head.snapshots {
             let SnapshotHead { name, lsn, time } = items.read_as()?;

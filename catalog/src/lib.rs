@@ -25,6 +25,7 @@ mod time;
 mod tree;
 mod validate;
 mod view;
+mod weight;
 pub mod wire;
 
 #[cfg(test)]
@@ -42,6 +43,7 @@ pub use record::{NewInode, Record};
 pub use time::Time;
 pub use tree::{Entry, Tree};
 pub use view::{Policy, View, Volume};
+pub use weight::{EXTENT_BYTES, name_bytes, value_bytes};
 
 /// The longest name of a file or of an extended attribute.
 pub const MAX_NAME_BYTES: usize = 255;
@@ -55,5 +57,3 @@ const MAX_LINKS: u32 = 65_000;
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most buckets at one time.
 const MAX_BUCKETS: usize = 1024;
-/// The most snapshots at one time.
-pub const MAX_SNAPSHOTS: usize = 4096;

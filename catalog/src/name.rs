@@ -38,6 +38,10 @@ impl Name {
         Self(Bytes::Inline(bytes.len() as u8, inline))
     }
 
+    pub(crate) fn heap_bytes_for(bytes: &[u8]) -> u64 {
+        if bytes.len() > INLINE_BYTES { bytes.len() as u64 } else { 0 }
+    }
+
     /// Whether a folder can hold an entry of this name.
     pub fn is_component(&self) -> bool {
         !matches!(&**self, b"" | b"." | b"..") && !self.iter().any(|&b| b == b'/' || b == 0)

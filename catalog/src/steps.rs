@@ -56,7 +56,7 @@ impl Catalog {
         }
     }
 
-    pub(crate) fn has_unnamed_copies(&self) -> bool {
+    pub fn has_unnamed_copies(&self) -> bool {
         !self.unnamed_copies().is_empty()
     }
 

@@ -4,28 +4,43 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use crate::weight::{Chunk, Scale, Weighed};
+
 pub(crate) const FANOUT: usize = 64;
 /// Chunks grow by this many items at a time. Doubling would waste a quarter of the catalog.
 const GROWTH: usize = 8;
 
 #[derive(Clone)]
 pub(crate) enum Node<K, V> {
-    Leaf(Vec<(K, V)>),
+    Leaf(Chunk<(K, V)>),
     /// Each child with a key that is above all earlier children's keys and, but for the first
     /// child, no greater than its own.
-    Branch(Vec<(K, Arc<Node<K, V>>)>),
+    Branch(Chunk<(K, Arc<Node<K, V>>)>),
 }
+
+/// A child is weighed by itself.
+impl<K, V> Weighed for Arc<Node<K, V>> {}
 
 #[derive(Clone)]
 pub(crate) struct Table<K, V> {
     /// No node is empty, so an empty table has none.
     pub(crate) root: Option<Arc<Node<K, V>>>,
     pub(crate) len: u64,
+    /// The weight of its rows, whether or not it shares them.
+    pub(crate) bytes: u64,
+    pub(crate) scale: Scale,
 }
 
+impl<K, V> Table<K, V> {
+    pub(crate) fn on(scale: &Scale) -> Self {
+        Self { root: None, len: 0, bytes: 0, scale: scale.clone() }
+    }
+}
+
+/// A table that belongs to no catalog.
 impl<K, V> Default for Table<K, V> {
     fn default() -> Self {
-        Self { root: None, len: 0 }
+        Self::on(&Scale::default())
     }
 }
 
@@ -63,7 +78,26 @@ fn insert_or_split<T>(items: &mut Vec<T>, at: usize, item: T) -> Option<Vec<T>> 
     Some(upper)
 }
 
-impl<K: Ord + Clone, V: Clone> Node<K, V> {
+impl<T: Weighed> Chunk<T> {
+    fn insert_or_split(&mut self, at: usize, item: T) -> Option<Self> {
+        let upper = insert_or_split(self, at, item);
+        self.reweigh();
+        upper.map(|upper| Self::new(upper, self.scale()))
+    }
+
+    fn take(&mut self, at: usize) -> T {
+        let item = self.remove(at);
+        self.reweigh();
+        item
+    }
+
+    fn absorb(&mut self, mut other: Self) {
+        self.append(&mut other);
+        self.reweigh();
+    }
+}
+
+impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Node<K, V> {
     pub(crate) fn width(&self) -> usize {
         match self {
             Self::Leaf(items) => items.len(),
@@ -83,53 +117,55 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
             Self::Leaf(items) => match position(items, &key) {
                 Ok(at) => {
                     *old = Some(std::mem::replace(&mut items[at].1, value));
+                    items.reweigh();
                     None
                 }
-                Err(at) => insert_or_split(items, at, (key, value)).map(Self::Leaf),
+                Err(at) => items.insert_or_split(at, (key, value)).map(Self::Leaf),
             },
             Self::Branch(children) => {
                 let at = child_for(children, &key);
                 let upper = Arc::make_mut(&mut children[at].1).insert(key, value, old)?;
                 let child = (upper.first_key().clone(), Arc::new(upper));
-                insert_or_split(children, at + 1, child).map(Self::Branch)
+                children.insert_or_split(at + 1, child).map(Self::Branch)
             }
         }
     }
 
-    fn remove(&mut self, key: &K) -> Option<V> {
+    fn remove(&mut self, key: &K) -> Option<(K, V)> {
         match self {
             Self::Leaf(items) => {
-                let (_, value) = items.remove(position(items, key).ok()?);
+                let row = items.take(position(items, key).ok()?);
                 if items.capacity() > 2 * items.len() + GROWTH {
-                    items.shrink_to(items.len() + GROWTH);
+                    let room = items.len() + GROWTH;
+                    items.shrink_to(room);
                 }
-                Some(value)
+                Some(row)
             }
             Self::Branch(children) => {
                 let at = child_for(children, key);
-                let value = Arc::make_mut(&mut children[at].1).remove(key)?;
+                let row = Arc::make_mut(&mut children[at].1).remove(key)?;
                 match children[at].1.width() {
-                    0 => drop(children.remove(at)),
+                    0 => drop(children.take(at)),
                     width if width <= FANOUT / 4 => Self::merge(children, at.max(1)),
                     _ => {}
                 }
-                Some(value)
+                Some(row)
             }
         }
     }
 
     /// Joins the child at `upper` to the one before it, if both fit in one chunk with room left.
-    fn merge(children: &mut Vec<(K, Arc<Self>)>, upper: usize) {
+    fn merge(children: &mut Chunk<(K, Arc<Self>)>, upper: usize) {
         let Some((_, node)) = children.get(upper) else { return };
         if children[upper - 1].1.width() + node.width() > FANOUT * 3 / 4 {
             return;
         }
-        let (bound, node) = children.remove(upper);
+        let (bound, node) = children.take(upper);
         match (Arc::make_mut(&mut children[upper - 1].1), Arc::unwrap_or_clone(node)) {
-            (Self::Leaf(lower), Self::Leaf(items)) => lower.extend(items),
+            (Self::Leaf(lower), Self::Leaf(items)) => lower.absorb(items),
             (Self::Branch(lower), Self::Branch(mut nodes)) => {
                 nodes[0].0 = bound;
-                lower.extend(nodes);
+                lower.absorb(nodes);
             }
             _ => unreachable!("siblings have the same height"),
         }
@@ -161,7 +197,7 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
     }
 }
 
-impl<K: Ord + Clone, V: Clone> Table<K, V> {
+impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Table<K, V> {
     pub(crate) fn get(&self, key: &K) -> Option<&V> {
         let mut node = self.root.as_deref()?;
         loop {
@@ -172,6 +208,7 @@ impl<K: Ord + Clone, V: Clone> Table<K, V> {
         }
     }
 
+    /// For a change that leaves the weight as it is.
     pub(crate) fn get_mut(&mut self, key: &K) -> Option<&mut V> {
         let mut node = self.root.as_mut()?;
         loop {
@@ -189,19 +226,23 @@ impl<K: Ord + Clone, V: Clone> Table<K, V> {
     }
 
     pub(crate) fn insert(&mut self, key: K, value: V) -> Option<V> {
-        let root = self.root.get_or_insert_with(|| Arc::new(Node::Leaf(Vec::new())));
-        let mut old = None;
-        if let Some(upper) = Arc::make_mut(root).insert(key, value, &mut old) {
-            let halves = [root.clone(), Arc::new(upper)];
-            *root = Arc::new(Node::Branch(halves.map(|n| (n.first_key().clone(), n)).into()));
+        let empty = || Arc::new(Node::Leaf(Chunk::new(Vec::new(), &self.scale)));
+        let (root, row, mut old) = (self.root.get_or_insert_with(empty), (key, value), None);
+        let (row_bytes, value_bytes) = (row.weight(), row.1.heap_bytes());
+        if let Some(upper) = Arc::make_mut(root).insert(row.0, row.1, &mut old) {
+            let halves = [root.clone(), Arc::new(upper)].map(|n| (n.first_key().clone(), n));
+            *root = Arc::new(Node::Branch(Chunk::new(halves.into(), &self.scale)));
         }
-        self.len += u64::from(old.is_none());
+        match &old {
+            None => (self.len, self.bytes) = (self.len + 1, self.bytes + row_bytes),
+            Some(old) => self.bytes = self.bytes + value_bytes - old.heap_bytes(),
+        }
         old
     }
 
     pub(crate) fn remove(&mut self, key: &K) -> Option<V> {
-        let value = Arc::make_mut(self.root.as_mut()?).remove(key)?;
-        self.len -= 1;
+        let row = Arc::make_mut(self.root.as_mut()?).remove(key)?;
+        (self.len, self.bytes) = (self.len - 1, self.bytes - row.weight());
         while let Some(root) = self.root.as_deref() {
             self.root = match root {
                 Node::Branch(children) if children.len() == 1 => Some(children[0].1.clone()),
@@ -209,7 +250,7 @@ impl<K: Ord + Clone, V: Clone> Table<K, V> {
                 _ => break,
             };
         }
-        Some(value)
+        Some(row.1)
     }
 
     /// The last item whose key is no greater than `key`.

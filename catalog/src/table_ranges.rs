@@ -4,10 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::table::{FANOUT, Node, Table, child_for};
+use crate::weight::{Chunk, Weighed};
 
 type Root<K, V> = Option<Arc<Node<K, V>>>;
 
-impl<K: Ord + Clone, V: Clone> Node<K, V> {
+impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Node<K, V> {
     fn height(&self) -> usize {
         match self {
             Self::Leaf(_) => 0,
@@ -15,10 +16,12 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
         }
     }
 
-    fn rows(&self) -> u64 {
+    /// How many rows it has, and their weight.
+    fn measure(&self) -> (u64, u64) {
         match self {
-            Self::Leaf(items) => items.len() as u64,
-            Self::Branch(children) => children.iter().map(|(_, child)| child.rows()).sum(),
+            Self::Leaf(items) => (items.len() as u64, items.bytes()),
+            Self::Branch(children) => (children.iter().map(|(_, child)| child.measure()))
+                .fold((0, 0), |sum, child| (sum.0 + child.0, sum.1 + child.1)),
         }
     }
 
@@ -38,7 +41,12 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
 
     fn branch(children: impl IntoIterator<Item = Arc<Self>>) -> Root<K, V> {
         let bounded = children.into_iter().map(|child| (child.least_key().clone(), child));
-        Some(Arc::new(Self::Branch(bounded.collect()))).filter(|node| node.width() > 0)
+        let bounded = Vec::from_iter(bounded);
+        let scale = match &*bounded.first()?.1 {
+            Self::Leaf(items) => items.scale().clone(),
+            Self::Branch(children) => children.scale().clone(),
+        };
+        Some(Arc::new(Self::Branch(Chunk::new(bounded, &scale))))
     }
 
     /// The rows below `key` and the others. Both parts are as high as this node.
@@ -46,8 +54,9 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
         match self {
             Self::Leaf(items) => {
                 let (lower, upper) = items.split_at(items.partition_point(|(k, _)| k < key));
-                let leaf = |items: &[(K, V)]| {
-                    (!items.is_empty()).then(|| Arc::new(Self::Leaf(items.to_vec())))
+                let leaf = |part: &[(K, V)]| {
+                    let chunk = || Chunk::new(part.to_vec(), items.scale());
+                    (!part.is_empty()).then(|| Arc::new(Self::Leaf(chunk())))
                 };
                 (leaf(lower), leaf(upper))
             }
@@ -67,8 +76,9 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
     /// side of the seam become one wherever they fit, so that cutting and joining leaves no slivers.
     fn join(lower: Arc<Self>, upper: Arc<Self>) -> Vec<Arc<Self>> {
         if let (Self::Leaf(first), Self::Leaf(second)) = (&*lower, &*upper) {
+            let both = || Chunk::new([&first[..], second].concat(), first.scale());
             return match first.len() + second.len() <= FANOUT {
-                true => vec![Arc::new(Self::Leaf([&first[..], second].concat()))],
+                true => vec![Arc::new(Self::Leaf(both()))],
                 false => vec![lower, upper],
             };
         }
@@ -82,12 +92,15 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
     }
 }
 
-fn split<K: Ord + Clone, V: Clone>(root: Root<K, V>, key: &K) -> (Root<K, V>, Root<K, V>) {
+fn split<K: Ord + Clone + Weighed, V: Clone + Weighed>(
+    root: Root<K, V>,
+    key: &K,
+) -> (Root<K, V>, Root<K, V>) {
     let (lower, upper) = root.map_or((None, None), |root| root.split(key));
     (without_stem(lower), without_stem(upper))
 }
 
-fn without_stem<K: Ord + Clone, V: Clone>(mut root: Root<K, V>) -> Root<K, V> {
+fn without_stem<K: Ord + Clone + Weighed, V: Clone + Weighed>(mut root: Root<K, V>) -> Root<K, V> {
     while let Some(Node::Branch(children)) = root.as_deref()
         && let [(_, only)] = &children[..]
     {
@@ -96,21 +109,25 @@ fn without_stem<K: Ord + Clone, V: Clone>(mut root: Root<K, V>) -> Root<K, V> {
     root
 }
 
-fn join<K: Ord + Clone, V: Clone>(lower: Root<K, V>, upper: Root<K, V>) -> Root<K, V> {
+fn join<K: Ord + Clone + Weighed, V: Clone + Weighed>(
+    lower: Root<K, V>,
+    upper: Root<K, V>,
+) -> Root<K, V> {
     match (lower, upper) {
         (Some(lower), Some(upper)) => without_stem(Node::branch(Node::join(lower, upper))),
         (lower, upper) => lower.or(upper),
     }
 }
 
-impl<K: Ord + Clone, V: Clone> Table<K, V> {
+impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Table<K, V> {
     /// Puts `rows`, which lie in `range`, in the place of those there, and returns those. It takes
     /// time only to count the chunks that go.
     pub(crate) fn replace_range(&mut self, range: Range<K>, rows: Self) -> Self {
         let (below, rest) = split(self.root.take(), &range.start);
         let (within, above) = split(rest, &range.end);
-        let taken = Self { len: within.as_ref().map_or(0, |root| root.rows()), root: within };
-        self.len = self.len - taken.len + rows.len;
+        let (len, bytes) = within.as_ref().map_or((0, 0), |root| root.measure());
+        let taken = Self { root: within, len, bytes, scale: self.scale.clone() };
+        (self.len, self.bytes) = (self.len - len + rows.len, self.bytes - bytes + rows.bytes);
         self.root = join(join(below, rows.root), above);
         taken
     }

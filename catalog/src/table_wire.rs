@@ -7,6 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::table::{FANOUT, Node, Table};
+use crate::weight::{Chunk, Scale, Weighed};
 use crate::wire::{Malformed, Wire, ensure};
 
 /// More than a full chunk of the largest extended attributes takes.
@@ -97,7 +98,7 @@ impl Written {
             })?,
             Node::Branch(children) => {
                 items.write(|out| (BRANCH, children.len() as u32).put(out))?;
-                for (_, child) in children {
+                for (_, child) in children.iter() {
                     self.write_node(child, items)?;
                 }
             }
@@ -108,34 +109,38 @@ impl Written {
 }
 
 #[derive(Clone)]
-struct Chunk<K, V> {
+struct Subtree<K, V> {
     node: Arc<Node<K, V>>,
     first: K,
     last: K,
     height: u8,
     len: u64,
+    bytes: u64,
 }
 
 /// The chunks of one kind that are read already.
-pub(crate) struct Loaded<K, V>(Vec<Chunk<K, V>>);
+pub(crate) struct Loaded<K, V>(Vec<Subtree<K, V>>, Scale);
 
-impl<K, V> Default for Loaded<K, V> {
-    fn default() -> Self {
-        Self(Vec::new())
+impl<K: Wire + Ord + Clone + Weighed, V: Wire + Clone + Weighed> Loaded<K, V> {
+    pub(crate) fn on(scale: &Scale) -> Self {
+        Self(Vec::new(), scale.clone())
     }
-}
 
-impl<K: Wire + Ord + Clone, V: Wire + Clone> Loaded<K, V> {
     pub(crate) fn read(&mut self, items: &mut Items<impl Read>) -> io::Result<Table<K, V>> {
-        let root = self.read_node(items, 0)?;
-        Ok(root.map_or_else(Table::default, |root| Table { root: Some(root.node), len: root.len }))
+        let empty = Table::on(&self.1);
+        Ok(match self.read_node(items, 0)? {
+            Some(Subtree { node, len, bytes, .. }) => {
+                Table { root: Some(node), len, bytes, ..empty }
+            }
+            None => empty,
+        })
     }
 
     fn read_node(
         &mut self,
         items: &mut Items<impl Read>,
         depth: u8,
-    ) -> io::Result<Option<Chunk<K, V>>> {
+    ) -> io::Result<Option<Subtree<K, V>>> {
         ensure(depth < MAX_HEIGHT, "a table is too deep")?;
         let mut body = items.read()?;
         let chunk = match u8::take(&mut body)? {
@@ -144,7 +149,7 @@ impl<K: Wire + Ord + Clone, V: Wire + Clone> Loaded<K, V> {
                 let chunk = self.0.get(u64::from_bytes(body)? as usize);
                 return Ok(Some(chunk.ok_or(Malformed("a shared chunk is unknown"))?.clone()));
             }
-            LEAF => Self::leaf(Wire::from_bytes(body)?)?,
+            LEAF => self.leaf(Wire::from_bytes(body)?)?,
             BRANCH => {
                 let count = u32::from_bytes(body)? as usize;
                 ensure((1..=FANOUT).contains(&count), "a chunk has a wrong width")?;
@@ -153,7 +158,7 @@ impl<K: Wire + Ord + Clone, V: Wire + Clone> Loaded<K, V> {
                     let child = self.read_node(items, depth + 1)?;
                     children.push(child.ok_or(Malformed("a chunk is empty"))?);
                 }
-                Self::branch(children)?
+                self.branch(children)?
             }
             _ => return Err(Malformed("a chunk's tag is unknown").into()),
         };
@@ -161,23 +166,28 @@ impl<K: Wire + Ord + Clone, V: Wire + Clone> Loaded<K, V> {
         Ok(Some(chunk))
     }
 
-    fn leaf(rows: Vec<(K, V)>) -> Result<Chunk<K, V>, Malformed> {
+    fn leaf(&self, rows: Vec<(K, V)>) -> Result<Subtree<K, V>, Malformed> {
         ensure((1..=FANOUT).contains(&rows.len()), "a chunk has a wrong width")?;
         ensure(rows.is_sorted_by(|a, b| a.0 < b.0), "keys are out of order")?;
         let (first, last) = (rows[0].0.clone(), rows[rows.len() - 1].0.clone());
-        let len = rows.len() as u64;
-        Ok(Chunk { node: Arc::new(Node::Leaf(rows)), first, last, height: 0, len })
+        let rows = Chunk::new(rows, &self.1);
+        let (len, bytes) = (rows.len() as u64, rows.bytes());
+        Ok(Subtree { node: Arc::new(Node::Leaf(rows)), first, last, height: 0, len, bytes })
     }
 
-    fn branch(children: Vec<Chunk<K, V>>) -> Result<Chunk<K, V>, Malformed> {
+    fn branch(&self, children: Vec<Subtree<K, V>>) -> Result<Subtree<K, V>, Malformed> {
         let fit = children.is_sorted_by(|a, b| a.last < b.first && a.height == b.height);
         ensure(fit && children[0].height < MAX_HEIGHT, "chunks are out of order")?;
-        Ok(Chunk {
+        Ok(Subtree {
             first: children[0].first.clone(),
             last: children[children.len() - 1].last.clone(),
             height: children[0].height + 1,
             len: children.iter().map(|child| child.len).sum(),
-            node: Arc::new(Node::Branch(children.into_iter().map(|c| (c.first, c.node)).collect())),
+            bytes: children.iter().map(|child| child.bytes).sum(),
+            node: Arc::new(Node::Branch(Chunk::new(
+                children.into_iter().map(|child| (child.first, child.node)).collect(),
+                &self.1,
+            ))),
         })
     }
 }

@@ -8,7 +8,11 @@ use siphasher::sip::SipHasher13;
 use crate::extents::Displaced;
 use crate::inode::Link;
 use crate::table::Table;
+use crate::weight::{Load, Scale};
 use crate::{Cookie, Extent, Inode, InodeId, Kind, Name, Refusal, Time, wire_struct};
+
+/// What a tree takes in each view that has it, beside its chunks.
+const HEAD_BYTES: u64 = 640;
 
 /// One name in a folder.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,9 +61,47 @@ pub struct Tree {
     pub(crate) files: u64,
     /// Clones can take this past any bound. It wraps, so that it can be counted down again.
     pub(crate) covered_bytes: u64,
+    pub(crate) _head: Load,
 }
 
 impl Tree {
+    pub(crate) fn new(hash_key: [u8; 16], scale: &Scale) -> Self {
+        Self {
+            hash_key,
+            inodes: Table::on(scale),
+            entries: Table::on(scale),
+            index: Table::on(scale),
+            more_links: Table::on(scale),
+            extents: Table::on(scale),
+            values: Table::on(scale),
+            provisional: Table::on(scale),
+            files: 0,
+            covered_bytes: 0,
+            _head: scale.load(HEAD_BYTES),
+        }
+    }
+
+    /// The weight of its rows, whether or not it shares them.
+    pub fn bytes(&self) -> u64 {
+        let names = self.entries.bytes + self.index.bytes + self.more_links.bytes;
+        self.inodes.bytes + names + self.extents.bytes + self.values.bytes
+    }
+
+    /// The weight of its extended attributes, and of the targets of its symbolic links.
+    pub fn value_bytes(&self) -> u64 {
+        self.values.bytes
+    }
+
+    /// The part of [`Tree::value_bytes`] that one inode has.
+    pub fn value_bytes_of(&self, id: InodeId) -> u64 {
+        self.values(id).map(|(name, value)| crate::value_bytes(name, value)).sum()
+    }
+
+    /// Its folders, hard links and all else that has a name and is no regular file.
+    pub fn other_count(&self) -> u64 {
+        self.inodes.len - self.files - 1 + self.more_links.len
+    }
+
     pub fn inode(&self, id: InodeId) -> Option<&Inode> {
         self.inodes.get(&id)
     }
@@ -115,6 +157,10 @@ impl Tree {
             }
             below = IndexKey::new(hash, Cookie(link.cookie.0.checked_sub(1)?));
         }
+    }
+
+    pub fn lookup(&self, folder: InodeId, name: &[u8]) -> Option<InodeId> {
+        self.find(folder, name).map(|(_, id)| id)
     }
 
     /// The folder's names that come after `after`.

@@ -1,6 +1,7 @@
 //! The whole namespace at one moment: the main tree, the buckets and the hidden volume.
 
 use std::collections::BTreeMap;
+use std::num::NonZero;
 
 use crate::wire::{Malformed, Wire, ensure};
 use crate::{Cookie, Inode, InodeId, Kind, Name, Tree, VolumeId};
@@ -15,6 +16,8 @@ pub struct Policy {
     pub ttl_seconds: Option<u64>,
     /// A bucket that keeps its files can do without whole files. Format 1 lacks this.
     pub whole_files_off: bool,
+    /// In a cache, each folder this far below the top is evicted whole. Format 1 lacks this.
+    pub entry_depth: Option<NonZero<u8>>,
 }
 
 impl Policy {
@@ -23,18 +26,22 @@ impl Policy {
     }
 }
 
-/// The two flags share the byte that in format 1 only says whether it is a cache.
+/// The flags share the byte that in format 1 only says whether it is a cache.
 impl Wire for Policy {
     fn put(&self, out: &mut Vec<u8>) {
-        out.push(u8::from(self.cache) | u8::from(self.whole_files_off) << 1);
+        let flags = [self.cache, self.whole_files_off, self.entry_depth.is_some()].map(u8::from);
+        out.push(flags[0] | flags[1] << 1 | flags[2] << 2);
         (self.limit_bytes, self.ttl_seconds).put(out);
+        out.extend(self.entry_depth.map(NonZero::get));
     }
 
     fn take(input: &mut &[u8]) -> Result<Self, Malformed> {
         let (flags, (limit_bytes, ttl_seconds)): (u8, _) = Wire::take(input)?;
-        ensure(flags < 4, "a policy has an unknown flag")?;
+        ensure(flags < 8, "a policy has an unknown flag")?;
         let (cache, whole_files_off) = (flags & 1 != 0, flags & 2 != 0);
-        Ok(Self { cache, limit_bytes, ttl_seconds, whole_files_off })
+        let mut depth = || NonZero::new(u8::take(input)?).ok_or(Malformed("a depth is zero"));
+        let entry_depth = (flags & 4 != 0).then(&mut depth).transpose()?;
+        Ok(Self { cache, limit_bytes, ttl_seconds, whole_files_off, entry_depth })
     }
 }
 
@@ -69,6 +76,14 @@ impl View {
         visible.map(|(_, volume)| volume.tree.objects()).sum()
     }
 
+    /// The weight of what a snapshot of it would hold.
+    pub fn shareable_bytes(&self) -> u64 {
+        let kept = self.volumes.values().filter(|volume| !volume.policy.cache);
+        let rows: u64 = kept.map(|volume| volume.tree.bytes()).sum();
+        // The branches above the rows.
+        rows + rows / 16
+    }
+
     pub fn buckets(&self) -> impl Iterator<Item = (VolumeId, &Volume)> {
         self.volumes().filter(|(id, _)| id.is_bucket())
     }
@@ -87,8 +102,8 @@ impl View {
     }
 
     pub fn lookup(&self, folder: InodeId, name: &[u8]) -> Option<InodeId> {
-        match self.tree(folder)?.find(folder, name) {
-            Some((_, id)) => Some(id),
+        match self.tree(folder)?.lookup(folder, name) {
+            Some(id) => Some(id),
             None if folder == InodeId::ROOT => self.bucket(name).map(VolumeId::root),
             None => None,
         }

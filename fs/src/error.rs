@@ -115,6 +115,11 @@ pub enum StoreError {
     #[error("{store}: {why}; nothing was changed; run `keelfs check {store}`")]
     Damaged { store: String, why: String },
     #[error(
+        "{store}: {first} is damaged, of {count} in all, and --on-damage refuse is in force; nothing \
+         was changed. `keelfs check {store}` names each, and --on-damage keep or drop mounts it"
+    )]
+    DamagedFiles { store: String, first: String, count: usize },
+    #[error(
         "{store}: {why}; nothing was changed. If the store is being copied, finish the copy; \
          otherwise run `keelfs check {store}`"
     )]

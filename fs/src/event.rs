@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keelfs_catalog::{Cookie, InodeId, Name, Time, View};
+use keelfs_catalog::{Cookie, InodeId, Kind, Name, Time, View};
 
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -17,7 +17,7 @@ pub enum Event {
     /// A command made or deleted this name, or changed what it stands for.
     Replaced { folder: InodeId, name: Name },
     /// Any name or inode outside the cache buckets may have changed.
-    RolledBack { top_names: TopNames },
+    RolledBack(Arc<Reversal>),
     /// A read found bytes that are not what was written.
     Damaged { path: Vec<u8>, why: String },
     /// A write or a sync failed, and the store takes no more changes.
@@ -28,19 +28,45 @@ pub enum Event {
     Traced { inode: InodeId, step: Step },
 }
 
-/// The names that the top folder had before a rollback, or has after it.
-#[derive(Clone)]
-pub struct TopNames(pub(crate) Arc<[View]>);
+/// The two sides of a rollback. Comparing them needs no lock.
+pub struct Reversal {
+    pub(crate) before: View,
+    pub(crate) after: View,
+}
 
-impl TopNames {
-    pub fn iter(&self) -> impl Iterator<Item = &Name> {
-        self.0.iter().flat_map(|view| view.list(InodeId::ROOT, Cookie(0))).map(|(_, name, _)| name)
+impl Reversal {
+    /// Whether anything but its access time may differ. Each change sets the ctime.
+    pub fn has_changed(&self, id: InodeId) -> bool {
+        let version = |view: &View| {
+            view.inode(id)
+                .map(|inode| (inode.size, inode.attributes().mtime, inode.attributes().ctime))
+        };
+        version(&self.before) != version(&self.after)
+    }
+
+    /// Whether it is a folder that had been removed while someone was in it.
+    pub fn was_removed_folder(&self, id: InodeId) -> bool {
+        self.before.inode(id).is_some_and(|inode| inode.kind == Kind::Folder && inode.links == 0)
+    }
+
+    /// The names in a folder that stand for another inode than they did, or for one that has changed.
+    /// A folder that has merely changed inside is not among them.
+    pub fn changed_names(&self, folder: InodeId) -> impl Iterator<Item = &Name> {
+        let (before, after) = (&self.before, &self.after);
+        let is_folder = |id| after.inode(id).is_some_and(|inode| inode.kind == Kind::Folder);
+        let gone = before
+            .list(folder, Cookie(0))
+            .filter(move |(_, name, _)| after.lookup(folder, name).is_none());
+        let new = after.list(folder, Cookie(0)).filter(move |(_, name, id)| {
+            before.lookup(folder, name) != Some(*id) || !is_folder(*id) && self.has_changed(*id)
+        });
+        gone.chain(new).map(|(_, name, _)| name)
     }
 }
 
-impl std::fmt::Debug for TopNames {
+impl std::fmt::Debug for Reversal {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_list().entries(self.iter()).finish()
+        f.debug_struct("Reversal").finish_non_exhaustive()
     }
 }
 

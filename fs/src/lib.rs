@@ -32,7 +32,7 @@
 // | `maps`, `text`, `paths`, `progress`, `clock`, `metrics`, `tasks`, `event`, `error` | the words |
 // | `options`, `note` | how a store is opened; what a record means to the change feed |
 // | `folder` | the store's folder: header, lock, reserve, checkpoint files |
-// | `context`, `settings`, `drafts` | what needs no lock; what a store remembers; open files |
+// | `context`, `settings`, `drafts`, `cache_entry` | what needs no lock; what a store remembers; open files; folders that a cache evicts whole |
 // | `quarantine`, `status` | files that are set aside; a store at a glance |
 // | `unfinished` | durable copies of drafts that stay open |
 // | `recovery` | from a folder to a verified catalog |
@@ -44,6 +44,7 @@
 
 #[warn(missing_docs)]
 mod api;
+mod cache_entry;
 mod clock;
 mod context;
 mod drafts;

@@ -1,7 +1,11 @@
 //! How a store is opened.
 
+use std::num::NonZero;
 use std::sync::Arc;
 
+use keelfs_catalog::wire_enum;
+
+use crate::error::StoreError;
 use crate::progress::Progress;
 
 const MIB: u64 = 1 << 20;
@@ -36,6 +40,20 @@ pub enum Atime {
     Never,
 }
 
+/// What a mount does with a damaged file outside a cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnDamage {
+    /// It goes to the quarantine.
+    #[default]
+    Drop,
+    /// It stays, and its bad blocks give EIO until they are overwritten.
+    Keep,
+    /// The mount fails.
+    Refuse,
+}
+
+wire_enum!(OnDamage { 1 => Drop {}, 2 => Keep {}, 3 => Refuse {} });
+
 #[derive(Clone)]
 pub struct Options {
     /// Make the store if its folder is absent or empty.
@@ -48,6 +66,12 @@ pub struct Options {
     pub atime: Atime,
     /// The budget for bytes that are written and not yet on disk.
     pub memory_bytes: u64,
+    /// The bound on the catalog. A change that would pass it gets ENOSPC.
+    pub catalog_memory_bytes: u64,
+    /// Replaces what the store remembers.
+    pub on_damage: Option<OnDamage>,
+    /// Changes the entry depth of a store that is a cache. `Some(None)` ends it.
+    pub entry_depth: Option<Option<NonZero<u8>>>,
     /// Makes a new store a cache, or changes the size of one. An ordinary store refuses it.
     pub cache_bytes: Option<u64>,
     /// Changes how much log is kept for the change feed.
@@ -70,6 +94,25 @@ pub struct Options {
 impl Options {
     pub const MIN_MEMORY_BYTES: u64 = MIB;
     pub const MIN_CACHE_BYTES: u64 = MIB;
+
+    /// Refuses what only a cache can have, or only a store that is none.
+    pub(crate) fn require_fit(&self, is_cache: bool) -> Result<(), StoreError> {
+        if self.entry_depth.flatten().is_some() && !is_cache {
+            let why = "only a cache has one; give it with --cache, or to a cache bucket";
+            return Err(StoreError::refused("set an entry depth", why));
+        }
+        if self.on_damage.is_some_and(|it| it != OnDamage::Drop) && is_cache {
+            return Err(StoreError::refused(
+                "set --on-damage",
+                "a cache always drops what is damaged",
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn machine_memory_bytes() -> u64 {
+    nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |machine| machine.ram_total())
 }
 
 impl Default for Options {
@@ -82,6 +125,9 @@ impl Default for Options {
             durability: Durability::default(),
             atime: Atime::default(),
             memory_bytes: 128 * MIB,
+            catalog_memory_bytes: machine_memory_bytes() / 2,
+            on_damage: None,
+            entry_depth: None,
             cache_bytes: None,
             feed_bytes: None,
             key: None,

@@ -10,10 +10,14 @@ use keelfs_catalog::wire::Wire;
 use keelfs_catalog::{Catalog, Name, Record, Time, VolumeId};
 
 use crate::folder::{Feature, StoreFolder};
+use crate::options::OnDamage;
 
 /// `--whole-files=always`. It has no value: it is there or not.
 pub(crate) const WHOLE_FILES_ALWAYS: Setting<()> =
     Setting::new("whole-files", Feature::WholeFilesAlways);
+
+/// `--on-damage`, unless it is the default.
+pub(crate) const ON_DAMAGE: Setting<OnDamage> = Setting::new("on-damage", Feature::OnDamage);
 
 pub(crate) struct Setting<T> {
     name: &'static str,
@@ -36,23 +40,25 @@ impl<T: Wire + PartialEq> Setting<T> {
         T::from_bytes(catalog.live().tree(top)?.xattr(top, &self.name())?).ok()
     }
 
-    /// The records that give the setting this value, or with `None` forget it. If there are any,
-    /// the store is marked for them first, so the state's lock must not be held.
+    /// Adds the records that give the setting this value, or with `None` forget it. If there are
+    /// any, the store is marked for them first, so the state's lock must not be held.
     pub(crate) fn prepare(
         &self,
         store: &StoreFolder,
         catalog: &Catalog,
         value: Option<T>,
         time: Time,
-    ) -> io::Result<Vec<Record>> {
+        records: &mut Vec<Record>,
+    ) -> io::Result<()> {
         if self.get(catalog) == value {
-            return Ok(Vec::new());
+            return Ok(());
         }
         store.add_feature(self.feature)?;
         let (inode, value) = (VolumeId::HIDDEN.root(), value.map(|value| value.to_bytes().into()));
-        let is_first = catalog.live().volume(VolumeId::HIDDEN).is_none();
-        let create = is_first.then_some(Record::CreateHiddenVolume { time });
-        let set = Record::SetXattr { inode, name: self.name(), value, time };
-        Ok(create.into_iter().chain([set]).collect())
+        let is_first = catalog.live().volume(VolumeId::HIDDEN).is_none()
+            && !records.iter().any(|record| matches!(record, Record::CreateHiddenVolume { .. }));
+        records.extend(is_first.then_some(Record::CreateHiddenVolume { time }));
+        records.push(Record::SetXattr { inode, name: self.name(), value, time });
+        Ok(())
     }
 }

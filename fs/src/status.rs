@@ -1,11 +1,12 @@
 //! A store's state at a glance.
 
-use std::time::SystemTime;
+use std::num::NonZero;
+use std::time::{Duration, SystemTime};
 
 use keelfs_catalog::{Catalog, VolumeId};
 use keelfs_wal::Lsn;
 
-use crate::options::Atime;
+use crate::options::{Atime, OnDamage};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -34,7 +35,17 @@ pub struct Status {
     pub checkpoint_lsn: Lsn,
     /// Known if the checkpoint was written since the store was opened.
     pub checkpoint_time: Option<SystemTime>,
-    /// When the last scrub since the store was opened ended, and the damaged files that it found.
+    /// Those that the mount kept or the last scrub found, and reads since then.
+    pub damaged_files: u64,
+    /// The files that were dropped for damage and are still in the quarantine.
+    pub quarantined_damaged_files: u64,
+    pub on_damage: OnDamage,
+    pub entry_depth: Option<NonZero<u8>>,
+    /// What the catalog counts as against its bound.
+    pub catalog_bytes: u64,
+    /// How long the oldest call that the disk has not answered has taken so far.
+    pub disk_wait: Duration,
+    /// When the last scrub ended, and the damaged files that it found.
     pub last_scrub: Option<(SystemTime, u64)>,
     pub snapshots: u64,
     pub buckets: u64,
@@ -47,12 +58,18 @@ pub struct Status {
 }
 
 impl Status {
+    /// A disk that has left a call unanswered for this long is worth telling of.
+    pub const SILENCE: Duration = Duration::from_secs(1);
+
     /// What a catalog says, given the size of the data files.
     pub(crate) fn of(catalog: &Catalog, data_bytes: u64) -> Self {
         let (live, usage) = (catalog.live(), catalog.blobs().total());
         let live_bytes = usage.live_bytes + usage.retired_bytes;
         Self {
             cache_bytes: live.volume(VolumeId::MAIN).and_then(|main| main.policy.limit_bytes),
+            entry_depth: live.volume(VolumeId::MAIN).and_then(|main| main.policy.entry_depth),
+            on_damage: crate::settings::ON_DAMAGE.get(catalog).unwrap_or_default(),
+            catalog_bytes: catalog.bound_bytes(),
             objects: live.objects(),
             live_bytes,
             dead_bytes: data_bytes.saturating_sub(live_bytes),

@@ -19,6 +19,9 @@ mod output;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
+    if let Some(exit) = fuse::run_if_courier() {
+        return exit;
+    }
     commands::run(cli::parse()).unwrap_or_else(|failure| {
         output::note(&failure);
         ExitCode::from(failure.exit as u8)

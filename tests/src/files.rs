@@ -7,7 +7,7 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
-use crate::content::{errno, files_under, names};
+use crate::content::{errno, files_under, flip, locate, names};
 use crate::store::TestStore;
 
 /// Closes a file and returns the verdict, which dropping it would throw away.
@@ -77,6 +77,14 @@ impl TestStore {
     #[track_caller]
     pub fn barrier(&self) {
         self.begin("barrier", "barrier").sync_all().unwrap();
+    }
+
+    /// Flips a bit where the data files hold the start of `bytes`.
+    #[track_caller]
+    pub fn rot(&self, bytes: &[u8]) {
+        let (file, offset) =
+            locate(self.path.join("data"), bytes).expect("no data file has the bytes");
+        flip(file, offset);
     }
 
     /// The bytes that the store's files, or one of its folders, take on the host's disk.

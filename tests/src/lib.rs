@@ -36,7 +36,7 @@ pub use binary::binary;
 pub use command::{Outcome, Run, keelfs, pid_of, sh};
 pub use content::{errno, files_under, fingerprint, flip, locate, names, noise};
 pub use files::{close, put};
-pub use image::{Format, Image};
+pub use image::{Format, Image, crowd};
 pub use kernel::{Mapping, shut_down};
 pub use need::{Need, need};
 pub use peer::{HALF_WRITE, Peer, python};

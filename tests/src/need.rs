@@ -24,6 +24,10 @@ pub enum Need {
     Python(&'static str),
     /// A file or folder of the machine's.
     Path(&'static str),
+    /// A filesystem that the kernel has loaded.
+    Filesystem(&'static str),
+    /// This version of Linux or a later one.
+    Kernel(u32, u32),
     /// The released `keelfs`, or the history to build it from.
     Release,
 }
@@ -68,6 +72,18 @@ impl Need {
                 (!found.success()).then(|| format!("the Python module {module}"))
             }),
             Self::Path(path) => (!Path::new(path).exists()).then(|| path.into()),
+            Self::Filesystem(name) => {
+                let known = std::fs::read_to_string("/proc/filesystems").unwrap();
+                (!known.split_whitespace().any(|it| it == name))
+                    .then(|| format!("a kernel with {name}"))
+            }
+            Self::Kernel(major, minor) => {
+                let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+                let numbers = release
+                    .split(|it: char| !it.is_ascii_digit())
+                    .map_while(|it| it.parse::<u32>().ok());
+                numbers.lt([major, minor]).then(|| format!("Linux {major}.{minor}"))
+            }
             Self::Release => crate::release::provide(),
         }
     }

@@ -158,6 +158,15 @@ impl TestStore {
         status[name].as_u64().unwrap_or_else(|| panic!("no number {name} in {status}"))
     }
 
+    /// One series of `keelfs metrics`, by its name after `keelfs_` and its labels.
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> f64 {
+        let (text, start) =
+            (self.on_mount(&["metrics"]).succeeds().stdout, format!("keelfs_{series} "));
+        let value = text.lines().find_map(|line| line.strip_prefix(&start)?.parse().ok());
+        value.unwrap_or_else(|| panic!("no {series} in {text}"))
+    }
+
     /// What the daemon has written to the log file that `status` names.
     pub fn daemon_log(&self) -> String {
         let bytes = self.log_file.as_ref().and_then(|path| fs::read(path).ok());

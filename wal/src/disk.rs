@@ -42,7 +42,7 @@ pub trait Disk: Send + Sync {
     fn remove_folder(&self, path: &str) -> io::Result<()>;
     /// Replaces `to` if it exists.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
-    /// Makes `to` a hard link to `from`.
+    /// Makes `to` a hard link to `from`, or a synced copy of it where the host has no links.
     fn link(&self, from: &str, to: &str) -> io::Result<()>;
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     /// Cheap enough to call for every write.

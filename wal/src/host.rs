@@ -6,6 +6,8 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::dir::Dir;
 use nix::errno::Errno;
@@ -25,13 +27,29 @@ const FOLDER_FLAGS: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(OFla
 #[derive(Debug)]
 pub struct HostDisk {
     root: OwnedFd,
-    direct: bool,
+    /// Cleared once the host has taken `O_DIRECT` and then refused a call for it.
+    direct: Arc<AtomicBool>,
 }
 
 impl HostDisk {
     /// Opens the folder `root`. With `direct`, files use `O_DIRECT` wherever the host accepts it.
     pub fn open(root: &Path, direct: bool) -> io::Result<HostDisk> {
-        Ok(HostDisk { root: fcntl::open(root, FOLDER_FLAGS, Mode::empty())?, direct })
+        Ok(HostDisk {
+            root: fcntl::open(root, FOLDER_FLAGS, Mode::empty())?,
+            direct: Arc::new(direct.into()),
+        })
+    }
+
+    /// In place of a hard link, on a host that has none.
+    fn copy(&self, from: &str, to: &str) -> io::Result<()> {
+        let open = |path, flags| {
+            let mode = Mode::S_IRUSR | Mode::S_IWUSR;
+            fcntl::openat(&self.root, path, flags | OFlag::O_CLOEXEC, mode).map(File::from)
+        };
+        let mut source = open(from, OFlag::O_RDONLY)?;
+        let mut copy = open(to, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL)?;
+        let copied = io::copy(&mut source, &mut copy).and_then(|_| copy.sync_data());
+        copied.inspect_err(|_| drop(self.remove(to)))
     }
 
     fn open_folder(&self, folder: &str) -> nix::Result<OwnedFd> {
@@ -71,8 +89,8 @@ impl Disk for HostDisk {
         };
         let mode = Mode::S_IRUSR | Mode::S_IWUSR;
         let file = until_done(|| fcntl::openat(&self.root, path, flags | OFlag::O_CLOEXEC, mode))?;
-        let direct = self.direct && access != Access::Read && try_direct(&file)?;
-        Ok(Arc::new(HostFile { file: file.into(), direct }))
+        let direct = self.direct.load(Relaxed) && access != Access::Read && try_direct(&file)?;
+        Ok(Arc::new(HostFile { file: file.into(), direct: direct.then(|| self.direct.clone()) }))
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
@@ -108,7 +126,10 @@ impl Disk for HostDisk {
     }
 
     fn link(&self, from: &str, to: &str) -> io::Result<()> {
-        Ok(unistd::linkat(&self.root, from, &self.root, to, AtFlags::empty())?)
+        match unistd::linkat(&self.root, from, &self.root, to, AtFlags::empty()) {
+            Err(Errno::EPERM | Errno::EOPNOTSUPP | Errno::ENOSYS) => self.copy(from, to),
+            linked => Ok(linked?),
+        }
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
@@ -138,10 +159,29 @@ impl Disk for HostDisk {
 
 struct HostFile {
     file: File,
-    direct: bool,
+    /// The disk's own flag, if this was opened with `O_DIRECT`.
+    direct: Option<Arc<AtomicBool>>,
 }
 
 impl HostFile {
+    /// Some hosts take `O_DIRECT` and refuse it only in use: overlayfs over a filesystem that lacks it,
+    /// and a disk with sectors above 4 KiB. They refuse before they do anything, so even a sync may be
+    /// made again.
+    fn or_buffered<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        match (call(), &self.direct) {
+            (Err(error), Some(direct)) if error.raw_os_error() == Some(libc::EINVAL) => {
+                if direct.swap(false, Relaxed) {
+                    log::info!(
+                        "the host refuses O_DIRECT in use, so the store goes through its page cache"
+                    );
+                }
+                fcntl::fcntl(&self.file, FcntlArg::F_SETFL(OFlag::empty()))?;
+                call()
+            }
+            (result, _) => result,
+        }
+    }
+
     fn grow_with_zeros(&self, len: u64) -> io::Result<()> {
         let old_len = self.file.metadata()?.len();
         if len > old_len {
@@ -156,14 +196,15 @@ impl DiskFile for HostFile {
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
         let mut filled = 0;
         while filled < buf.len() {
-            match self.file.read_at(&mut buf[filled..], offset + filled as u64) {
+            match self.or_buffered(|| self.file.read_at(&mut buf[filled..], offset + filled as u64))
+            {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }
             // A direct read stops within a block only where the file ends, and could not go on from there.
-            if self.direct && !filled.is_multiple_of(BLOCK_BYTES) {
+            if self.direct.is_some() && !filled.is_multiple_of(BLOCK_BYTES) {
                 break;
             }
         }
@@ -171,11 +212,11 @@ impl DiskFile for HostFile {
     }
 
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
-        self.file.write_all_at(buf, offset)
+        self.or_buffered(|| self.file.write_all_at(buf, offset))
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+        self.or_buffered(|| self.file.sync_data())
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
@@ -187,10 +228,13 @@ impl DiskFile for HostFile {
             return Ok(());
         }
         let host_len = libc::off_t::try_from(len).map_err(|_| Errno::EFBIG)?;
-        match until_done(|| fcntl::fallocate(&self.file, FallocateFlags::empty(), 0, host_len)) {
-            Err(Errno::EOPNOTSUPP | Errno::ENOSYS) => self.grow_with_zeros(len),
-            result => Ok(result?),
-        }
+        self.or_buffered(|| {
+            match until_done(|| fcntl::fallocate(&self.file, FallocateFlags::empty(), 0, host_len))
+            {
+                Err(Errno::EOPNOTSUPP | Errno::ENOSYS) => self.grow_with_zeros(len),
+                result => Ok(result?),
+            }
+        })
     }
 
     fn evict(&self, offset: u64, len: u64) {

@@ -2,6 +2,7 @@ mod apply;
 mod hidden;
 mod steps;
 mod table;
+mod weight;
 
 /// Seeded, so that a failure always comes back.
 fn config(cases: u32) -> proptest::test_runner::Config {

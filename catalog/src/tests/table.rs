@@ -4,6 +4,7 @@ use proptest::prelude::*;
 
 use crate::table::Table;
 use crate::table_wire::{Items, Loaded, Written};
+use crate::weight::Scale;
 
 fn rows(table: &Table<u32, u64>) -> Vec<(u32, u64)> {
     table.iter().copied().collect()
@@ -34,7 +35,7 @@ proptest! {
             }
         }
         for (table, model) in clones {
-            prop_assert_eq!(table.len, model.len() as u64);
+            prop_assert_eq!((table.len, table.bytes), (model.len() as u64, model.len() as u64 * 16));
             prop_assert_eq!(rows(&table), Vec::from_iter(model));
         }
     }
@@ -60,10 +61,11 @@ proptest! {
                 prop_assert_eq!(table.remove(&(key + 2)), model.remove(&(key + 2)));
             }
         }
+        prop_assert_eq!(table.bytes, table.len * 16);
         // A load checks each chunk's width, and that siblings have the same height.
         let mut items = Items::new(Vec::new());
         Written::default().write(&table, &mut items).unwrap();
-        let loaded = Loaded::default().read(&mut Items::new(&items.stream[..])).unwrap();
+        let loaded = Loaded::on(&Scale::default()).read(&mut Items::new(&items.stream[..])).unwrap();
         prop_assert_eq!((table.len, rows(&loaded)), (model.len() as u64, Vec::from_iter(model)));
     }
 }
@@ -85,7 +87,7 @@ fn shared_chunks_are_written_once_and_shared_again() {
     let bytes = write(&tables);
     assert!(bytes.len() < alone + alone / 10);
 
-    let (mut items, mut loaded) = (Items::new(&bytes[..]), Loaded::default());
+    let (mut items, mut loaded) = (Items::new(&bytes[..]), Loaded::on(&Scale::default()));
     let read: Vec<_> = tables.iter().map(|_| loaded.read(&mut items).unwrap()).collect();
     assert!(read.iter().map(rows).eq(tables.iter().map(rows)));
     assert_eq!(write(&read), bytes);

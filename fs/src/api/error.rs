@@ -81,6 +81,7 @@ impl Error {
             | StoreError::NewerFormat { .. } => NoStore,
             StoreError::InUse { .. } => InUse,
             StoreError::Damaged { .. }
+            | StoreError::DamagedFiles { .. }
             | StoreError::Incomplete { .. }
             | StoreError::TornTail { .. } => Damaged,
             StoreError::Refused { .. } => InvalidInput,

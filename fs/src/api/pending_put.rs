@@ -12,6 +12,7 @@ use crate::engine::Engine;
 use crate::engine::{Creator, NewKind};
 use crate::engine::{OpenMode, WriteMode};
 use crate::error::Errno;
+use crate::state::Growth;
 
 const PIECE_BYTES: usize = 1 << 20;
 
@@ -60,9 +61,10 @@ impl<'a> PendingPut<'a> {
 
     fn create(engine: &'a Engine, key: &[u8]) -> Result<Self, Errno> {
         let creator = creator(0o666);
-        engine.require_room_for_names()?;
-        let mut state = engine.lock();
-        state.require_writable()?;
+        let mut state = engine.lock_with_room(|state| {
+            let (folder, len) = key::nearest_folder(state.catalog.live(), key);
+            Growth::of_path(folder, &key[len..])
+        })?;
         // The folder decides the bucket, and what the file inherits.
         let (folder, _) = key::nearest_folder(state.catalog.live(), key);
         let kind = NewKind::Node(keelfs_catalog::Kind::File, 0);

@@ -82,6 +82,11 @@ impl Contents {
         self.buffers.count()
     }
 
+    /// The ranges that no record has yet.
+    pub(super) fn unlogged_count(&self) -> usize {
+        self.buffers.count() + self.changes.count() + self.sealed.count()
+    }
+
     pub(crate) fn has_stream(&self) -> bool {
         self.stream.is_some()
     }

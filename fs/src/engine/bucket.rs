@@ -1,13 +1,16 @@
 //! Buckets: folders at the top with a size limit and a policy of their own.
 
+use std::num::NonZero;
+
 use keelfs_catalog::{Attributes, Cookie, InodeId, Name, Policy, Record, VolumeId};
 
 use crate::engine::Engine;
 use crate::engine::command::Why;
+use crate::engine::snapshot::VOLUME_BYTES;
 use crate::error::StoreError;
 use crate::event::Event;
 use crate::folder::{Feature, new_top_folder};
-use crate::state::State;
+use crate::state::{Growth, State};
 use crate::tasks::Task;
 use crate::text::escape;
 
@@ -19,6 +22,7 @@ pub struct BucketSettings {
     pub limit_bytes: Option<Option<u64>>,
     pub ttl_seconds: Option<Option<u64>>,
     pub whole_files: Option<bool>,
+    pub entry_depth: Option<Option<NonZero<u8>>>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub mode: Option<u16>,
@@ -42,6 +46,7 @@ impl BucketSettings {
             limit_bytes: self.limit_bytes.unwrap_or(old.limit_bytes),
             ttl_seconds: self.ttl_seconds.unwrap_or(old.ttl_seconds.filter(|_| cache)),
             whole_files_off: self.whole_files.map_or(old.whole_files_off, |on| !on),
+            entry_depth: self.entry_depth.unwrap_or(old.entry_depth.filter(|_| cache)),
         };
         match policy {
             Policy { cache: true, whole_files_off: true, .. } => {
@@ -49,6 +54,9 @@ impl BucketSettings {
             }
             Policy { cache: false, ttl_seconds: Some(_), .. } => {
                 Err("only a cache has a time to live".into())
+            }
+            Policy { cache: false, entry_depth: Some(_), .. } => {
+                Err("only a cache has an entry depth".into())
             }
             Policy { cache: true, limit_bytes: None, ttl_seconds: None, .. } => {
                 Err("a cache needs a size or a time to live".into())
@@ -115,18 +123,22 @@ impl Engine {
         doing: &str,
         plan: impl Fn(&State) -> Result<T, Why>,
     ) -> Result<(), StoreError> {
-        if settings.whole_files != Some(false) {
-            return Ok(());
+        let needs = [
+            (settings.whole_files == Some(false), Feature::BucketWholeFiles),
+            (settings.entry_depth.flatten().is_some(), Feature::EntryDepth),
+        ];
+        for (_, feature) in needs.into_iter().filter(|(is_needed, _)| *is_needed) {
+            self.command(doing.into(), |state| plan(state))?;
+            self.folder.add_feature(feature).map_err(self.folder.failed(doing))?;
         }
-        self.command(doing.into(), |state| plan(state))?;
-        let store = &self.folder;
-        store.add_feature(Feature::BucketWholeFiles).map_err(store.failed(doing))
+        Ok(())
     }
 
     pub fn create_bucket(&self, name: &[u8], settings: BucketSettings) -> Result<(), StoreError> {
         let doing = format!("create bucket {}", escape(name));
         self.prepare_for(&settings, &doing, |state| state.plan_bucket(name, &settings))?;
-        self.command(doing, |state| {
+        let growth = |_: &State| Growth::of_rows(InodeId::ROOT, VOLUME_BYTES);
+        self.part_of_command(&self.commands.lock(), doing, growth, |state| {
             let (name, policy) = state.plan_bucket(name, &settings)?;
             let (Attributes { uid, gid, .. }, now) =
                 (state.inode(InodeId::ROOT)?.attributes(), self.context.clock.now());

@@ -3,12 +3,12 @@
 use keelfs_catalog::{InodeId, Name, Record, Refusal, Tree};
 
 use super::Engine;
-use super::command::Why;
+use super::command::{NO_ROOM, Why};
 use crate::error::{Errno, Result, StoreError, cause};
 use crate::event::Event;
 use crate::folder::Feature;
 use crate::paths::{SNAPSHOTS_FOLDER, components};
-use crate::state::{CloneFailure, LongChange, LongClone, State, Wait};
+use crate::state::{CloneFailure, Growth, LongChange, LongClone, State, Wait};
 use crate::tasks::Task;
 use crate::text::escape;
 
@@ -31,9 +31,8 @@ impl Order {
         all.nth(rows).is_some()
     }
 
-    fn covered_bytes(&self) -> u64 {
-        let files = self.tree.walk(self.source).filter_map(|(id, _)| self.tree.inode(id));
-        files.map(|inode| inode.covered_bytes()).fold(0, u64::saturating_add)
+    fn growth(&self) -> Growth {
+        Growth::of_copy(self.folder, &self.tree, self.source)
     }
 }
 
@@ -65,7 +64,7 @@ impl State {
     }
 
     fn clone_at_once(&mut self, order: Order) -> Result<(), Why> {
-        if self.exceeds_limit(order.folder.volume(), order.covered_bytes()) {
+        if self.exceeds_size(&order.growth()) {
             return Err(OVER_LIMIT.into());
         }
         let (Order { snapshot, source, folder, name, .. }, time) =
@@ -113,9 +112,15 @@ impl Engine {
     /// `source` may lie in a snapshot. The copy is of one moment, and appears in one step.
     pub fn clone_tree(&self, source: &[u8], target: &[u8]) -> Result<(), StoreError> {
         let doing = format!("clone {} to {}", escape(source), escape(target));
-        let (has_room, turn) = (self.require_room_for_names(), self.commands.lock());
-        let large = self.part_of_command(&turn, doing.clone(), |state| {
-            has_room?;
+        let turn = self.commands.lock();
+        // A large one is weighed with the lock released. A cache evicts nothing to fit a clone.
+        let growth = |state: &State| {
+            let order = state.find_order(source, target).ok();
+            let small =
+                order.filter(|it| !it.has_more_rows_than(state.context.geometry.record_items));
+            Growth::of_rows(InodeId::ROOT, small.map_or(0, |it| it.growth().catalog_bytes))
+        };
+        let large = self.part_of_command(&turn, doing.clone(), growth, |state| {
             let order = state.find_order(source, target)?;
             match order.has_more_rows_than(state.context.geometry.record_items) {
                 true => Ok(Some(order)),
@@ -127,11 +132,13 @@ impl Engine {
     }
 
     fn clone_in_steps(&self, order: Order) -> Result<(), Why> {
-        let volume = order.folder.volume();
-        let has_limit = self.state.read().policy(volume).limit_bytes.is_some();
-        let bytes = if has_limit { order.covered_bytes() } else { 0 };
-        if self.state.read().exceeds_limit(volume, bytes) {
+        let (volume, growth) = (order.folder.volume(), order.growth());
+        if self.state.read().exceeds_size(&growth) {
             return Err(OVER_LIMIT.into());
+        }
+        match self.lock_with_room(|_| Growth::of_rows(InodeId::ROOT, growth.catalog_bytes)) {
+            Err(Errno::NO_SPACE) => return Err(NO_ROOM.into()),
+            other => drop(other?),
         }
         let Order { snapshot, source, tree, folder, name } = order;
         drop(tree);

@@ -1,11 +1,14 @@
 //! Changes that an operator asks for, which are refused in words and not with an errno.
 
+use keelfs_catalog::InodeId;
 use parking_lot::MutexGuard;
 
 use crate::engine::Engine;
 use crate::error::{Errno, StoreError};
-use crate::state::State;
-use crate::state::Wait;
+use crate::state::{Growth, State, Wait};
+
+pub(super) const NO_ROOM: &str =
+    "No space left for the catalog, on the disk or within --catalog-memory";
 
 /// Why a command was refused, in words.
 pub(crate) struct Why(pub(crate) String);
@@ -23,24 +26,35 @@ impl Engine {
         doing: String,
         run: impl FnOnce(&mut State) -> Result<T, Why>,
     ) -> Result<T, StoreError> {
-        self.part_of_command(&self.commands.lock(), doing, run)
+        self.part_of_command(
+            &self.commands.lock(),
+            doing,
+            |_| Growth::of_rows(InodeId::ROOT, 0),
+            run,
+        )
     }
 
-    /// The same, for a command that does more before or after.
+    /// The same, for a command that adds to the catalog, or does more before or after.
     pub(super) fn part_of_command<T>(
         &self,
         _turn: &MutexGuard<'_, ()>,
         doing: String,
+        growth: impl Fn(&State) -> Growth,
         run: impl FnOnce(&mut State) -> Result<T, Why>,
     ) -> Result<T, StoreError> {
-        let mut outcome = Err(Why::from(Errno::READ_ONLY));
+        let mut outcome = None;
         let durable = self.wait_for(|reply| {
-            self.change(reply, |state| {
-                outcome = run(state);
-                Ok(((), if outcome.is_ok() { Wait::Durable } else { Wait::Ordered }))
+            self.grow(growth, reply, |state| {
+                let is_done = outcome.insert(run(state)).is_ok();
+                Ok(((), if is_done { Wait::Durable } else { Wait::Ordered }))
             });
         });
-        let value = outcome.and_then(|value| durable.map(|()| value).map_err(Why::from));
+        let value = match (outcome, durable) {
+            (Some(Err(why)), _) => Err(why),
+            (Some(Ok(value)), Ok(())) => Ok(value),
+            (_, Err(Errno::NO_SPACE)) => Err(NO_ROOM.into()),
+            (_, failed) => Err(failed.err().unwrap_or(Errno::IO).into()),
+        };
         value.map_err(|Why(why)| StoreError::Refused { doing, why })
     }
 }

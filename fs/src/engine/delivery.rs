@@ -54,11 +54,8 @@ impl Engine {
         reply: impl Reply<T>,
         change: impl FnOnce(&mut State) -> Result<(T, Wait)>,
     ) {
-        let mut state = self.lock();
-        match state.require_writable().and_then(|()| change(&mut state)) {
-            Ok((value, wait)) => state.finish(wait, value, reply),
-            Err(errno) => state.outbox.answer(reply, Err::<T, Errno>(errno)),
-        }
+        self.wait_for_the_log_to_shrink();
+        self.lock().change(reply, change);
     }
 
     /// Makes a call that takes a reply, and waits for it.

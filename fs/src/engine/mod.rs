@@ -13,10 +13,12 @@ mod command;
 mod delivery;
 mod feed;
 mod file;
+mod growth;
 mod lease;
 mod namespace;
 mod quarantine;
 mod restore;
+mod rollback;
 mod scrub;
 mod shutdown;
 mod snapshot;
@@ -49,7 +51,7 @@ pub use self::snapshot::SnapshotInfo;
 pub use self::space::Capacity;
 pub use crate::drafts::{Edition, HandleId, WindowId};
 pub use crate::error::{Errno, Reply, Result, StoreError, cause};
-pub use crate::event::{Event, Step, TopNames};
+pub use crate::event::{Event, Reversal, Step};
 pub use crate::folder::Location;
 pub use crate::metrics::{Metrics, Operation};
 pub use crate::note::{Note, NoteKind};
@@ -57,7 +59,7 @@ pub use crate::offline::{
     LogLine, Problem, Report, Salvage, Salvaged, check, empty_quarantine, list_quarantine,
     quarantine_bytes, read_log, rekey, repair, salvage, status,
 };
-pub use crate::options::{Atime, Durability, Geometry, Options, Verify};
+pub use crate::options::{Atime, Durability, Geometry, OnDamage, Options, Verify};
 pub use crate::paths::SNAPSHOTS_FOLDER;
 pub use crate::progress::Progress;
 pub use crate::quarantine::{QuarantineId, QuarantineList, Quarantined};

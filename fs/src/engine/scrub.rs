@@ -14,12 +14,13 @@ use super::{At, Engine};
 use crate::error::StoreError;
 use crate::progress::Progress;
 use crate::recovery::{Casualty, Dropped};
+use crate::state::DamagedFile;
 use crate::workers::Pacer;
 
 #[derive(Clone, Debug, Default)]
 pub struct Scrubbed {
     pub verified_bytes: u64,
-    /// A cache has dropped these. Any other store does at its next mount.
+    /// A cache has dropped these. In any other store `--on-damage` decides at the next mount.
     pub damaged: Vec<Dropped>,
 }
 
@@ -45,8 +46,15 @@ impl Engine {
             }
             progress.advance(run.bytes());
         }
-        let (damaged, now) = (self.report_casualties(&faults), self.context.clock.now());
-        self.lock().mode.note_scrub(SystemTime::from(now), damaged.len() as u64);
+        let (damaged, now) = (self.report_casualties(&faults)?, self.context.clock.now());
+        self.lock().damage.set_last_scrub(Some((SystemTime::from(now), damaged.len() as u64)));
+        // The store must not be handed to another process meanwhile.
+        let _closing = self.closing.lock();
+        if self.lock().require_writable().is_ok()
+            && let Err(error) = self.folder.note_scrub(now, damaged.len() as u64)
+        {
+            log::warn!("cannot note the time of the scrub: {error}");
+        }
         Ok(Scrubbed { verified_bytes, damaged })
     }
 
@@ -74,19 +82,29 @@ impl Engine {
         Ok(self.check_on_disk(Run::cut(self.blob_reader.codec(), alone)[0], blocks)?.remove(&id))
     }
 
-    fn report_casualties(&self, faults: &Faults) -> Vec<Dropped> {
-        let catalog = self.lock().catalog.freeze();
-        let mut damaged = Vec::new();
-        for casualty in Casualty::list(&catalog, faults) {
-            let Some(file) = casualty.dropped() else { continue };
-            let is_its = |name| casualty.snapshot.as_ref() == Some(name);
-            let at = match catalog.snapshots.iter().find(|snapshot| is_its(&snapshot.name)) {
-                Some(snapshot) => At::Snapshot(snapshot.lsn, casualty.inode),
-                None => At::Live(casualty.inode),
+    fn report_casualties(&self, faults: &Faults) -> Result<Vec<Dropped>, StoreError> {
+        // The pins keep the blobs where the frozen catalog has them.
+        let (catalog, _pins) = {
+            let state = self.state.read();
+            (state.catalog.freeze(), Vec::from_iter(faults.keys().map(|id| state.pin_blob(*id))))
+        };
+        let casualties = Casualty::list(&catalog, faults, &self.blob_reader);
+        let casualties = casualties.map_err(self.folder.failed("read a damaged blob"))?;
+        if casualties.is_empty() && !faults.is_empty() {
+            log::warn!("the scrub found rot, but only in bytes that no file uses any more");
+            self.context.metrics.checksum_failures.inc_by(faults.len() as u64);
+        }
+        let (mut damaged, mut staying) = (Vec::new(), Vec::<DamagedFile>::new());
+        for casualty in casualties {
+            let (Some(file), lsn) = (casualty.dropped(), casualty.snapshot_lsn(&catalog)) else {
+                continue;
             };
+            let at = lsn.map_or(At::Live(casualty.inode), |lsn| At::Snapshot(lsn, casualty.inode));
             self.lock().report_damage(at, file.why.clone());
+            staying.extend(casualty.is_precious().then_some((lsn, casualty.inode)));
             damaged.push(file);
         }
-        damaged
+        self.lock().damage.replace(staying);
+        Ok(damaged)
     }
 }

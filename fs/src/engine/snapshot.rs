@@ -1,18 +1,20 @@
-//! Snapshots, rollback and read views: ways to keep a tree without copying its data.
+//! Snapshots and read views: ways to keep a tree without copying its data.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use keelfs_catalog::{Name, Record, Refusal, RollbackCount, Time, View, VolumeId};
+use keelfs_catalog::{InodeId, Name, Record, Time, View, VolumeId};
 use keelfs_wal::Lsn;
 
 use crate::engine::Engine;
 use crate::engine::command::Why;
 use crate::error::StoreError;
-use crate::event::{Event, TopNames};
-use crate::state::State;
+use crate::state::{Growth, State};
 use crate::text::escape;
-use crate::workers::STRIDE;
+
+/// Only the one that a rollback keeps may be beyond this.
+pub(super) const MAX_SNAPSHOTS: usize = 4096;
+/// What a volume weighs in one more view, beside its rows.
+pub(super) const VOLUME_BYTES: u64 = 1024;
 
 #[derive(Clone, Debug)]
 pub struct SnapshotInfo {
@@ -25,7 +27,7 @@ pub struct SnapshotInfo {
 }
 
 impl State {
-    fn take_snapshot(&mut self, name: Name) -> Result<(), Why> {
+    pub(super) fn take_snapshot(&mut self, name: Name) -> Result<(), Why> {
         if self.is_cache(VolumeId::MAIN) {
             return Err("a cache has no snapshots".into());
         }
@@ -33,22 +35,12 @@ impl State {
         Ok(self.log(Record::Snapshot { name, lsn, time })?)
     }
 
-    /// Returns the name of the snapshot that keeps the present state.
-    fn roll_back(&mut self, name: &[u8]) -> Result<Name, Why> {
-        let name = Name::new(name)?;
-        let target = self.catalog.rolled_back(&name).map_err(|refusal| match refusal {
-            Refusal::Exists => Why::from("a cache bucket has one of its names; delete that first"),
-            other => other.into(),
-        })?;
-        if let Some(path) = self.open_for_writing() {
-            return Err(format!("{} is open for writing; close it first", escape(&path)).into());
-        }
-        let top_names = TopNames([self.catalog.live().clone(), target].into());
-        let kept = Name::new(format!("before-rollback-{}", self.journal.last().0 + 1).as_bytes())?;
-        self.take_snapshot(kept.clone())?;
-        self.log(Record::Rollback { name })?;
-        self.outbox.announce(Event::RolledBack { top_names });
-        Ok(kept)
+    /// From the first snapshot on, the live tree may come to need its own copy of each row.
+    pub(super) fn growth_by_snapshot(&self) -> Growth {
+        let live = self.catalog.live();
+        let shared_bytes =
+            if self.catalog.snapshots().is_empty() { live.shareable_bytes() } else { 0 };
+        Growth::of_rows(InodeId::ROOT, shared_bytes + VOLUME_BYTES * live.volumes().count() as u64)
     }
 
     /// Has the collector look for the blobs that only a read view or a clone was holding.
@@ -57,13 +49,6 @@ impl State {
             self.room.suspect_all_files();
             self.wake_collector();
         }
-    }
-
-    /// A file that a rollback would take from under its writer.
-    fn open_for_writing(&self) -> Option<Vec<u8>> {
-        let mut files = self.files.iter().filter(|(id, _)| !self.is_cache(id.volume()));
-        let (id, _) = files.find(|(_, file)| file.is_being_written())?;
-        Some(self.catalog.live().path(id, 4096).unwrap_or_else(|| b"an unlinked file".into()))
     }
 }
 
@@ -88,7 +73,11 @@ impl Engine {
     }
 
     pub fn create_snapshot(&self, name: &[u8]) -> Result<(), StoreError> {
-        self.command(format!("create snapshot {}", escape(name)), |state| {
+        let doing = format!("create snapshot {}", escape(name));
+        self.part_of_command(&self.commands.lock(), doing, State::growth_by_snapshot, |state| {
+            if state.catalog.snapshots().len() >= MAX_SNAPSHOTS {
+                return Err("a store has at most 4,096 snapshots; delete some".into());
+            }
             state.take_snapshot(Name::new(name)?)
         })
     }
@@ -103,32 +92,6 @@ impl Engine {
             Ok(snapshot)
         });
         deleted.map(drop)
-    }
-
-    /// Makes a snapshot the live state. Returns the name of the snapshot that keeps the present one.
-    pub fn rollback(&self, name: &[u8]) -> Result<Name, StoreError> {
-        // `close` does not wait for the release, so a writer that has just gone may still count.
-        for _ in 0..if self.options().manual { 0 } else { 40 } {
-            if self.lock().open_for_writing().is_none() {
-                break;
-            }
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        let (turn, doing) =
-            (self.commands.lock(), format!("roll back to snapshot {}", escape(name)));
-        // The snapshot's references are counted ahead, so that the record takes no time.
-        let snapshot = {
-            let state = self.state.read();
-            state.catalog.snapshot(name).filter(|_| state.require_writable().is_ok()).cloned()
-        };
-        if let Some(mut count) = snapshot.map(RollbackCount::of) {
-            while !self.state.stride().catalog.count_for_rollback(&mut count, STRIDE) {}
-        }
-        let rolled_back = self.part_of_command(&turn, doing, |state| state.roll_back(name));
-        let mut state = self.lock();
-        state.catalog.end_rollback();
-        state.wake_collector();
-        rolled_back
     }
 
     pub(crate) fn end_read_view(&self, view: &Arc<View>) {

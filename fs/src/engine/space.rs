@@ -6,11 +6,11 @@ use keelfs_catalog::{FileId, InodeId};
 use keelfs_wal::BLOCK_BYTES;
 
 use super::Engine;
-use crate::error::{Errno, Result, StoreError, require};
+use crate::error::{Errno, Result, StoreError};
 use crate::progress::Progress;
 use crate::state::WaitingChange;
 use crate::tasks::Task;
-use crate::workers::Pacer;
+use crate::workers::{Pacer, Wanted};
 
 /// What `statfs` reports.
 #[derive(Clone, Copy, Debug)]
@@ -21,17 +21,6 @@ pub struct Capacity {
 }
 
 impl Engine {
-    /// Refuses a change that makes the catalog larger while the reserve could not hold the next
-    /// checkpoint. Only on such a full disk does this wait.
-    pub(crate) fn require_room_for_names(&self) -> Result<()> {
-        while !self.has_room_for_names() && self.collector.reclaim_now() {}
-        require(self.has_room_for_names(), libc::ENOSPC)
-    }
-
-    pub(super) fn has_room_for_names(&self) -> bool {
-        self.folder.reserve.missing_bytes() <= self.folder.header.segment_bytes
-    }
-
     /// The size and the free room of the volume that holds `inode`.
     pub fn capacity(&self, inode: InodeId) -> Result<Capacity> {
         let total_bytes = self.folder.disk.space().map_err(|_| Errno::IO)?.total_bytes;
@@ -71,7 +60,8 @@ impl Engine {
         demands.retain(|demand| self.lock().is_cache(demand.volume));
         let mut has_freed = false;
         for demand in &demands {
-            has_freed |= self.evictor.evict(demand.volume, demand.growth_bytes, 0);
+            let wanted = Wanted { room_bytes: demand.growth_bytes, ..Wanted::default() };
+            has_freed |= self.evictor.evict(demand.volume, wanted);
         }
         let lacks_disk = || {
             let free_bytes = self.free_bytes_signed();
@@ -86,10 +76,14 @@ impl Engine {
             for demand in demands.iter().filter(|_| !has_freed).collect::<Vec<_>>() {
                 let least_bytes =
                     demand.growth_bytes.max(self.lock().load_bytes(demand.volume) / 64);
-                has_freed |=
-                    self.evictor.evict(demand.volume, 0, least_bytes.max(BLOCK_BYTES as u64));
+                let wanted = Wanted {
+                    least_bytes: least_bytes.max(BLOCK_BYTES as u64),
+                    ..Wanted::default()
+                };
+                has_freed |= self.evictor.evict(demand.volume, wanted);
             }
         }
+        has_freed = has_freed || lacks_disk() && self.checkpointer.shrink();
         let is_settling = !has_freed && self.is_settling();
         // Unfinished files go last, after garbage and what caches can fetch again.
         has_freed = has_freed || !is_settling && lacks_disk() && self.give_way();
@@ -112,9 +106,8 @@ impl Engine {
     fn is_settling(&self) -> bool {
         let has_just_deleted = self.collector.has_just_deleted();
         let state = self.lock();
-        let is_leaving = state.catalog.live().volumes().any(|(id, _)| state.leaving_bytes(id) > 0);
         has_just_deleted
-            || is_leaving
+            || state.has_leaving_files()
             || state.is_writing_out()
             || state.placement.packs().has_queue()
     }

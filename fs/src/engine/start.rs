@@ -25,6 +25,9 @@ impl Engine {
     /// Opens the store at `path`. An error leaves an existing store as it was.
     pub fn open(path: &Path, options: Options) -> Result<Self, StoreError> {
         check_options(&options)?;
+        if std::fs::read_dir(path).map_or(true, |mut names| names.next().is_none()) {
+            options.require_fit(options.cache_bytes.is_some())?;
+        }
         Self::open_at(Site::lock(path, &options)?, options)
     }
 
@@ -51,8 +54,9 @@ impl Engine {
     }
 
     fn assemble(recovered: Recovered, options: Options, clock: Clock) -> Result<Self, StoreError> {
-        let Recovered { folder, quarantine, blob_reader, inventory, replayed, report, .. } =
-            recovered;
+        let Recovered {
+            folder, quarantine, blob_reader, inventory, replayed, report, kept, ..
+        } = recovered;
         let Replayed { catalog, checkpoint, end, .. } = replayed;
         let disk_bytes =
             folder.disk.space().map_err(folder.failed("measure the disk"))?.total_bytes;
@@ -78,11 +82,15 @@ impl Engine {
         let tick =
             Duration::from_millis(if options.durability == Durability::Async { 400 } else { 50 });
         let (latch, marks, metrics) =
-            (folder.latch.clone(), folder.marks.clone(), Default::default());
+            (folder.latch.clone(), folder.marks.clone(), crate::metrics::Metrics::default());
         let context = Arc::new(Context { options, geometry, clock, latch, marks, memory, metrics });
         let is_last_resort = !report.passed_over.is_empty();
         let mark = CheckpointMark::new(checkpoint, is_last_resort, folder.header.segment_bytes);
-        let state = State::new(context.clone(), (catalog, position), mark, placement);
+        let mut state = State::new(context.clone(), (catalog, position), mark, placement);
+        state.damage.replace(kept);
+        state.damage.set_last_scrub(folder.last_scrub());
+        context.metrics.checksum_failures.inc_by(report.damaged_blobs);
+        quarantine.measure_torn_tails(&*folder.disk);
         let tasks = Arc::new(Tasks::default());
         let state = StateLock::new(state, tasks.clone(), tick);
         let core =
@@ -116,10 +124,15 @@ impl Engine {
         for Dropped { path, why } in &self.recovery.dropped {
             log::error!("dropped {}: {why}", escape(path));
         }
+        for Dropped { path, why } in &self.recovery.kept {
+            log::error!("{} is damaged: {why}", escape(path));
+        }
         if read_only {
             return Ok(());
         }
-        let logged = records.into_iter().try_for_each(|record| self.lock().log(record));
+        let mut state = self.lock();
+        let logged = records.into_iter().try_for_each(|record| state.log(record));
+        drop(state);
         logged.map_err(|why| folder.damaged(format!("recovery cannot finish, as {why}")))?;
         let _leftover = Checkpoint::discard_unfinished(folder);
         self.refill_reserve();
@@ -141,6 +154,9 @@ impl Engine {
 fn check_options(options: &Options) -> Result<(), StoreError> {
     if options.memory_bytes < Options::MIN_MEMORY_BYTES {
         return Err(StoreError::refused("use so little memory", "the least is 1 MiB"));
+    }
+    if options.catalog_memory_bytes < Options::MIN_MEMORY_BYTES {
+        return Err(StoreError::refused("bound the catalog so tightly", "the least is 1 MiB"));
     }
     if options.cache_bytes.is_some_and(|bytes| bytes < Options::MIN_CACHE_BYTES) {
         return Err(StoreError::refused("make a cache of that size", "the least is 1 MiB"));

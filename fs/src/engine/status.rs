@@ -1,11 +1,16 @@
 //! What an open store says of itself.
 
+use std::time::{Duration, SystemTime};
+
+use keelfs_catalog::InodeId;
+use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use super::Engine;
 use crate::metrics::Metrics;
 use crate::status::{Phase, Status};
+use crate::text::escape;
 
 impl Engine {
     pub fn status(&self) -> Status {
@@ -16,6 +21,7 @@ impl Engine {
             None if self.options().read_only => Phase::ReadOnly { why: "opened read-only".into() },
             None => Phase::Serving,
         };
+        let stored = Status::of(&state.catalog, state.placement.filled_bytes());
         Status {
             phase,
             encrypted: self.folder.identity.key.is_some(),
@@ -26,9 +32,24 @@ impl Engine {
             durable_lsn: state.journal.durable(),
             checkpoint_lsn: state.checkpoint.lsn(),
             checkpoint_time: state.checkpoint.time().map(Into::into),
-            last_scrub: state.mode.last_scrub(),
-            ..Status::of(&state.catalog, state.placement.filled_bytes())
+            last_scrub: state.damage.last_scrub(),
+            damaged_files: state.damage.count(),
+            quarantined_damaged_files: self.quarantine.damaged_files(),
+            on_damage: self.options().on_damage.unwrap_or(stored.on_damage),
+            catalog_bytes: state.catalog_bytes(),
+            disk_wait: self.disk_wait(),
+            ..stored
         }
+    }
+
+    /// How long the oldest call that the disk has not answered has taken so far.
+    pub fn disk_wait(&self) -> Duration {
+        self.folder.watch.longest_wait()
+    }
+
+    /// Whether the disk has left a call unanswered for so long that no report should ask it more.
+    pub fn is_disk_silent(&self) -> bool {
+        self.disk_wait() >= Status::SILENCE
     }
 
     pub fn counters(&self) -> &Metrics {
@@ -41,6 +62,14 @@ impl Engine {
         self.context.metrics.register(&mut registry);
         let status = self.status();
         let is_read_only = matches!(status.phase, Phase::ReadOnly { .. });
+        let made = self.lock().inode(InodeId::ROOT).map(|top| top.btime).unwrap_or_default();
+        let scrubbed = status.last_scrub.map_or(made.into(), |(time, _)| time);
+        let scrub_age =
+            SystemTime::from(self.context.clock.now()).duration_since(scrubbed).unwrap_or_default();
+        let capacity =
+            (!self.is_disk_silent()).then(|| self.capacity(InodeId::ROOT).ok()).flatten();
+        let free =
+            capacity.map(|it| ("free_bytes", "The room for more, as df shows it", it.free_bytes));
         for (name, help, value) in [
             ("read_only", "1 if the store takes no changes", is_read_only.into()),
             ("objects", "Published files", status.objects),
@@ -49,13 +78,64 @@ impl Engine {
             ("drafts", "Files with unpublished changes", status.drafts),
             ("buffered_bytes", "Written bytes that are not yet on disk", status.buffered_bytes),
             ("durable_lsn", "The last record that is durable", status.durable_lsn.0),
-        ] {
+            ("catalog_bytes", "The catalog's size, as its bound counts it", status.catalog_bytes),
+            (
+                "catalog_limit_bytes",
+                "The bound on the catalog",
+                self.options().catalog_memory_bytes,
+            ),
+            (
+                "damaged_files",
+                "Files in the store that are known to be damaged",
+                status.damaged_files,
+            ),
+            (
+                "quarantined_damaged_files",
+                "Files that were dropped for damage and are in the quarantine",
+                status.quarantined_damaged_files,
+            ),
+            ("quarantine_bytes", "The size of the quarantine", self.quarantine.bytes()),
+            (
+                "last_scrub_age_seconds",
+                "Time since the last scrub, or since the store was made",
+                scrub_age.as_secs(),
+            ),
+            (
+                "disk_wait_seconds",
+                "Time that the oldest unanswered call to the disk has taken",
+                status.disk_wait.as_secs(),
+            ),
+        ]
+        .into_iter()
+        .chain(free)
+        {
             let gauge: Gauge = Gauge::default();
-            gauge.set(value as i64);
+            gauge.set(i64::try_from(value).unwrap_or(i64::MAX));
             registry.register(name, help, gauge);
         }
+        self.register_buckets(&mut registry);
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &registry).expect("a String has room");
         text
+    }
+
+    fn register_buckets(&self, registry: &mut Registry) {
+        let [used, size, objects] = <[Family<[(&str, String); 1], Gauge>; 3]>::default();
+        for bucket in self.buckets() {
+            let label = [("bucket", escape(&bucket.name))];
+            let figures = [
+                (&used, Some(bucket.used_bytes)),
+                (&size, bucket.policy.limit_bytes),
+                (&objects, Some(bucket.objects)),
+            ];
+            for (family, value) in figures {
+                value.inspect(|value| {
+                    _ = family.get_or_create(&label).set(i64::try_from(*value).unwrap_or(i64::MAX))
+                });
+            }
+        }
+        registry.register("bucket_used_bytes", "What a bucket's size counts", used);
+        registry.register("bucket_size_bytes", "The size of a bucket that has one", size);
+        registry.register("bucket_objects", "Published files in a bucket", objects);
     }
 }

@@ -1,11 +1,11 @@
 //! The step of each background task, and the threads that take them.
 
-use keelfs_catalog::{BlobId, Record, Reservation};
+use keelfs_catalog::{BlobId, InodeId, Record, Reservation};
 
 use super::{Engine, Locked};
 use crate::error::{Errno, Result};
 use crate::event::Event;
-use crate::state::LongChange;
+use crate::state::{Growth, LongChange};
 use crate::tasks::Task;
 use crate::workers::STRIDE;
 
@@ -23,7 +23,7 @@ impl Engine {
             Task::Stream => return self.run_job(),
             Task::Prepare => self.prepare(),
             Task::Tick => self.tick(),
-            Task::Checkpoint => self.checkpointer.write_if_due(),
+            Task::Checkpoint => self.checkpointer.write_if_due(false),
             Task::Evict => self.evictor.evict_ahead(),
             Task::Collect => self.collect(),
             Task::Quarantine => _ = self.quarantiner.keep_discarded(),
@@ -69,8 +69,11 @@ impl Engine {
     }
 
     pub(super) fn step_long_change(&self) {
-        let (has_room, rows) =
-            (self.has_room_for_names(), self.context.geometry.record_items.min(STRIDE));
+        let rows = self.context.geometry.record_items.min(STRIDE);
+        // A clone was admitted as a whole, but others may have taken its room since.
+        let is_cloning = self.state.read().catalog.has_unnamed_copies();
+        let has_room =
+            !is_cloning || self.lock_with_room(|_| Growth::of_rows(InodeId::ROOT, 1)).is_ok();
         let mut state = self.adopt(self.state.stride());
         let Some(mut change) = state.begin_long_step() else { return };
         let has_ended = match &mut change {

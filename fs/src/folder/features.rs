@@ -25,14 +25,23 @@ pub(crate) enum Feature {
     BucketWholeFiles,
     /// A clone or a Commit can be logged in steps.
     ChangesInSteps,
+    /// The hidden volume, with the setting `on-damage` in it.
+    OnDamage,
+    /// A cache's policy can have an entry depth.
+    EntryDepth,
+    /// There can be more than 4,096 snapshots.
+    ManySnapshots,
 }
 
 impl Feature {
-    const ALL: [Self; 4] = [
+    const ALL: [Self; 7] = [
         Self::UnfinishedFiles,
         Self::WholeFilesAlways,
         Self::BucketWholeFiles,
         Self::ChangesInSteps,
+        Self::OnDamage,
+        Self::EntryDepth,
+        Self::ManySnapshots,
     ];
 
     /// What the header calls it. A name that has been released never changes its meaning.
@@ -42,6 +51,9 @@ impl Feature {
             Self::WholeFilesAlways => "whole-files-always",
             Self::BucketWholeFiles => "bucket-whole-files",
             Self::ChangesInSteps => "changes-in-steps",
+            Self::OnDamage => "on-damage",
+            Self::EntryDepth => "entry-depth",
+            Self::ManySnapshots => "many-snapshots",
         };
         Name::new(name.as_bytes()).expect("the names are short")
     }

@@ -130,7 +130,10 @@ impl DiskFile for GuardedFile {
     }
 
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
-        self.rules.traffic.write(buf, |piece, at| self.file.write_at(piece, offset + at as u64))
+        // A host that copies on write needs room even for a range that it has allocated.
+        self.rules.traffic.write(buf, |piece, at| {
+            self.rules.allocating(|| self.file.write_at(piece, offset + at as u64))
+        })
     }
 
     fn sync(&self) -> io::Result<()> {

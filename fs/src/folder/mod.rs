@@ -5,11 +5,13 @@ mod data_id;
 mod features;
 mod guard;
 mod header;
+mod last_scrub;
 mod location;
 mod reserve;
 mod site;
 mod small_file;
 mod traffic;
+mod watch;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -32,6 +34,7 @@ pub(crate) use self::site::Site;
 use self::small_file::write_block;
 pub(crate) use self::small_file::{list_if_present, read_block, replace_file};
 use self::traffic::Traffic;
+use self::watch::{Watch, Watched};
 use crate::error::StoreError;
 use crate::options::{Geometry, Options};
 
@@ -54,6 +57,7 @@ pub(crate) struct StoreFolder {
     pub(crate) vital_disk: Arc<dyn Disk>,
     pub(crate) latch: Arc<Latch>,
     pub(crate) traffic: Arc<Traffic>,
+    pub(crate) watch: Arc<Watch>,
     pub(crate) reserve: Arc<Reserve>,
     /// As it was when the store was opened. `marks` has the features that came since.
     pub(crate) header: Header,
@@ -104,8 +108,10 @@ impl StoreFolder {
 
     pub(crate) fn at(site: Site, header: Header, identity: Identity, created: bool) -> Self {
         let (latch, traffic) = (Arc::new(Latch::default()), Arc::new(Traffic::default()));
+        let watch = Arc::new(Watch::default());
+        let watched: Arc<dyn Disk> = Arc::new(Watched(site.disk.clone(), watch.clone()));
         let guarded = |reserve| -> Arc<dyn Disk> {
-            Arc::new(Guarded::new(site.disk.clone(), latch.clone(), traffic.clone(), reserve))
+            Arc::new(Guarded::new(watched.clone(), latch.clone(), traffic.clone(), reserve))
         };
         let disk = guarded(None);
         let reserve = Arc::new(Reserve::new(disk.clone()));
@@ -117,6 +123,7 @@ impl StoreFolder {
             vital_disk,
             latch,
             traffic,
+            watch,
             reserve,
             header,
             marks,

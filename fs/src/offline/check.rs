@@ -12,9 +12,10 @@ use crate::error::{StoreError, is_damage};
 use crate::folder::{
     Checkpoint, DATA, DATA_ID, DataId, Header, Location, Site, StoreFolder, list_if_present,
 };
-use crate::options::{Options, Verify};
+use crate::options::{OnDamage, Options, Verify};
 use crate::quarantine;
 use crate::recovery::{BadSector, Casualty, verify};
+use crate::settings::ON_DAMAGE;
 use crate::unfinished::Leftovers;
 use keelfs_blobs::{Fault, Faults, Inventory, data_file_path};
 
@@ -77,6 +78,7 @@ pub(super) struct Findings {
     /// Those of the catalog and of the remains, in order.
     pub(super) reservations: Vec<Reservation>,
     pub(super) inventory: Inventory,
+    /// Those that a repair drops.
     pub(super) casualties: Vec<Casualty>,
 }
 
@@ -124,8 +126,23 @@ impl Findings {
         let (frozen, reader) = (catalog.freeze(), store.blob_reader(catalog.reservations()));
         let options = Options { verify: Verify::Mount, ..options.clone() };
         let faults = verify(store, (&reader, &inventory), &frozen, &options, BadSector::IsDamage)?;
-        let casualties = Casualty::list(&frozen, &faults);
-        report.tell_casualties(&casualties, &faults);
+        let mut casualties = Casualty::list(&frozen, &faults, &reader)
+            .map_err(store.failed("read a damaged blob"))?;
+        if casualties.is_empty() && !faults.is_empty() {
+            report.notes.push("some bytes that no file uses any more have rotted".into());
+        }
+        let keeps = ON_DAMAGE.get(catalog) == Some(OnDamage::Keep);
+        let kept: Vec<_> = casualties.extract_if(.., |it| keeps && it.is_precious()).collect();
+        report.tell_casualties(&casualties, &faults, |files| {
+            format!(
+                "repair drops {files}; outside a cache, what is left is kept for `keelfs salvage`"
+            )
+        });
+        let repairable = report.problems.len();
+        report.tell_casualties(&kept, &faults, |files| {
+            format!("repair leaves {files} in place, under --on-damage keep; overwrite or delete what is damaged")
+        });
+        report.unrepairable = report.problems.len() - repairable;
         report.tell_contents(&history, &inventory);
         let kept_bytes =
             quarantine::measure(&*store.disk).map_err(store.failed("measure the quarantine"))?;
@@ -194,7 +211,12 @@ impl Report {
     }
 
     /// One problem for each data file and kind of fault.
-    fn tell_casualties(&mut self, casualties: &[Casualty], faults: &Faults) {
+    fn tell_casualties(
+        &mut self,
+        casualties: &[Casualty],
+        faults: &Faults,
+        remedy: fn(String) -> String,
+    ) {
         let mut groups = BTreeMap::<_, Vec<Vec<u8>>>::new();
         for casualty in casualties.iter().filter(|casualty| casualty.dropped().is_some()) {
             let causes = casualty.item.changes.iter().filter_map(|change| match change.content {
@@ -216,10 +238,7 @@ impl Report {
         }
         self.problems.extend(groups.into_iter().map(|((file, what), files)| Problem {
             what: format!("{} {what}", data_file_path(file)),
-            remedy: format!(
-                "repair drops {}; outside a cache, what is left is kept for `keelfs salvage`",
-                count(files.len(), "file")
-            ),
+            remedy: remedy(count(files.len(), "file")),
             files,
         }));
     }

@@ -97,12 +97,13 @@ fn describe_changes(changes: &[Change]) -> String {
 }
 
 fn describe_policy(policy: &Policy) -> String {
-    let Policy { cache, limit_bytes, ttl_seconds, whole_files_off } = policy;
+    let Policy { cache, limit_bytes, ttl_seconds, whole_files_off, entry_depth } = policy;
     let part =
         |name, value: &Option<u64>| value.map(|v| format!(" {name}={v}")).unwrap_or_default();
     let policy = if *cache { "cache" } else { "keep" };
     let off = if *whole_files_off { " whole-files=off" } else { "" };
-    format!("policy={policy}{}{}{off}", part("size", limit_bytes), part("ttl", ttl_seconds))
+    let depth = part("entry-depth", &entry_depth.map(|depth| depth.get().into()));
+    format!("policy={policy}{}{}{off}{depth}", part("size", limit_bytes), part("ttl", ttl_seconds))
 }
 
 fn describe(record: &Record) -> String {

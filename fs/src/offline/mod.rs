@@ -42,7 +42,11 @@ pub fn status<'a>(at: impl Into<Location<'a>>, options: &Options) -> Result<Stat
     let read = || {
         let replayed = replay(&store, &Options { read_only: true, ..options.clone() })?;
         let data_bytes = store.inventory()?.bytes();
+        let quarantine = quarantine::Quarantine::open(&*store.disk);
+        quarantine.count_damaged_files(&store);
         Ok(Status {
+            quarantined_damaged_files: quarantine.damaged_files(),
+            last_scrub: store.last_scrub(),
             encrypted: store.identity.key.is_some(),
             features: store.header.features.names(),
             durable_lsn: replayed.end.position.last_lsn(),

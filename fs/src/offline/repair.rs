@@ -43,7 +43,7 @@ pub fn repair<'a>(
     let mut findings = Findings::gather(&store, options, site.owner)?;
     let mut report = std::mem::take(&mut findings.report);
     before_changes(&report);
-    if !report.is_sound() {
+    if report.problems.len() > report.unrepairable {
         let last_segment = segments(&store)?.pop().unwrap_or(0);
         report.kept_in = mend(&store, findings, last_segment)
             .map_err(store.failed("finish the repair, which is safe to run again"))?;
@@ -65,7 +65,8 @@ fn mend(store: &StoreFolder, mut found: Findings, last_segment: u64) -> io::Resu
     FOLDERS.iter().try_for_each(|folder| store.ensure_folder(folder))?;
     let quarantine = Quarantine::open(&*store.disk);
     let mut tombstones = take_unfinished(store, &quarantine, &found);
-    tombstones.extend(found.casualties.iter().filter_map(Casualty::tombstone));
+    let live = found.history.reached.catalog.live();
+    tombstones.extend(Casualty::tombstones(&found.casualties, live, SystemTime::now().into()));
     let kept_in = keep(store, &quarantine, &mut found)?;
 
     // The old header is not kept: no copy may outlive a change of key.
@@ -182,18 +183,18 @@ fn mend_history(
     Ok(Reader::new(store.disk.clone(), &store.log_config(), start).verdict(fresh)?)
 }
 
-/// Logs the tombstones as a mount would, so that the change feed tells of them.
+/// Logs the tombstones as a mount would, in one group, so that the change feed tells of them.
 fn bury(
     store: &StoreFolder,
     catalog: &mut Catalog,
     tombstones: Vec<Record>,
     end: LogEnd,
 ) -> io::Result<()> {
-    let mut entries = Entries::default();
-    for record in tombstones {
+    let (mut entries, count) = (Entries::default(), tombstones.len());
+    for (index, record) in tombstones.into_iter().enumerate() {
         let note = Note::of(&record, catalog);
         catalog.apply(&record).map_err(io::Error::other)?;
-        entries.push(&Entry { record, note }.to_bytes(), true, true);
+        entries.push(&Entry { record, note }.to_bytes(), index == 0, index + 1 == count);
     }
     let mut log = Log::resume(store.vital_disk.clone(), &store.log_config(), end)?;
     log.append(&entries)?;

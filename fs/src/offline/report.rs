@@ -15,6 +15,8 @@ pub struct Problem {
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     pub problems: Vec<Problem>,
+    /// How many of them a repair leaves as they are.
+    pub unrepairable: usize,
     /// What is worth knowing and no fault, such as the traces of a plain crash. Fit to print.
     pub notes: Vec<String>,
     pub objects: u64,

@@ -1,6 +1,8 @@
 //! The quarantine of a store that is open for writing: adding incidents, and having them give way.
 
 use std::io::{self, ErrorKind};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use keelfs_catalog::FileId;
 use keelfs_wal::Disk;
@@ -21,6 +23,9 @@ pub(crate) struct Quarantine {
     changing: Mutex<()>,
     /// Never held across I/O, so it may be read under the state's lock.
     ledger: Mutex<Ledger>,
+    /// Only a mount or a repair adds to these two.
+    damaged_files: AtomicU64,
+    torn_tail_bytes: AtomicU64,
 }
 
 impl Quarantine {
@@ -40,6 +45,31 @@ impl Quarantine {
             Footprint { tenure: Tenure::Stays, data_files: Vec::new(), own_bytes: 0 }
         });
         self.ledger.lock().add(incident, footprint);
+    }
+
+    /// An incident that cannot be read counts as one.
+    pub(crate) fn count_damaged_files(&self, store: &StoreFolder) {
+        let incidents = self.ledger.lock().staying();
+        let count = |it: Incident| {
+            Manifest::read(store, &it.folder()).map_or(1, |it| it.items.len() as u64)
+        };
+        self.damaged_files.store(incidents.into_iter().map(count).sum(), Relaxed);
+    }
+
+    /// The files that are here for damage, and stay until their owner deletes them.
+    pub(crate) fn damaged_files(&self) -> u64 {
+        self.damaged_files.load(Relaxed)
+    }
+
+    pub(crate) fn measure_torn_tails(&self, disk: &dyn Disk) {
+        let paths = super::torn_tails(disk).unwrap_or_default();
+        self.torn_tail_bytes
+            .store(paths.iter().filter_map(|path| disk.file_len(path).ok()).sum(), Relaxed);
+    }
+
+    /// The size of all that is here, with no look at the disk.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.ledger.lock().bytes() + self.torn_tail_bytes.load(Relaxed)
     }
 
     /// The store numbers new data files above this, so that a number means one file in both places.
@@ -159,7 +189,10 @@ impl Quarantine {
         if self.ledger.lock().is_any_in_use() {
             return Err(io::Error::other("a file is being restored from it"));
         }
-        super::empty(disk, |incident| self.ledger.lock().remove(incident))
+        let bytes = super::empty(disk, |incident| self.ledger.lock().remove(incident))?;
+        self.damaged_files.store(0, Relaxed);
+        self.torn_tail_bytes.store(0, Relaxed);
+        Ok(bytes)
     }
 }
 

@@ -95,6 +95,16 @@ impl Ledger {
         all.filter(|(_, footprint)| footprint.tenure == Tenure::GivesWay)
     }
 
+    pub(super) fn staying(&self) -> Vec<Incident> {
+        let staying = self.incidents.iter().filter(|(_, it)| it.tenure == Tenure::Stays);
+        staying.map(|(incident, _)| *incident).collect()
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        let own_bytes = self.incidents.values().map(|footprint| footprint.own_bytes);
+        self.data_files.values().map(|links| links.bytes).chain(own_bytes).sum()
+    }
+
     /// The oldest incident that may go now.
     pub(super) fn next_to_go(&self) -> Option<Incident> {
         self.giving_way().map(|(incident, _)| incident).find(|it| !self.in_use.contains(it))

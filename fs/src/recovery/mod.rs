@@ -8,7 +8,7 @@ mod verify;
 use std::time::{Duration, Instant};
 
 use keelfs_blobs::{BlobReader, Inventory};
-use keelfs_catalog::{Catalog, Policy, Record, VolumeId};
+use keelfs_catalog::{Catalog, InodeId, Policy, Record, VolumeId};
 
 pub(crate) use self::casualty::Casualty;
 pub(crate) use self::replay::{Replayed, apply_group, replay};
@@ -16,15 +16,16 @@ pub(crate) use self::verify::{BadSector, verify};
 use crate::clock::Clock;
 use crate::error::{StoreError, cause};
 use crate::folder::{Feature, QUARANTINE, Site, StoreFolder};
-use crate::options::{Options, Verify};
+use crate::options::{OnDamage, Options, Verify};
 use crate::quarantine::{Description, Quarantine};
-use crate::settings::WHOLE_FILES_ALWAYS;
+use crate::settings::{ON_DAMAGE, WHOLE_FILES_ALWAYS};
+use crate::text::escape;
 use crate::unfinished::Leftovers;
 
 /// With more data files missing than this, the store is taken for half copied and not for damaged.
 const MAX_MISSING_FILES: usize = 100;
 
-/// A file that failed verification and was tombstoned.
+/// A file that failed verification.
 #[derive(Clone, Debug)]
 pub struct Dropped {
     /// Relative to the top folder, and under `.snapshots/NAME` for a file in a snapshot.
@@ -52,7 +53,11 @@ pub struct Recovery {
     pub unpublished_files: u64,
     /// The bytes whose CRCs were checked.
     pub verified_bytes: u64,
+    /// The blobs that failed, whether or not a file uses their bad blocks.
+    pub damaged_blobs: u64,
     pub dropped: Vec<Dropped>,
+    /// The damaged files that stay, under `--on-damage keep`.
+    pub kept: Vec<Dropped>,
     pub unfinished: Unfinished,
     pub took: Duration,
 }
@@ -64,8 +69,10 @@ pub(crate) struct Recovered {
     pub(crate) blob_reader: BlobReader,
     pub(crate) inventory: Inventory,
     pub(crate) replayed: Replayed,
-    /// To be logged, in order, before anything is served.
+    /// To be logged as one group, before anything is served.
     pub(crate) records: Vec<Record>,
+    /// Those of [`Recovery::kept`], each with the LSN of its snapshot if it is in one.
+    pub(crate) kept: Vec<(Option<u64>, InodeId)>,
     pub(crate) report: Recovery,
 }
 
@@ -86,8 +93,9 @@ pub(crate) fn recover(
     if options.cache_bytes.is_some() && !is_cache {
         return Err(StoreError::NotACache { store: folder.label });
     }
+    options.require_fit(is_cache)?;
 
-    // 2. Every blob is checked, and each file that has a damaged one is a casualty.
+    // 2. Every blob is checked, and each file that uses a damaged block is a casualty.
     let (blob_reader, inventory) =
         (folder.blob_reader(catalog.reservations()), folder.inventory()?);
     let missing = catalog.blobs().files().filter(|id| !inventory.has(*id)).count();
@@ -96,7 +104,16 @@ pub(crate) fn recover(
     }
     let frozen = catalog.freeze();
     let faults = verify(&folder, (&blob_reader, &inventory), &frozen, options, BadSector::Stops)?;
-    let casualties = Casualty::list(&frozen, &faults);
+    let mut casualties = Casualty::list(&frozen, &faults, &blob_reader)
+        .map_err(folder.failed("read a damaged blob"))?;
+    let on_damage = options.on_damage.or(ON_DAMAGE.get(catalog)).unwrap_or_default();
+    let kept: Vec<_> =
+        casualties.extract_if(.., |it| it.is_precious() && on_damage != OnDamage::Drop).collect();
+    if let Some(first) = kept.first().filter(|_| on_damage == OnDamage::Refuse) {
+        let (first, count) = (escape(&first.item.path), kept.len());
+        return Err(StoreError::DamagedFiles { store: folder.label, first, count });
+    }
+    let kept_ids = kept.iter().map(|it| (it.snapshot_lsn(&frozen), it.inode)).collect();
     drop(frozen);
 
     // 3. What must leave the catalog. Replay has abandoned a change that was half done, and the log
@@ -106,13 +123,13 @@ pub(crate) fn recover(
     let mut records = Vec::from_iter(may_have_steps.then_some(Record::Abandon { rows: u32::MAX }));
     let leftovers = Leftovers::find(catalog, clock.now());
     records.extend(leftovers.tombstones());
-    records.extend(casualties.iter().filter_map(Casualty::tombstone));
+    records.extend(Casualty::tombstones(&casualties, catalog.live(), clock.now()));
     records.extend(replayed.provisional().map(|inode| match catalog.live().name(inode) {
         Some(_) => Record::Purge { snapshot: None, inode },
         // A folder can be nameless too, and only files are purged.
         None => Record::Drop { inode },
     }));
-    records.extend(changed_sizes(catalog, options));
+    records.extend(changed_policy(catalog, options));
 
     let paths = leftovers.items().iter().map(|item| item.path.to_vec()).collect();
     let mut report = Recovery {
@@ -124,6 +141,8 @@ pub(crate) fn recover(
             Verify::Mount => catalog.blobs().total().stored_bytes,
             Verify::Read => 0,
         },
+        damaged_blobs: faults.len() as u64,
+        kept: kept.iter().filter_map(Casualty::dropped).collect(),
         dropped: casualties.iter().filter_map(Casualty::dropped).collect(),
         unfinished: Unfinished { paths, failure: None },
         passed_over: std::mem::take(&mut replayed.passed_over),
@@ -148,26 +167,55 @@ pub(crate) fn recover(
             let kept = leftovers.keep(&folder, &quarantine);
             report.unfinished.failure = kept.err().map(|error| cause(&error));
         }
-        if let Some(always) = options.whole_files_always {
-            let value = always.then_some(());
-            let setting = WHOLE_FILES_ALWAYS.prepare(&folder, catalog, value, clock.now());
-            records.extend(setting.map_err(folder.failed("remember --whole-files"))?);
-        }
+        let remembered = remember(&folder, catalog, options, clock, &mut records);
+        remembered.map_err(folder.failed("remember the settings"))?;
         if report.torn_tail {
             folder.ensure_folder(QUARANTINE).map_err(folder.failed("make the quarantine"))?;
         }
     }
-    Ok(Recovered { folder, quarantine, blob_reader, inventory, replayed, records, report })
+    quarantine.count_damaged_files(&folder);
+    Ok(Recovered {
+        folder,
+        quarantine,
+        blob_reader,
+        inventory,
+        replayed,
+        records,
+        kept: kept_ids,
+        report,
+    })
+}
+
+/// Marks the store for the settings that `options` change, and adds the records for them.
+fn remember(
+    folder: &StoreFolder,
+    catalog: &Catalog,
+    options: &Options,
+    clock: &Clock,
+    records: &mut Vec<Record>,
+) -> std::io::Result<()> {
+    if let Some(always) = options.whole_files_always {
+        WHOLE_FILES_ALWAYS.prepare(folder, catalog, always.then_some(()), clock.now(), records)?;
+    }
+    if let Some(on_damage) = options.on_damage {
+        let value = Some(on_damage).filter(|it| *it != OnDamage::default());
+        ON_DAMAGE.prepare(folder, catalog, value, clock.now(), records)?;
+    }
+    options.entry_depth.flatten().map_or(Ok(()), |_| folder.add_feature(Feature::EntryDepth))
 }
 
 pub(crate) fn main_policy(catalog: &Catalog) -> Policy {
     catalog.live().volume(VolumeId::MAIN).map(|main| main.policy).unwrap_or_default()
 }
 
-/// The records that give a cache and the feed the sizes that `options` ask for.
-fn changed_sizes(catalog: &Catalog, options: &Options) -> impl Iterator<Item = Record> {
+/// The records that give a cache and the feed what `options` ask for.
+fn changed_policy(catalog: &Catalog, options: &Options) -> impl Iterator<Item = Record> {
     let old = main_policy(catalog);
-    let policy = Policy { limit_bytes: options.cache_bytes.or(old.limit_bytes), ..old };
+    let policy = Policy {
+        limit_bytes: options.cache_bytes.or(old.limit_bytes),
+        entry_depth: options.entry_depth.unwrap_or(old.entry_depth),
+        ..old
+    };
     let cache = (policy != old).then_some(Record::SetPolicy { volume: VolumeId::MAIN, policy });
     let feed = options.feed_bytes.filter(|bytes| *bytes != catalog.feed_bytes());
     cache.into_iter().chain(feed.map(|bytes| Record::SetFeedBytes { bytes }))

@@ -1,16 +1,16 @@
 //! Whether there is room for a write. It is decided before the write is taken, so that a full disk
 //! shows at `write` and not at `close`.
 
-use keelfs_catalog::{Policy, VolumeId};
+use keelfs_catalog::{Kind, Policy, VolumeId};
 
-use super::{Demand, State, WaitingChange};
+use super::{Demand, NAME_CHARGE_BYTES, State, WaitingChange};
 use crate::error::Errno;
 use crate::tasks::Task;
 
 /// Eviction starts above this share of a cache's size.
 const HIGH_PERCENT: u64 = 91;
-/// What a file in a cache is charged beyond its bytes, so that empty files are bounded too.
-const FILE_BYTES: u64 = 256;
+/// Clutter may take one part in this many of a cache.
+const CLUTTER_SHARE: u64 = 8;
 
 pub(crate) enum Admission {
     Granted,
@@ -31,23 +31,50 @@ impl State {
     /// A volume's use, with its drafts. It counts unlinked files until they are dropped.
     pub(crate) fn load_bytes(&self, id: VolumeId) -> u64 {
         self.catalog.live().volume(id).map_or(0, |volume| {
-            let overhead =
-                if volume.policy.cache { FILE_BYTES * volume.tree.file_count() } else { 0 };
+            let files = if volume.policy.cache { volume.tree.file_count() } else { 0 };
+            let others = NAME_CHARGE_BYTES * files + self.metadata_bytes(id);
             let drafts = self.room.charged_bytes(id);
-            volume.tree.covered_bytes().saturating_add(drafts).saturating_add(overhead)
+            volume.tree.covered_bytes().saturating_add(drafts).saturating_add(others)
         })
     }
 
-    /// The use of files that are unlinked and not open. They go once the kernel forgets them.
+    /// The part of a volume's use that is folders, links and extended attributes.
+    pub(crate) fn metadata_bytes(&self, id: VolumeId) -> u64 {
+        let tree = self.catalog.live().tree(id.root());
+        tree.map_or(0, |tree| NAME_CHARGE_BYTES * tree.other_count() + tree.value_bytes())
+    }
+
+    /// How much of a cache may be empty folders and dangling links.
+    pub(crate) fn clutter_share_bytes(&self, id: VolumeId) -> u64 {
+        self.policy(id)
+            .limit_bytes
+            .unwrap_or(u64::MAX)
+            .min(self.context.options.catalog_memory_bytes)
+            / CLUTTER_SHARE
+    }
+
+    /// The use of what is unlinked and not open. It goes once the kernel forgets it.
     pub(crate) fn leaving_bytes(&self, id: VolumeId) -> u64 {
         self.catalog.live().volume(id).map_or(0, |volume| {
             let unused = volume.tree.provisional().filter(|id| !self.files.is_in_use(*id));
-            let overhead = if volume.policy.cache { FILE_BYTES } else { 0 };
-            let files = unused.filter_map(|id| volume.tree.inode(id));
-            files
-                .filter(|i| i.kind == keelfs_catalog::Kind::File)
-                .map(|i| i.covered_bytes() + overhead)
-                .sum()
+            let bytes = unused.filter_map(|id| {
+                let inode = volume.tree.inode(id)?;
+                let is_charged = volume.policy.cache || inode.kind != Kind::File;
+                let name_bytes = if is_charged { NAME_CHARGE_BYTES } else { 0 };
+                Some(inode.covered_bytes() + name_bytes + volume.tree.value_bytes_of(id))
+            });
+            bytes.sum()
+        })
+    }
+
+    /// Whether a file's bytes are about to become garbage. A folder can stay unlinked for as long as
+    /// a shell is in it, and frees none.
+    pub(crate) fn has_leaving_files(&self) -> bool {
+        self.catalog.live().volumes().any(|(_, volume)| {
+            let unused = volume.tree.provisional().filter(|id| !self.files.is_in_use(*id));
+            let mut files =
+                unused.filter_map(|id| volume.tree.inode(id)).filter(|it| it.kind == Kind::File);
+            files.any(|file| volume.policy.cache || file.covered_bytes() > 0)
         })
     }
 
@@ -111,7 +138,9 @@ impl State {
 
     /// Starts the evictor and the collector before a cache's writers have to wait for them.
     pub(crate) fn make_room_ahead(&mut self, volume: VolumeId) {
-        if self.is_nearly_full(volume) {
+        if self.is_nearly_full(volume)
+            || self.metadata_bytes(volume) > self.clutter_share_bytes(volume)
+        {
             self.outbox.raise(Task::Evict);
         }
         if self.overflow_bytes(96) > 0 {

@@ -1,6 +1,6 @@
 //! What the state knows of the newest checkpoint, and when the next is due.
 
-use keelfs_catalog::{Catalog, Time};
+use keelfs_catalog::Time;
 use keelfs_wal::{Lsn, Position};
 
 use crate::folder::Checkpoint;
@@ -19,7 +19,7 @@ pub(crate) struct CheckpointMark {
     /// Recovery had to pass over a damaged checkpoint, so there is none to fall back on.
     is_last_resort: bool,
     segment_bytes: u64,
-    /// What [`Catalog::bulk_rows`] was.
+    /// What the catalog's `bulk_rows` was.
     bulk_rows: u64,
 }
 
@@ -39,6 +39,10 @@ impl CheckpointMark {
     pub(crate) fn note_written(&mut self, newest: Checkpoint, bulk_rows: u64, time: Time) {
         let (time, previous_bytes) = (Some(time), self.newest.bytes);
         *self = Self { newest, time, previous_bytes, is_last_resort: false, bulk_rows, ..*self };
+    }
+
+    pub(crate) fn note_previous_deleted(&mut self) {
+        self.previous_bytes = 0;
     }
 
     /// Notes that the log has grown to `end` by empty batches alone, so that none is due.
@@ -65,12 +69,19 @@ impl CheckpointMark {
     }
 
     /// Room for the next checkpoint beside the two that are kept, and for the log until then.
-    pub(crate) fn reserve_bytes(&self, catalog: &Catalog) -> u64 {
-        let trees = catalog.live().volumes().map(|(_, volume)| &volume.tree);
-        let rows: u64 = trees.map(|tree| 140 * tree.inode_count() + 36 * tree.extent_count()).sum();
-        let next_bytes = (rows + 24 * catalog.blobs().count()).max(self.newest.bytes);
+    pub(crate) fn reserve_bytes(&self, catalog_bytes: u64) -> u64 {
         let kept_bytes = self.newest.bytes + self.previous_bytes;
+        let next_bytes = catalog_bytes.min(u64::MAX / 4);
         (2 * next_bytes).saturating_sub(kept_bytes).max(next_bytes) + 3 * self.segment_bytes
+    }
+
+    /// Whether the two that are kept are far larger than a new one would be, as after many deletions.
+    pub(crate) fn is_oversized(&self, catalog_bytes: u64) -> bool {
+        self.newest.bytes + self.previous_bytes > 2 * (catalog_bytes + self.segment_bytes)
+    }
+
+    pub(crate) fn segment_bytes(&self) -> u64 {
+        self.segment_bytes
     }
 }
 

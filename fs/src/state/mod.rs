@@ -2,14 +2,16 @@
 //!
 //! [`State`] is a list of components. Each owns its fields, is tested alone, and knows neither the
 //! others nor the engine. The few rules that join them and that every layer above needs are here and in
-//! `admission` and `copies`. None of it can reach the disk, and what it has to say goes to the outbox.
+//! `admission`, `growth`, `removal` and `copies`. None of it can reach the disk, and what it has to say goes to the outbox.
 
 mod admission;
 mod backlog;
 mod catalog;
 mod checkpoint_mark;
 mod copies;
+mod damage;
 mod discards;
+mod growth;
 mod inode_facts;
 mod journal;
 mod leases;
@@ -18,6 +20,7 @@ mod long_changes;
 mod mode;
 mod outbox;
 mod pack_supply;
+mod removal;
 mod room;
 
 use std::sync::Arc;
@@ -32,8 +35,11 @@ use self::backlog::Backlog;
 pub(crate) use self::backlog::{Job, StalledWrite, SyncJob};
 use self::catalog::LiveCatalog;
 pub(crate) use self::checkpoint_mark::CheckpointMark;
+use self::damage::Damage;
+pub(crate) use self::damage::DamagedFile;
 use self::discards::Discards;
 pub(crate) use self::discards::{Cause, Discarded};
+pub(crate) use self::growth::{Growth, Lack, NAME_CHARGE_BYTES};
 pub use self::inode_facts::InodeCounts;
 use self::inode_facts::InodeFacts;
 use self::journal::Journal;
@@ -71,6 +77,7 @@ pub(crate) struct State {
     pub(crate) backlog: Backlog,
     pub(crate) long_changes: LongChanges,
     pub(crate) discards: Discards,
+    pub(crate) damage: Damage,
     pub(crate) room: Room,
     pub(crate) outbox: Outbox,
 }
@@ -97,6 +104,7 @@ impl State {
             backlog: Backlog::default(),
             long_changes: LongChanges::default(),
             discards: Discards::default(),
+            damage: Damage::default(),
             room: Room::default(),
             outbox: Outbox::default(),
         }
@@ -162,18 +170,16 @@ impl State {
         }
     }
 
-    /// Logs a `record` that removes an inode, and announces the names that go with it. False if the
-    /// catalog refuses it.
-    pub(crate) fn remove_file(&mut self, id: InodeId, record: Record) -> bool {
-        let names = self.catalog.live().tree(id).into_iter().flat_map(|tree| tree.names(id));
-        let events: Vec<_> =
-            names.map(|(folder, name)| Event::Removed { folder, name: name.clone() }).collect();
-        let is_removed = self.log(record).is_ok();
-        if is_removed {
-            self.inodes.note_removed(id);
-            events.into_iter().for_each(|event| self.outbox.announce(event));
+    /// Runs a change, and answers when the [`Wait`] that it returns says so.
+    pub(crate) fn change<T: Send + 'static>(
+        &mut self,
+        reply: impl Reply<T>,
+        change: impl FnOnce(&mut State) -> Result<(T, Wait)>,
+    ) {
+        match self.require_writable().and_then(|()| change(self)) {
+            Ok((value, wait)) => self.finish(wait, value, reply),
+            Err(errno) => self.outbox.answer(reply, Err::<T, Errno>(errno)),
         }
-        is_removed
     }
 
     /// The latest moment at which no change was half done, so that a checkpoint can hold it.

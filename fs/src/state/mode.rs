@@ -1,20 +1,18 @@
 //! The few facts about an open store as a whole.
 
-use std::time::SystemTime;
-
 use crate::options::Atime;
 
 pub(crate) struct Mode {
     atime: Atime,
     is_closing: bool,
     has_noted_failure: bool,
-    /// When the last scrub ended, and how many damaged files it found.
-    last_scrub: Option<(SystemTime, u64)>,
+    /// From a rollback's record until the listeners have heard of it.
+    is_rolling_back: bool,
 }
 
 impl Mode {
     pub(super) fn new(atime: Atime) -> Self {
-        Self { atime, is_closing: false, has_noted_failure: false, last_scrub: None }
+        Self { atime, is_closing: false, has_noted_failure: false, is_rolling_back: false }
     }
 
     pub(crate) fn atime(&self) -> Atime {
@@ -39,12 +37,12 @@ impl Mode {
         !std::mem::replace(&mut self.has_noted_failure, true)
     }
 
-    pub(crate) fn last_scrub(&self) -> Option<(SystemTime, u64)> {
-        self.last_scrub
+    pub(crate) fn is_rolling_back(&self) -> bool {
+        self.is_rolling_back
     }
 
-    pub(crate) fn note_scrub(&mut self, ended: SystemTime, damaged_files: u64) {
-        self.last_scrub = Some((ended, damaged_files));
+    pub(crate) fn set_rolling_back(&mut self, is_rolling_back: bool) {
+        self.is_rolling_back = is_rolling_back;
     }
 }
 

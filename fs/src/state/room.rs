@@ -26,6 +26,8 @@ pub(crate) struct WaitingChange {
 pub(crate) struct Room {
     /// What drafts add to each volume's use.
     charges: Map<VolumeId, u64>,
+    /// The most that publishing all drafts would add.
+    pending_extents: u64,
     waiting: Vec<WaitingChange>,
     /// Whether something other than a record has left work for the collector.
     has_garbage: bool,
@@ -39,6 +41,14 @@ impl Room {
             let charge = self.charges.entry(volume).or_default();
             *charge = charge.wrapping_sub(before).wrapping_add(after);
         }
+    }
+
+    pub(crate) fn charge_extents(&mut self, before: u64, after: u64) {
+        self.pending_extents = self.pending_extents - before + after;
+    }
+
+    pub(super) fn pending_extents(&self) -> u64 {
+        self.pending_extents
     }
 
     pub(super) fn charged_bytes(&self, volume: VolumeId) -> u64 {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use keelfs_wal::remove_if_present;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{Committer, Core, Pacer};
 use crate::folder::Checkpoint;
@@ -26,16 +26,19 @@ impl Checkpointer {
         Self { core, committer, newest: newest.into(), failed_at: Mutex::default() }
     }
 
-    pub(crate) fn write_if_due(&self) {
+    /// One that is awaited is written at full speed, after any that is under way.
+    pub(crate) fn write_if_due(&self, is_awaited: bool) {
         let core = &*self.core;
+        let Some(mut newest) = self.turn() else { return };
         let is_due = {
             let state = core.state.read();
             state.is_checkpoint_due(core.is_disk_short()) && !state.has_failed()
         };
+        let pacer = if is_awaited { Pacer::urgent(core, None) } else { Pacer::gentle(core) };
         let must_wait = |at: Instant| !core.options().manual && at.elapsed() < RETRY_AFTER;
         if is_due
             && !self.failed_at.lock().is_some_and(must_wait)
-            && let Err(error) = self.write(Pacer::gentle(core))
+            && let Err(error) = self.write_next(&mut newest, pacer)
             && !core.tasks.is_stopping()
         {
             log::warn!("cannot write a checkpoint, so the log grows: {error}");
@@ -43,9 +46,36 @@ impl Checkpointer {
         }
     }
 
-    pub(crate) fn write(&self, mut pacer: Pacer<'_>) -> io::Result<()> {
+    /// A manual engine has one thread, which may be in the middle of a checkpoint.
+    fn turn(&self) -> Option<MutexGuard<'_, Checkpoint>> {
+        if self.core.options().manual { self.newest.try_lock() } else { Some(self.newest.lock()) }
+    }
+
+    /// For a disk that is full: gives back the room that checkpoints take for what has been deleted
+    /// since. True if there was any.
+    pub(crate) fn shrink(&self) -> bool {
+        let (core, Some(mut newest)) = (&*self.core, self.turn()) else { return false };
+        let is_oversized = || {
+            let state = core.state.read();
+            state.checkpoint.is_oversized(state.catalog.bytes()) && !state.has_failed()
+        };
+        if !is_oversized() {
+            return false;
+        }
+        let mut shrunk = self.write_next(&mut newest, Pacer::urgent(core, None));
+        if shrunk.is_ok() && is_oversized() {
+            shrunk = self.keep_only(&[*newest], true);
+            core.refill_reserve();
+        }
+        shrunk.is_ok() && !is_oversized()
+    }
+
+    pub(crate) fn write(&self, pacer: Pacer<'_>) -> io::Result<()> {
+        self.write_next(&mut self.newest.lock(), pacer)
+    }
+
+    fn write_next(&self, newest: &mut Checkpoint, mut pacer: Pacer<'_>) -> io::Result<()> {
         let (core, folder) = (&*self.core, &self.core.folder);
-        let mut newest = self.newest.lock();
         let Moment { catalog, lsn, position, bulk_rows } = core.state.read().last_whole_moment();
         let mut next = Checkpoint { lsn, position, bytes: 0 };
         if next.lsn == newest.lsn {
@@ -65,7 +95,7 @@ impl Checkpointer {
         }
         next.install(folder)?;
 
-        let previous = std::mem::replace(&mut *newest, next);
+        let previous = std::mem::replace(newest, next);
         core.state.hold().checkpoint.note_written(next, bulk_rows, core.context.clock.now());
         core.context.metrics.checkpoints.inc();
         self.keep_only(&[previous, next], is_tight)?;
@@ -83,6 +113,9 @@ impl Checkpointer {
             }
         }
         let mut state = self.core.state.hold();
+        if checkpoints.len() == 1 {
+            state.checkpoint.note_previous_deleted();
+        }
         let (end, segment_bytes) = (state.journal.end(), folder.header.segment_bytes);
         if is_tight {
             state.leases.end_all();

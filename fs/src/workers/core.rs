@@ -51,12 +51,8 @@ impl Core {
 
     /// Holds back room for the log and the next checkpoint, and a pack for the collector to copy into.
     pub(crate) fn refill_reserve(&self) {
-        let state = self.state.read();
-        let wanted_bytes = state.checkpoint.reserve_bytes(&state.catalog);
-        drop(state);
-        if let Err(error) =
-            self.folder.reserve.fill(wanted_bytes + self.context.geometry.pack_bytes)
-        {
+        let wanted_bytes = self.state.read().reserve_bytes(0);
+        if let Err(error) = self.folder.reserve.fill(wanted_bytes) {
             log::debug!("cannot fill the reserve: {error}");
         }
     }

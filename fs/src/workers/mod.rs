@@ -16,7 +16,7 @@ mod collector;
 mod committer;
 mod compaction;
 mod core;
-mod evictor;
+mod eviction;
 mod pacer;
 mod plan;
 mod quarantiner;
@@ -26,7 +26,7 @@ pub(crate) use self::checkpointer::Checkpointer;
 pub(crate) use self::collector::Collector;
 pub(crate) use self::committer::Committer;
 pub use self::core::Core;
-pub(crate) use self::evictor::Evictor;
+pub(crate) use self::eviction::{Evictor, Wanted};
 pub(crate) use self::pacer::Pacer;
 pub(crate) use self::quarantiner::Quarantiner;
 

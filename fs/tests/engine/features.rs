@@ -9,6 +9,7 @@ use keelfs_wal::sim::SimDisk;
 use crate::rig::*;
 
 const OFF: BucketSettings = BucketSettings {
+    entry_depth: None,
     whole_files: Some(false),
     cache: None,
     limit_bytes: None,

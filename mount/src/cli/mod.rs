@@ -5,6 +5,7 @@ pub mod options;
 pub mod values;
 
 use std::ffi::OsString;
+use std::num::NonZero;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -48,10 +49,12 @@ pub enum Command {
     ///
     /// Returns once the store is verified and serving. Beside the flags' own -o forms, -o takes
     /// ro, rw, [no]suid, [no]dev, [no]exec, [no]atime, relatime, strictatime, nodiratime,
-    /// lazytime, nosymfollow, sync, dirsync, remount, nonempty, fsname=NAME and subtype=NAME, and
+    /// lazytime, nosymfollow, sync, dirsync, remount, nonempty, fsname=NAME, subtype=NAME, and
+    /// SELinux's context=, fscontext=, defcontext= and rootcontext=. It
     /// passes over defaults, nofail, noauto, _netdev, user and x-*. The default is nosuid,nodev.
-    #[command(after_help = example(
-        "keelfs mount store files\nkeelfs mount --cache 20G -o allow_other,noatime /srv/cc /mnt/cc"
+    #[command(after_help = example_with_codes(
+        "keelfs mount store files\nkeelfs mount --cache 20G -o allow_other,noatime /srv/cc /mnt/cc",
+        ", 3 --on-damage refuse met damage",
     ))]
     Mount(MountArgs),
     /// Unmount, and wait until the daemon has finished
@@ -227,9 +230,16 @@ pub enum SnapshotCommand {
     Delete(Named),
     /// Return to a snapshot, after keeping the present state as another
     ///
-    /// Refuses while files are open for writing.
+    /// It reverts the whole store, whichever of its folders is named. Refuses while files are open
+    /// for writing.
     #[command(after_help = example("keelfs snapshot rollback files monday"))]
-    Rollback(Named),
+    Rollback {
+        #[command(flatten)]
+        snapshot: Named,
+        /// Do not ask on the terminal when the path is a folder inside the mount
+        #[arg(long, short)]
+        yes: bool,
+    },
 }
 
 #[derive(Subcommand, Debug)]
@@ -280,6 +290,9 @@ pub struct BucketSettings {
     /// Hide a file until its writer closes it; a cache always does [default: on]
     #[arg(long, value_name = "SWITCH", ignore_case = true)]
     pub whole_files: Option<Switch>,
+    /// In a cache, evict each folder this far below the bucket's as one, or `off`
+    #[arg(long, value_name = "N", value_parser = values::depth)]
+    pub entry_depth: Option<Limit<NonZero<u8>>>,
     /// The owner of the bucket's folder [default: you]
     #[arg(long, value_name = "USER[:GROUP]", value_parser = values::owner)]
     pub owner: Option<Owner>,

@@ -2,10 +2,12 @@
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
+use std::num::NonZero;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, ValueEnum};
 
+use super::values::Limit;
 use super::{example, values};
 
 #[derive(Args, Debug)]
@@ -46,6 +48,12 @@ pub struct MountFlags {
     /// Memory for data that is not yet on disk, like 200M or 1.5GiB
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub memory: Option<u64>,
+    /// The most memory for names, attributes and extents; beyond it, changes get ENOSPC [default: half of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    pub catalog_memory: Option<u64>,
+    /// What a mount does with a damaged file; the store remembers it [default: drop]
+    #[arg(long, value_name = "WHAT", ignore_case = true)]
+    pub on_damage: Option<OnDamage>,
     /// Hide a file until its writer closes it, and discard a killed writer's work
     #[arg(long, value_name = "WHEN", ignore_case = true)]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "on")]
@@ -53,6 +61,9 @@ pub struct MountFlags {
     /// Create the store as a cache that evicts to stay within SIZE, or resize such a store
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub cache: Option<u64>,
+    /// In a cache, evict each folder this far below the top as one, or `off`; the store remembers it
+    #[arg(long, value_name = "N", value_parser = values::depth)]
+    pub entry_depth: Option<Limit<NonZero<u8>>>,
     /// The store's key: 32 bytes, raw or in hex. A store created with a key is encrypted
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
@@ -95,6 +106,18 @@ pub enum WholeFiles {
     /// From now on: the store remembers it
     Always,
     /// Ends `always`
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum OnDamage {
+    /// Move it to the quarantine
+    Drop,
+    /// Leave it; its bad blocks give EIO until they are overwritten
+    Keep,
+    /// Do not mount
+    Refuse,
+    /// Back to the default
     Off,
 }
 

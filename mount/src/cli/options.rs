@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 use nix::mount::MsFlags;
@@ -75,6 +75,13 @@ impl MountRequest {
     }
 
     fn with(mut self, lists: &[OsString], sloppy: bool) -> Result<Self> {
+        if let Some(url) = [&self.store, &self.mount_point].into_iter().find(|path| is_url(path)) {
+            let problem = format!(
+                "{} is a URL; a store and a mount point are folders on this machine",
+                show(url)
+            );
+            return Err(Failure::new(problem).with_exit(Exit::Usage));
+        }
         for option in lists.iter().flat_map(|list| split(list)) {
             let mut parts = option.as_bytes().splitn(2, |&byte| byte == b'=');
             let name = String::from_utf8_lossy(parts.next().unwrap_or_default());
@@ -116,6 +123,9 @@ impl MountRequest {
             "verify" => flags.verify = Some(choice(&text()?)?),
             "strict" => flags.strict = switch()?,
             "memory" => flags.memory = Some(values::size(&text()?)?),
+            "catalog-memory" => flags.catalog_memory = Some(values::size(&text()?)?),
+            "on-damage" => flags.on_damage = Some(choice(&text()?)?),
+            "entry-depth" => flags.entry_depth = Some(values::depth(&text()?)?),
             "whole-files" if value.is_none() => flags.whole_files = Some(WholeFiles::On),
             "whole-files" => flags.whole_files = Some(choice(&text()?)?),
             "cache" => flags.cache = Some(values::size(&text()?)?),
@@ -130,7 +140,13 @@ impl MountRequest {
             "fsname" => self.kernel.source = Some(given()?.to_owned()),
             "subtype" => self.kernel.subtype = subtype(value.unwrap_or_default())?,
             // On a remount, mount(8) hands back what the kernel shows of the mount.
-            "user-id" | "group-id" => {}
+            "user-id" | "group-id" | "seclabel" => {}
+            "context" | "fscontext" | "defcontext" | "rootcontext" => match text()? {
+                label if label.contains('"') => {
+                    return Err("a label holds no quotation mark".into());
+                }
+                label => self.kernel.labels.push(format!("{name}=\"{label}\"")),
+            },
             _ => {
                 let for_others = name.starts_with("x-") || name.starts_with("X-");
                 return Ok(for_others || WITHOUT_EFFECT.split(' ').any(|known| known == name));
@@ -138,6 +154,12 @@ impl MountRequest {
         }
         Ok(true)
     }
+}
+
+fn is_url(path: &Path) -> bool {
+    let is_scheme =
+        |text: &str| text.chars().all(|it| it.is_ascii_alphanumeric() || "+-".contains(it));
+    path.to_string_lossy().split_once("://").is_some_and(|(scheme, _)| is_scheme(scheme))
 }
 
 fn choice<T: ValueEnum>(text: &str) -> std::result::Result<T, String> {
@@ -190,7 +212,7 @@ mod tests {
             let mut option = flag.get_long().unwrap().to_owned();
             if flag.get_action().takes_values() {
                 let choices = flag.get_possible_values();
-                option += &format!("={}", choices.first().map_or("4096", |first| first.get_name()));
+                option += &format!("={}", choices.first().map_or("64", |first| first.get_name()));
             }
             let matches = command.clone().get_matches_from(["mount", &format!("--{option}")]);
             let expected = MountFlags::from_arg_matches(&matches).unwrap();
@@ -230,6 +252,15 @@ mod tests {
             let flags = parse(options).unwrap().flags;
             assert_eq!((flags.key_file, flags.strict), (Some("a,b=c".into()), true));
         }
+    }
+
+    #[test]
+    fn selinux_labels_keep_their_commas() {
+        let labels = parse(r#"seclabel,context="a:b:c:s0:c1,c2",rootcontext=a:b:d:s0"#)
+            .unwrap()
+            .kernel
+            .labels;
+        assert_eq!(labels, [r#"context="a:b:c:s0:c1,c2""#, r#"rootcontext="a:b:d:s0""#]);
     }
 
     #[test]

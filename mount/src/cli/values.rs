@@ -1,12 +1,25 @@
 //! Sizes, durations, owners, modes and addresses, as people type them.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::num::NonZero;
 use std::time::Duration;
 
 use nix::unistd::{Group, Uid, User};
 use serde::{Deserialize, Serialize};
 
+use crate::daemon::is_the_daemon;
+use crate::output::{self, count};
+
 type Parsed<T> = Result<T, String>;
+
+/// Tells how a number with no unit was read. A daemon reads its arguments a second time.
+fn say_back(text: &str, meaning: &str, example: &str) {
+    if !is_the_daemon() {
+        output::note(format_args!(
+            "read {text} as {meaning}; a unit, as in {text}{example}, says otherwise"
+        ));
+    }
+}
 
 /// As in coreutils, `M` and `MiB` are 2^20 and `MB` is 10^6. Case does not matter.
 pub fn size(text: &str) -> Parsed<u64> {
@@ -33,13 +46,22 @@ pub fn size(text: &str) -> Parsed<u64> {
         let scaled = digits.parse::<u128>().ok()?.checked_mul(multiplier)?;
         u64::try_from(scaled / 10u128.checked_pow(fraction.len() as u32)?).ok()
     };
-    bytes().ok_or_else(|| "a size must be under 16 EiB".to_owned())
+    let bytes = bytes().ok_or("a size must be under 16 EiB")?;
+    if unit.is_empty() && bytes > 0 {
+        say_back(&text, &count(bytes, "byte"), "M");
+    }
+    Ok(bytes)
 }
 
-/// A bare number is seconds.
+/// A bare number is seconds. Case does not matter, but for a lone `M`, which is months.
 pub fn duration(text: &str) -> Parsed<Duration> {
     let text = text.trim();
-    let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    if let Ok(seconds @ 1..) = text.parse() {
+        say_back(text, &count(seconds, "second"), "d");
+        return Ok(Duration::from_secs(seconds));
+    }
+    let parsed = humantime::parse_duration(text)
+        .or_else(|_| humantime::parse_duration(&text.to_lowercase()));
     match parsed {
         Ok(Duration::ZERO) => Err("a duration must be more than zero".to_owned()),
         Ok(duration) => Ok(duration),
@@ -72,6 +94,16 @@ pub fn size_limit(text: &str) -> Parsed<Limit<u64>> {
 
 pub fn time_limit(text: &str) -> Parsed<Limit<Duration>> {
     limit(text, duration)
+}
+
+pub fn depth(text: &str) -> Parsed<Limit<NonZero<u8>>> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "off" | "none" => Ok(Limit::Lifted),
+        number => number
+            .parse()
+            .map(Limit::Of)
+            .map_err(|_| "write a depth from 1 to 255, or `off`".into()),
+    }
 }
 
 fn limit<T>(text: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<Limit<T>> {
@@ -153,7 +185,14 @@ mod tests {
 
     #[test]
     fn durations_take_units_or_are_seconds() {
-        for (text, seconds) in [("90", 90), ("15m", 900), ("1h 30m", 5400), ("7days", 604_800)] {
+        for (text, seconds) in [
+            ("90", 90),
+            ("15m", 900),
+            ("1h 30m", 5400),
+            ("7days", 604_800),
+            ("30D", 2_592_000),
+            ("1H30M", 5400),
+        ] {
             assert_eq!(duration(text), Ok(Duration::from_secs(seconds)), "{text}");
         }
         assert!(duration("0").is_err() && duration("soon").is_err());

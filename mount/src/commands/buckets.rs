@@ -21,8 +21,7 @@ pub fn run(command: BucketCommand) -> Result {
             (bucket.mounted, Request::CreateBucket(bucket.name, settings))
         }
         BucketCommand::Set { settings, .. } if settings == BucketSettings::default() => {
-            let message =
-                "nothing to set: give --policy, --size, --ttl, --whole-files, --owner or --mode";
+            let message = "nothing to set: give --policy, --size, --ttl, --whole-files, --entry-depth, --owner or --mode";
             return Err(Failure::new(message).with_exit(Exit::Usage));
         }
         BucketCommand::Set { bucket, settings } => {
@@ -33,15 +32,16 @@ pub fn run(command: BucketCommand) -> Result {
         }
         BucketCommand::List(listing) => return list(&listing),
     };
-    let (asked, gains_whole_files) = match &request {
-        Request::CreateBucket(_, it) => (it.whole_files, it.whole_files != Some(Switch::Off)),
-        Request::SetBucket(_, it) => (it.whole_files, it.whole_files == Some(Switch::On)),
-        _ => (None, false),
+    let is_recent = |it: &BucketSettings| it.whole_files.is_some() || it.entry_depth.is_some();
+    let (is_recent, gains_whole_files) = match &request {
+        Request::CreateBucket(_, it) => (is_recent(it), it.whole_files != Some(Switch::Off)),
+        Request::SetBucket(_, it) => (is_recent(it), it.whole_files == Some(Switch::On)),
+        _ => (false, false),
     };
     let mut daemon = Connection::to(&mounted.path)?;
     let keeps_fcntl_locks = daemon.greeting.keeps_fcntl_locks;
     // An older daemon would pass over the setting without a word.
-    if asked.is_some() && keeps_fcntl_locks.is_none() && daemon.greeting.phase == Phase::Serving {
+    if is_recent && keeps_fcntl_locks.is_none() && daemon.greeting.phase == Phase::Serving {
         fail!("the daemon is an older keelfs than this one; unmount and mount again");
     }
     daemon.call::<()>(&request)?;
@@ -60,13 +60,23 @@ fn list(listing: &Listing) -> Result {
         let object = |it: &Bucket| json::object(it, &[("name", Some(&it.name))]);
         return print(json::pretty(&buckets.iter().map(object).collect()));
     }
-    let headings = ["NAME", "POLICY", "USED", "SIZE", "OBJECTS", "EVICTIONS", "TTL", "WHOLE-FILES"];
+    let headings = [
+        "NAME",
+        "POLICY",
+        "USED",
+        "SIZE",
+        "OBJECTS",
+        "EVICTIONS",
+        "TTL",
+        "WHOLE-FILES",
+        "ENTRY-DEPTH",
+    ];
     let mut rows = vec![headings.map(String::from)];
     rows.extend(buckets.iter().map(row));
     print(table(&rows))
 }
 
-fn row(bucket: &Bucket) -> [String; 8] {
+fn row(bucket: &Bucket) -> [String; 9] {
     let ttl = bucket.ttl_seconds.map(|it| humantime::format_duration(Duration::from_secs(it)));
     [
         show(&bucket.name),
@@ -77,5 +87,6 @@ fn row(bucket: &Bucket) -> [String; 8] {
         bucket.evictions.to_string(),
         ttl.map_or("none".to_owned(), |ttl| ttl.to_string()),
         if bucket.whole_files == Some(false) { "off" } else { "on" }.to_owned(),
+        bucket.entry_depth.map_or("off".to_owned(), |depth| depth.to_string()),
     ]
 }

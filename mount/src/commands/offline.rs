@@ -24,7 +24,10 @@ pub fn check(store: &StoreArgs) -> Result {
         return print(format_args!("{shown} is sound: {}.", summary(&report)));
     }
     let problems = count(report.problems.len() as u64, "problem");
-    let message = format!("{shown} has {problems}; copy it, then `keelfs check --repair {shown}`");
+    let message = match report.problems.len() > report.unrepairable {
+        true => format!("{shown} has {problems}; copy it, then `keelfs check --repair {shown}`"),
+        false => still_damaged(&shown),
+    };
     Err(Failure::new(message).with_exit(Exit::Damaged))
 }
 
@@ -41,15 +44,22 @@ pub fn repair(store: &StoreArgs) -> Result {
             summary(&report)
         ));
     }
-    let problems = count(report.problems.len() as u64, "problem");
+    let problems = count((report.problems.len() - report.unrepairable) as u64, "problem");
     print(format_args!("Repaired {problems}; {shown} can be mounted."))?;
-    match report.kept_in {
-        Some(folder) => print(format_args!(
+    if let Some(folder) = report.kept_in {
+        print(format_args!(
             "What was cut is in {}; `keelfs salvage {shown} FOLDER` copies out its files.",
             show(store.path.join(folder))
-        )),
-        None => Ok(()),
+        ))?;
     }
+    match report.unrepairable {
+        0 => Ok(()),
+        _ => Err(Failure::new(still_damaged(&shown)).with_exit(Exit::Damaged)),
+    }
+}
+
+fn still_damaged(store: &str) -> String {
+    format!("{store} keeps damaged files; overwrite or delete them, or mount with --on-damage drop")
 }
 
 fn print_findings(report: &Report) -> Result {

@@ -11,7 +11,6 @@ use crate::control::client::{Connection, Target};
 use crate::control::protocol::Request;
 use crate::control::report::{Quarantine, Quarantined, Restored};
 use crate::failure::{Exit, Failure, Result, fail};
-use crate::host::mount_table::MountTable;
 use crate::host::paths;
 use crate::output::{inert, note, print, show, size, table};
 use crate::{json, key_file};
@@ -104,11 +103,7 @@ fn destination(daemon: &Connection, to: &Path) -> Result<OsString> {
 
 /// Where `path` leads, from the top of the daemon's filesystem, if it leads into that.
 fn inside(daemon: &Connection, path: &Path) -> Option<PathBuf> {
-    let (resolved, table) = (paths::resolve_parent(path).ok()?, MountTable::read().ok()?);
-    let mount =
-        table.containing(&resolved).filter(|it| Some(it.device) == daemon.greeting.device)?;
-    let inside = mount.path_inside(&resolved)?;
-    Some(inside.strip_prefix("/").unwrap_or(&inside).to_owned())
+    daemon.path_inside(&paths::resolve_parent(path).ok()?)
 }
 
 fn empty(path: &Path) -> Result {

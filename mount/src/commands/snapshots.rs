@@ -1,17 +1,18 @@
 //! `keelfs snapshot` and `keelfs clone`.
 
 use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 
 use crate::cli::{Listing, Named, SnapshotCommand};
 use crate::control::client::{Connection, Target};
 use crate::control::protocol::Request;
 use crate::control::report::Snapshot;
-use crate::failure::{Result, fail};
+use crate::failure::{Context, Result, fail};
 use crate::host::mount_table::MountTable;
 use crate::host::paths;
 use crate::json;
-use crate::output::{print, show, size, table};
+use crate::output::{note, print, show, size, table};
 
 pub fn run(command: SnapshotCommand) -> Result {
     match command {
@@ -21,16 +22,40 @@ pub fn run(command: SnapshotCommand) -> Result {
         SnapshotCommand::Delete(Named { mounted, name }) => {
             Connection::to(&mounted.path)?.call(&Request::DeleteSnapshot(name))
         }
-        SnapshotCommand::Rollback(Named { mounted, name }) => {
-            let shown = show(&name);
-            let kept: OsString = Connection::to(&mounted.path)?.call(&Request::Rollback(name))?;
-            print(format_args!(
-                "Rolled back to {shown}. The state before is kept as the snapshot {}.",
-                show(kept)
-            ))
-        }
+        SnapshotCommand::Rollback { snapshot, yes } => roll_back(snapshot, yes),
         SnapshotCommand::List(listing) => list(&listing),
     }
+}
+
+fn roll_back(Named { mounted, name }: Named, is_confirmed: bool) -> Result {
+    let (mut daemon, shown) = (Connection::to(&mounted.path)?, show(&name));
+    let top = show(&daemon.greeting.mount_point);
+    if let Some(part) =
+        daemon.path_inside(&paths::resolve(&mounted.path)?).filter(|it| it != Path::new(""))
+    {
+        let (given, part) = (show(&mounted.path), show(part));
+        note(format_args!(
+            "a rollback reverts the whole store at {top}, not only {given}; to get just that back, \
+             `keelfs clone {top}/.snapshots/{shown}/{part} NEW`"
+        ));
+        if !is_confirmed && io::stdin().is_terminal() && !agrees("Roll back the whole store?")? {
+            fail!("nothing was changed");
+        }
+    }
+    let kept = show(daemon.call::<OsString>(&Request::Rollback(name))?);
+    print(format_args!(
+        "Rolled back to {shown}. The state before is kept as the snapshot {kept}."
+    ))?;
+    note(format_args!("`keelfs snapshot rollback {top} {kept}` undoes this"));
+    Ok(())
+}
+
+fn agrees(question: &str) -> Result<bool> {
+    let mut answer = String::new();
+    let asked =
+        write!(io::stderr(), "{question} [y/N] ").and_then(|()| io::stdin().read_line(&mut answer));
+    asked.context(|| "cannot ask on the terminal; --yes does without")?;
+    Ok(["y", "yes"].contains(&&*answer.trim().to_lowercase()))
 }
 
 fn list(listing: &Listing) -> Result {

@@ -1,14 +1,14 @@
 //! `keelfs status`.
 
-use std::fs::{File, TryLockError};
 use std::path::Path;
 use std::time::Duration;
 
 use keelfs_fs::engine::{self, Options, StoreError};
 
 use crate::control::client::Target;
+use crate::control::leftover::is_locked;
 use crate::control::protocol::Request;
-use crate::control::report::{Contents, Settings, State, Status};
+use crate::control::report::{Contents, Settings, State, Status, quarantine_warning};
 use crate::control::vacancy::with_lock_patience;
 use crate::daemon::log_file;
 use crate::failure::{Result, fail};
@@ -35,7 +35,7 @@ pub fn run(path: &Path, key_file: Option<&Path>, as_json: bool) -> Result {
 }
 
 fn of_unmounted(store: &Path, key_file: Option<&Path>) -> Result<Status> {
-    if is_locked(store) {
+    if stays_locked(store) {
         fail!(
             "{} is in use by a process that does not answer here: another command, a program \
              that embeds the engine, or a daemon in another network namespace",
@@ -57,13 +57,9 @@ fn of_unmounted(store: &Path, key_file: Option<&Path>) -> Result<Status> {
     Ok(status)
 }
 
-/// The engine locks the folder itself. This holds it for an instant, which other commands wait out.
-fn is_locked(store: &Path) -> bool {
-    let try_lock = || match File::open(store).map(|file| file.try_lock_shared()) {
-        Ok(Err(TryLockError::WouldBlock)) => Err(StoreError::InUse { store: show(store) }),
-        _ => Ok(()),
-    };
-    with_lock_patience(try_lock).is_err()
+fn stays_locked(store: &Path) -> bool {
+    let in_use = || StoreError::InUse { store: show(store) };
+    with_lock_patience(|| if is_locked(store) { Err(in_use()) } else { Ok(()) }).is_err()
 }
 
 fn screen(status: &Status) -> Vec<Row> {
@@ -97,11 +93,27 @@ fn screen(status: &Status) -> Vec<Row> {
         None if status.last_recovery.is_some() => rows.push(("log file", "none".to_owned())),
         None => {}
     }
-    if status.unseen_writers {
-        let warning = "some writers cannot be seen, so a killed one may publish half a file";
-        rows.push(("warning", warning.to_owned()));
-    }
+    rows.extend(warnings(status).into_iter().map(|warning| ("warning", warning)));
     rows
+}
+
+fn warnings(status: &Status) -> Vec<String> {
+    let wait = status.disk_wait_seconds.filter(|it| *it >= engine::Status::SILENCE.as_secs_f64());
+    let figure = |of: fn(&Contents) -> u64| status.contents.as_ref().map(of).filter(|it| *it > 0);
+    [
+        wait.map(|seconds| format!("the disk has not answered for {seconds:.0} s")),
+        figure(|it| it.damaged_files).map(|files| {
+            format!("found {}; `keelfs scrub` names each", count(files, "damaged file"))
+        }),
+        figure(|it| it.quarantined_damaged_files)
+            .map(|files| quarantine_warning(files, &show(&status.store))),
+        status
+            .unseen_writers
+            .then(|| "some writers cannot be seen, so a killed one may publish half a file".into()),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 /// What the store remembers, and what its mount adds to that.
@@ -117,8 +129,16 @@ fn settings_rows(contents: &Contents, mount: Option<&Settings>) -> Vec<Row> {
         mount.map(|it| ("durability", it.durability.clone())),
         mount.map(|it| ("verify", it.verify.clone())),
         Some(("whole files", whole_files)),
+        contents.on_damage.clone().map(|choice| ("on damage", choice)),
         mount.map(|it| ("memory", size(it.memory_bytes))),
+        mount.map(|it| {
+            (
+                "catalog memory",
+                format!("{} of {}", size(contents.catalog_bytes), size(it.catalog_memory_bytes)),
+            )
+        }),
         contents.cache_bytes.map(|bytes| ("cache size", size(bytes))),
+        contents.entry_depth.map(|depth| ("entry depth", depth.to_string())),
         Some(("feed size", size(contents.feed_bytes))),
         mount.map(|it| ("direct I/O", switch(it.direct_io))),
         mount.map(|it| ("atime", it.atime.clone())),
@@ -142,7 +162,7 @@ fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
     let written = checkpoint.time.as_ref().map(|time| format!(", {time}")).unwrap_or_default();
     let scrub = match &contents.last_scrub {
         Some(scrub) => format!("{}, {}", scrub.time, count(scrub.damaged_files, "damaged file")),
-        None => "none since the mount".to_owned(),
+        None => "never".to_owned(),
     };
     let quarantine = match contents.quarantine_bytes {
         None => "cannot be read".to_owned(),
@@ -158,7 +178,7 @@ fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
         Some(("quarantine", quarantine)),
         Some(("durable LSN", contents.durable_lsn.to_string())),
         Some(("last checkpoint", format!("LSN {}{written}", checkpoint.lsn))),
-        is_mounted.then_some(("last scrub", scrub)),
+        Some(("last scrub", scrub)),
     ]
     .into_iter()
     .flatten()

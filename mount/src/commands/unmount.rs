@@ -25,7 +25,7 @@ pub fn run(path: &Path) -> Result {
         Target::Daemon(daemon) => daemon,
         Target::Store(store) => fail!("{} is not mounted", show(store)),
         Target::DeadMount(mount) => {
-            kernel_mount::detach(&mount.point)?;
+            kernel_mount::clear(&mount)?;
             note(format_args!("cleared {}, whose daemon was gone", show(&mount.point)));
             return Ok(());
         }

@@ -12,10 +12,11 @@ use nix::unistd::geteuid;
 use serde::de::DeserializeOwned;
 
 use super::address::Address;
+use super::leftover::{is_dying, is_left_over};
 use super::protocol::{self, Greeting, Phase, Reply, Request};
 use crate::failure::{Context, Failure, Result, cause, fail};
 use crate::host::mount_table::{Mount, MountTable};
-use crate::host::{kernel_mount, paths};
+use crate::host::paths;
 use crate::meter::Meter;
 use crate::output::show;
 
@@ -69,7 +70,7 @@ impl Target {
         if !mount.is_keelfs() && mount.kind != "fuse" {
             fail!("{point} is not a keelfs mount: its type is {}", mount.kind);
         }
-        if kernel_mount::is_dead(&mount.point) {
+        if is_left_over(mount) {
             return Ok(Self::DeadMount(mount.clone()));
         }
         fail!(
@@ -124,7 +125,7 @@ impl Connection {
         for stream in address.connections().context(|| "cannot read /proc/net/unix")? {
             let reaching = || format!("cannot reach the daemon of {}", show(place));
             let peer = getsockopt(&stream, PeerCredentials).context(reaching)?;
-            if ![owner, geteuid().as_raw(), 0].contains(&peer.uid()) {
+            if ![owner, geteuid().as_raw(), 0].contains(&peer.uid()) || is_dying(peer.pid()) {
                 continue;
             }
             stream.set_read_timeout(Some(GREETING_PATIENCE)).context(reaching)?;
@@ -143,6 +144,15 @@ impl Connection {
             }
         }
         Ok(daemons)
+    }
+
+    /// Where a resolved path leads, from the top of the daemon's filesystem, if it leads into that.
+    pub fn path_inside(&self, resolved: &Path) -> Option<PathBuf> {
+        let table = MountTable::read().ok()?;
+        let mount =
+            table.containing(resolved).filter(|it| Some(it.device) == self.greeting.device)?;
+        let inside = mount.path_inside(resolved)?;
+        Some(inside.strip_prefix("/").unwrap_or(&inside).to_owned())
     }
 
     pub fn call<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {

@@ -2,7 +2,9 @@
 
 pub mod address;
 pub mod client;
+pub mod leftover;
 pub mod protocol;
 pub mod report;
+mod seats;
 pub mod server;
 pub mod vacancy;

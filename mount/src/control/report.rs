@@ -39,6 +39,8 @@ pub struct Status {
     pub progress: Option<Reading>,
     pub last_recovery: Option<Recovery>,
     pub unseen_writers: bool,
+    /// How long the oldest call that the disk has not answered has taken so far.
+    pub disk_wait_seconds: Option<f64>,
     /// Unknown during recovery, and of an unmounted store that cannot be read.
     #[serde(flatten)]
     pub contents: Option<Contents>,
@@ -55,6 +57,7 @@ pub struct Settings {
     /// Outside buckets, for whatever reason.
     pub whole_files: bool,
     pub memory_bytes: u64,
+    pub catalog_memory_bytes: u64,
     /// Whether `O_DIRECT` is used where the host has it.
     pub direct_io: bool,
     pub atime: String,
@@ -84,6 +87,7 @@ impl Settings {
             verify: verify.into(),
             whole_files: engine.has_whole_files(),
             memory_bytes: options.memory_bytes,
+            catalog_memory_bytes: options.catalog_memory_bytes,
             direct_io: options.direct_io,
             atime: atime.into(),
             fcntl_locks: if keeps_fcntl_locks { "daemon" } else { "kernel" }.into(),
@@ -112,6 +116,15 @@ pub struct Contents {
     pub whole_files_always: bool,
     #[serde(default)]
     pub format_features: Vec<String>,
+    #[serde(default)]
+    pub catalog_bytes: u64,
+    #[serde(default)]
+    pub damaged_files: u64,
+    #[serde(default)]
+    pub quarantined_damaged_files: u64,
+    /// Absent from an older daemon, which drops them.
+    pub on_damage: Option<String>,
+    pub entry_depth: Option<u8>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -149,8 +162,29 @@ impl Contents {
             feed_bytes: status.feed_bytes,
             whole_files_always: status.whole_files_always,
             format_features: status.features.clone(),
+            catalog_bytes: status.catalog_bytes,
+            damaged_files: status.damaged_files,
+            quarantined_damaged_files: status.quarantined_damaged_files,
+            on_damage: Some(
+                match status.on_damage {
+                    engine::OnDamage::Drop => "drop",
+                    engine::OnDamage::Keep => "keep",
+                    engine::OnDamage::Refuse => "refuse",
+                }
+                .into(),
+            ),
+            entry_depth: status.entry_depth.map(Into::into),
         }
     }
+}
+
+/// `place` is the store or its mount point, fit to print.
+pub fn quarantine_warning(files: u64, place: &str) -> String {
+    format!(
+        "the quarantine holds {} that the store has lost; see `keelfs quarantine list {place}`, and \
+         `keelfs quarantine empty` once that is dealt with",
+        count(files, "damaged file")
+    )
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -238,6 +272,7 @@ pub struct Bucket {
     pub evictions: u64,
     /// Absent from an older daemon, where it is always true.
     pub whole_files: Option<bool>,
+    pub entry_depth: Option<u8>,
 }
 
 impl Bucket {
@@ -251,6 +286,7 @@ impl Bucket {
             objects: info.objects,
             evictions: info.evictions,
             whole_files: Some(info.policy.bucket_has_whole_files()),
+            entry_depth: info.policy.entry_depth.map(Into::into),
         }
     }
 }
@@ -296,10 +332,18 @@ pub struct Restored {
 pub struct Damage {
     pub path: String,
     pub why: String,
+    /// Whether a mount has dropped it, and it is in the quarantine.
+    #[serde(default)]
+    pub is_dropped: bool,
 }
 
 impl Damage {
+    pub fn of_dropped(file: engine::Quarantined) -> Self {
+        let why = format!("it was dropped and is in the quarantine, as {}", file.why);
+        Self { path: engine::escape(&file.path), why, is_dropped: true }
+    }
+
     pub fn of(file: &engine::Dropped) -> Self {
-        Self { path: engine::escape(&file.path), why: file.why.clone() }
+        Self { path: engine::escape(&file.path), why: file.why.clone(), is_dropped: false }
     }
 }

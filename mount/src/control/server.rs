@@ -12,6 +12,7 @@ use serde::Serialize;
 
 use super::address::Address;
 use super::protocol::{self, Greeting, Reply, Request};
+use super::seats::{COMMANDS, WATCHERS};
 use crate::failure::{Context, Failure, Result};
 use crate::host::start_thread;
 
@@ -67,19 +68,32 @@ fn accept(listener: &UnixListener, service: &Arc<impl Service>) {
 
 fn admit(stream: UnixStream, service: &Arc<impl Service>) -> io::Result<()> {
     let (theirs, ours) = (getsockopt(&stream, PeerCredentials)?.uid(), geteuid().as_raw());
-    if theirs != ours && theirs != 0 {
+    let seat = if theirs != ours && theirs != 0 {
         let whom = if ours == 0 { "root".to_owned() } else { format!("user {ours} and root") };
-        let refusal =
-            Failure::new(format_args!("permission denied: the daemon answers only {whom}"));
-        // One short line fits an empty socket, so a stranger costs no thread and no wait.
-        let _ = protocol::send(&stream, &Reply::<()>::Failed(refusal));
-        return Ok(());
-    }
+        Err(Failure::new(format_args!("permission denied: the daemon answers only {whom}")))
+    } else {
+        COMMANDS.take()
+    };
+    let seat = match seat {
+        Ok(seat) => seat,
+        Err(refusal) => {
+            // One short line fits an empty socket, so a refusal costs no thread and no wait.
+            let _ = protocol::send(&stream, &Reply::<()>::Failed(refusal));
+            return Ok(());
+        }
+    };
     let mut client = Client { reader: BufReader::new(stream.try_clone()?), stream: stream.into() };
     let service = Arc::clone(service);
     thread::Builder::new().name("command".into()).spawn(move || {
+        let mut _seat = seat;
         client.finish(Ok(service.greeting()));
         while let Some(request) = client.next_request() {
+            if matches!(request, Request::Watch { .. }) {
+                match WATCHERS.take() {
+                    Ok(seat) => _seat = seat,
+                    Err(refusal) => return client.finish(Err::<(), _>(refusal)),
+                }
+            }
             service.serve(request, &client);
         }
     })?;

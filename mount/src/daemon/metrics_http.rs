@@ -1,16 +1,17 @@
 //! Serves `GET /metrics`. One request for each connection, with a bound on its size and its time.
 
+use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::Arc;
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::failure::{Context, Result};
 use crate::host::start_thread;
 
-/// A scraper that stalls takes one of these, and no more, for `PATIENCE`.
-const THREADS: usize = 4;
+/// With one more, the oldest is closed. So idle connections hold up no scrape.
+const MOST_CONNECTIONS: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
 const LARGEST_REQUEST_BYTES: usize = 16 << 10;
 
@@ -22,25 +23,33 @@ pub fn serve(
     listener: TcpListener,
     metrics: impl Fn() -> String + Send + Sync + 'static,
 ) -> Result {
-    let shared = Arc::new((listener, metrics));
-    for _ in 0..THREADS {
-        let shared = Arc::clone(&shared);
-        let accept = move || {
-            let (listener, metrics) = &*shared;
-            for stream in listener.incoming() {
-                if let Err(error) = stream.and_then(|stream| answer(stream, metrics)) {
-                    log::debug!("a request for metrics failed: {error}");
-                    thread::sleep(Duration::from_millis(10));
-                }
-            }
+    let (metrics, mut open) = (Arc::new(metrics), VecDeque::<Weak<TcpStream>>::new());
+    let mut take = move |stream: TcpStream| {
+        open.retain(|earlier| earlier.strong_count() > 0);
+        if open.len() >= MOST_CONNECTIONS {
+            let _closed_already =
+                open.pop_front().and_then(|it| it.upgrade()).map(|it| it.shutdown(Shutdown::Both));
+        }
+        let (stream, metrics) = (Arc::new(stream), metrics.clone());
+        open.push_back(Arc::downgrade(&stream));
+        let work = move || {
+            answer(&stream, &*metrics)
+                .inspect_err(|error| log::debug!("a request for metrics failed: {error}"))
         };
-        start_thread("metrics", accept)?;
-    }
-    Ok(())
+        thread::Builder::new().name("metrics".into()).spawn(work).map(drop)
+    };
+    start_thread("metrics", move || {
+        for stream in listener.incoming() {
+            if let Err(error) = stream.and_then(&mut take) {
+                log::debug!("cannot take a request for metrics: {error}");
+                thread::sleep(Duration::from_millis(10));
+            }
+        }
+    })
 }
 
-fn answer(mut stream: TcpStream, metrics: impl Fn() -> String) -> io::Result<()> {
-    let request = read_request(&mut stream)?;
+fn answer(mut stream: &TcpStream, metrics: impl Fn() -> String) -> io::Result<()> {
+    let request = read_request(stream)?;
     let mut words = request.split([' ', '?']);
     let (method, path) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
     let (status, body) = match (method, path) {
@@ -59,7 +68,7 @@ fn answer(mut stream: TcpStream, metrics: impl Fn() -> String) -> io::Result<()>
 }
 
 /// Reads up to the blank line: closing a socket with bytes unread would reset the connection.
-fn read_request(stream: &mut TcpStream) -> io::Result<String> {
+fn read_request(mut stream: &TcpStream) -> io::Result<String> {
     let deadline = Instant::now() + PATIENCE;
     let (mut request, mut length) = (vec![0; LARGEST_REQUEST_BYTES], 0);
     while !request[..length].ends_with(b"\r\n\r\n") && !request[..length].ends_with(b"\n\n") {

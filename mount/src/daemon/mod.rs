@@ -33,6 +33,7 @@ use crate::host::kernel_mount::KernelMount;
 use crate::host::{paths, start_thread};
 use crate::key_file::{self, Key};
 use crate::output::show;
+pub use background::is_the_daemon;
 use preflight::NewFolders;
 use state::{Daemon, Ending, Event, Serving};
 

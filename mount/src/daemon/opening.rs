@@ -9,11 +9,11 @@ use nix::mount::MsFlags;
 
 use super::state::{Daemon, Event};
 use super::systemd;
-use crate::cli::mount::{Durability, Verify, WholeFiles};
+use crate::cli::mount::{Durability, OnDamage, Verify, WholeFiles};
 use crate::cli::options::MountRequest;
 use crate::control::report;
 use crate::control::vacancy::with_lock_patience;
-use crate::failure::{Failure, Result, cause};
+use crate::failure::{Exit, Failure, Result, cause};
 use crate::host::start_thread;
 use crate::key_file::Key;
 use crate::meter::{Meter, Reading, TICK};
@@ -73,6 +73,7 @@ fn explain(error: StoreError, options: &Options) -> Failure {
         StoreError::Absent { .. } if !options.read_only => {
             Failure::new(format_args!("{error}; is its disk mounted? `-o create` makes a new one"))
         }
+        StoreError::DamagedFiles { .. } => Failure::new(error).with_exit(Exit::Damaged),
         error => error.into(),
     }
 }
@@ -103,6 +104,13 @@ fn options(request: &MountRequest, key: Option<Key>, progress: &Arc<Progress>) -
             Some(Durability::Async) => engine::Durability::Async,
         },
         memory_bytes: flags.memory.unwrap_or(defaults.memory_bytes),
+        catalog_memory_bytes: flags.catalog_memory.unwrap_or(defaults.catalog_memory_bytes),
+        on_damage: flags.on_damage.map(|choice| match choice {
+            OnDamage::Drop | OnDamage::Off => engine::OnDamage::Drop,
+            OnDamage::Keep => engine::OnDamage::Keep,
+            OnDamage::Refuse => engine::OnDamage::Refuse,
+        }),
+        entry_depth: flags.entry_depth.map(|depth| depth.value()),
         cache_bytes: flags.cache,
         feed_bytes: flags.feed_size,
         key,
@@ -146,6 +154,13 @@ fn tell_the_terminal(store: &str, engine: &Engine) {
                 "dropped {files}; `keelfs salvage {store} FOLDER` copies out what is left"
             ));
         }
+    }
+    if !recovery.kept.is_empty() {
+        let files = count(recovery.kept.len() as u64, "damaged file");
+        note(format_args!("kept {files}, whose bad blocks give EIO until they are overwritten"));
+    }
+    if let files @ 1.. = engine.status().quarantined_damaged_files {
+        log::warn!("{}", report::quarantine_warning(files, store));
     }
     if !recovery.unfinished.paths.is_empty() {
         let files = count(recovery.unfinished.paths.len() as u64, "unfinished file");

@@ -9,6 +9,7 @@ use std::sync::mpsc::Receiver;
 use super::state::Event;
 use super::systemd;
 use crate::cli::options::MountRequest;
+use crate::control::leftover::is_left_over;
 use crate::control::vacancy::wait_for_closing_daemon;
 use crate::failure::{Context, Result, fail};
 use crate::host::kernel_mount::{self, KernelMount};
@@ -51,7 +52,7 @@ fn clear_mount_point(request: &MountRequest) -> Result {
         }
         let as_requested = mount.kind == request.kernel.kind()
             && mount.source == request.kernel.source(&request.store);
-        if !(mount.is_keelfs() || as_requested) || !kernel_mount::is_dead(point) {
+        if !(mount.is_keelfs() || as_requested) || !is_left_over(mount) {
             let (point, source) = (show(point), show(&mount.source));
             fail!(
                 "{point} is already mounted ({source}, type {}); unmount it or choose another \
@@ -59,7 +60,7 @@ fn clear_mount_point(request: &MountRequest) -> Result {
                 mount.kind
             );
         }
-        kernel_mount::detach(point)?;
+        kernel_mount::clear(mount)?;
         log::info!("cleared the dead mount at {}", show(point));
     }
     Ok(())

@@ -62,7 +62,12 @@ impl Daemon {
             }
             Request::Scrub => {
                 let engine = reader()?;
-                list(&long_job(client, |progress| engine.scrub(progress))?.damaged, Damage::of)
+                let found = long_job(client, |progress| engine.scrub(progress))?.damaged;
+                let dropped =
+                    engine.list_quarantine()?.files.into_iter().filter(|it| !it.gives_way);
+                json!(Vec::from_iter(
+                    found.iter().map(Damage::of).chain(dropped.map(Damage::of_dropped))
+                ))
             }
             Request::Vacuum => {
                 let engine = writer()?;
@@ -141,7 +146,11 @@ impl Daemon {
         if let Some(serving) = self.serving.get() {
             let inner = serving.engine.status();
             status.reason = self.why_read_only(&inner);
-            status.contents = Some(Contents::of(&inner, serving.engine.quarantine_bytes().ok()));
+            let is_silent = serving.engine.is_disk_silent();
+            let quarantine_bytes =
+                (!is_silent).then(|| serving.engine.quarantine_bytes().ok()).flatten();
+            status.contents = Some(Contents::of(&inner, quarantine_bytes));
+            status.disk_wait_seconds = Some(inner.disk_wait.as_secs_f64());
             let keeps_fcntl_locks = serving.kernel.keeps_fcntl_locks();
             status.settings = Some(Settings::of(&serving.engine, &inner, keeps_fcntl_locks));
             status.last_recovery = Some(Recovery::of(serving.engine.recovery()));
@@ -185,6 +194,7 @@ fn for_engine(settings: &BucketSettings) -> engine::BucketSettings {
         limit_bytes: settings.size.map(|size| size.value()),
         ttl_seconds: settings.ttl.map(|ttl| ttl.value().map(whole_seconds)),
         whole_files: settings.whole_files.map(|switch| switch == Switch::On),
+        entry_depth: settings.entry_depth.map(|depth| depth.value()),
         uid: owner.uid,
         gid: owner.gid,
         mode: settings.mode,

@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
-use keelfs_fs::engine::Engine;
+use fuser::Request;
+use keelfs_fs::engine::{Engine, Event};
 
 use crate::fuse::closer::Closer;
 use crate::fuse::coherence::Coherence;
 use crate::fuse::common::Common;
 use crate::fuse::kernel::Kernel;
+use crate::fuse::killed::KilledCallers;
 use crate::fuse::locks::{Locks, should_keep_fcntl_locks};
 use crate::fuse::privileges::Privileges;
+use crate::fuse::replies::Pending;
 use crate::fuse::requests::attributes::Attributes;
 use crate::fuse::requests::data::Data;
 use crate::fuse::requests::folders::Folders;
@@ -17,11 +20,14 @@ use crate::fuse::requests::ioctls::Ioctls;
 use crate::fuse::requests::names::Names;
 use crate::fuse::requests::opens::Opens;
 use crate::fuse::requests::xattrs::Xattrs;
+use crate::fuse::rollbacks::Rollbacks;
 use crate::fuse::router::Router;
 use crate::fuse::tables::arrivals::Arrivals;
+use crate::fuse::tables::waits::{Subject, Waits};
 
 pub struct Adapter {
     kernel: Kernel,
+    waits: Arc<Waits>,
     pub(super) keeps_fcntl_locks: bool,
     pub(super) arrivals: Arc<Arrivals>,
     pub(super) privileges: Arc<Privileges>,
@@ -44,12 +50,13 @@ impl Adapter {
         let router = Arc::new(Router::new(&common));
         let privileges = Arc::new(Privileges::new(&common));
         let closer = Arc::new(Closer::new(&common, &coherence));
-        let listener = Arc::downgrade(&coherence);
-        common.engine.subscribe(move |event| {
-            if let Some(coherence) = listener.upgrade() {
-                coherence.tell_kernel(event);
-            }
+        let (listener, rollbacks) = (Arc::downgrade(&coherence), Rollbacks::new(&common));
+        common.engine.subscribe(move |event| match (event, listener.upgrade()) {
+            (_, None) => {}
+            (Event::RolledBack(reversal), _) => rollbacks.tell_kernel(reversal),
+            (_, Some(coherence)) => coherence.tell_kernel(event),
         });
+        KilledCallers::start(&common);
         Self {
             locks: Arc::new(Locks::new(&common, &coherence)),
             attributes: Arc::new(Attributes::new(
@@ -68,9 +75,20 @@ impl Adapter {
             privileges,
             closer,
             arrivals: common.arrivals,
+            waits: common.waits,
             kernel: common.kernel,
             keeps_fcntl_locks,
         }
+    }
+
+    /// Notes the arrival of a request that may have to wait for the disk.
+    pub(super) fn pending<R>(&self, request: &Request, subject: Subject, reply: R) -> Pending<R> {
+        self.arrivals.note(request);
+        self.listed(request, subject, reply)
+    }
+
+    pub(super) fn listed<R>(&self, request: &Request, subject: Subject, reply: R) -> Pending<R> {
+        Pending { reply, wait: self.waits.begin(request, subject) }
     }
 
     pub fn kernel(&self) -> Kernel {

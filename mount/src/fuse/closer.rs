@@ -13,6 +13,7 @@ use crate::fuse::coherence::Coherence;
 use crate::fuse::common::Common;
 use crate::fuse::locks::CloseReply;
 use crate::fuse::processes::{Fate, Processes};
+use crate::fuse::replies::Pending;
 use crate::fuse::tables::handles::Handles;
 use crate::fuse::tables::routes::Routes;
 use crate::fuse::tables::writers::Party;
@@ -50,12 +51,12 @@ impl Closer {
         request: &Request,
         handle: FileHandle,
         owner: LockOwner,
-        reply: CloseReply,
+        reply: Pending<CloseReply>,
     ) {
         // A reader's close comes only to drop its locks.
         let writer =
             self.handles.with_handle(handle, |it| it.is_writable.then_some((it.inode, it.node)));
-        let Some((inode, node)) = writer.flatten() else { return reply.ok() };
+        let Some((inode, node)) = writer.flatten() else { return reply.reply.ok() };
         let mut closer = Party { thread: request.pid(), owner: Some(owner), process: None };
         if self.handles.with_handle(handle, |open| open.writers.needs_process_of(closer))
             == Some(true)
@@ -68,7 +69,7 @@ impl Closer {
             let is_writer = open.writers.close(closer) || was_mapped == Some(true);
             (is_writer, open.is_whole, !open.writers.is_blank())
         });
-        let Some((is_writer, is_whole, has_changed)) = closing else { return reply.ok() };
+        let Some((is_writer, is_whole, has_changed)) = closing else { return reply.reply.ok() };
         if !is_whole || !is_writer && has_changed {
             return self.close(handle, is_writer, reply);
         }
@@ -88,7 +89,7 @@ impl Closer {
                 this.handles.with_handle(handle, |open| {
                     (open.writers.is_doomed, open.is_closed) = (true, true)
                 });
-                reply.ok();
+                reply.reply.ok();
             }
             Fate::Killed | Fate::Unseen | Fate::Unharmed => {
                 // A file that all can see stays, if its descriptor outlives the holder that was killed.
@@ -108,13 +109,13 @@ impl Closer {
             || self.engine.stat(At::Live(inode)).is_ok_and(|stat| !stat.is_published)
     }
 
-    fn close(self: &Arc<Self>, handle: FileHandle, publishes: bool, reply: CloseReply) {
+    fn close(self: &Arc<Self>, handle: FileHandle, publishes: bool, reply: Pending<CloseReply>) {
         if !publishes {
             self.engine.note_close(HandleId(handle.0));
             // While a writer has yet to close, this close is not the last.
             self.handles
                 .with_handle(handle, |open| open.is_closed |= open.writers.have_all_closed());
-            return reply.ok();
+            return reply.reply.ok();
         }
         let (this, done) = (
             self.clone(),

@@ -13,10 +13,10 @@ use keelfs_fs::engine::{At, Edition, Engine, Event, HandleId, InodeId, Operation
 
 use crate::fuse::common::Common;
 use crate::fuse::kernel::{Kernel, Pages, Patience};
-use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::{Handles, through};
-use crate::fuse::tables::nodes::{Nodes, plain};
+use crate::fuse::tables::nodes::plain;
 use crate::fuse::tables::routes::{Class, FileNodes, Node, Routes, SeatId};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
@@ -69,7 +69,7 @@ fn is_on_the_file(node: &Node) -> bool {
 }
 
 impl Refresh {
-    fn carry_out(&self, coherence: &Coherence, inode: InodeId, pages: &Pages<'_>) {
+    fn carry_out(&self, coherence: &Coherence, inode: InodeId, pages: &Pages) {
         // The node may have been given to a new rewrite since this was planned.
         let is_taken = |node: &Node| !node.seats.is_empty() && !is_on_the_file(node);
         if coherence.routes.peek(inode, |file| file.node(self.node).is_some_and(is_taken))
@@ -104,7 +104,6 @@ pub struct Coherence {
     engine: Engine,
     kernel: Kernel,
     replies: Replies,
-    nodes: Arc<Nodes>,
     routes: Arc<Routes>,
     handles: Arc<Handles>,
     arrivals: Arc<Arrivals>,
@@ -112,9 +111,8 @@ pub struct Coherence {
 
 impl Coherence {
     pub fn new(common: &Common) -> Self {
-        let Common { engine, kernel, replies, nodes, routes, handles, arrivals, .. } =
-            common.clone();
-        Self { engine, kernel, replies, nodes, routes, handles, arrivals }
+        let Common { engine, kernel, replies, routes, handles, arrivals, .. } = common.clone();
+        Self { engine, kernel, replies, routes, handles, arrivals }
     }
 
     pub fn tell_kernel(self: &Arc<Self>, event: &Event) {
@@ -123,19 +121,14 @@ impl Coherence {
             Event::Rewritten { inode } => self.tell_of_rewrite(*inode),
             Event::AttributesChanged { inode } => self.kernel.drop_attributes(plain(*inode)),
             Event::Removed { folder, name } => self.kernel.drop_name_soon(*folder, name.clone()),
-            // These come from a command, whose thread holds nothing and must not return sooner.
-            Event::Replaced { folder, name } => self.kernel.drop_name(*folder, name),
-            Event::RolledBack { top_names } => {
-                let aliases = self.nodes.live_aliases().into_iter().map(|(node, _)| node);
-                let nodes = self.engine.looked_up_inodes().into_iter().map(plain).chain(aliases);
-                self.kernel.drop_everything(nodes, top_names);
-            }
+            // This comes from a command, whose thread holds nothing and must not return sooner.
+            Event::Replaced { folder, name } => self.kernel.drop_name(*folder, name.clone()),
             _ => {}
         }
     }
 
     /// Gives `node` the size of the file as its handles see it, unless that is more than `most`.
-    fn raise_size(&self, pages: &Pages<'_>, inode: InodeId, node: INodeNo, most: u64) {
+    fn raise_size(&self, pages: &Pages, inode: InodeId, node: INodeNo, most: u64) {
         let handles = self.routes.peek(inode, |file| {
             let seats = file.node(node).into_iter().flat_map(Node::handles);
             seats.filter(|seat| !seat.is_apart).filter_map(|seat| seat.handle).collect::<Vec<_>>()
@@ -158,7 +151,7 @@ impl Coherence {
         });
         self.kernel.drop_attributes(plain(inode));
         let this = self.clone();
-        let work = move |pages: &Pages<'_>| {
+        let work = move |pages: &Pages| {
             for node in nodes {
                 pages.drop(node, EVERYTHING);
                 this.raise_size(pages, inode, node, u64::MAX);
@@ -213,7 +206,7 @@ impl Coherence {
         refreshes.sort_by_key(|it| it.locked_page.is_some());
         let plan = Arc::new((self.clone(), refreshes));
         let planned = plan.clone();
-        let work = move |pages: &Pages<'_>| {
+        let work = move |pages: &Pages| {
             let (this, refreshes) = &*planned;
             refreshes.iter().for_each(|it| it.carry_out(this, inode, pages));
         };
@@ -307,25 +300,22 @@ impl Coherence {
         Some(Refresh { node: node.id, edition, range, locked_page, is_nearly_done: false.into() })
     }
 
-    /// Runs `then`, and if `is_due` first has the kernel write back what mappings of the file hold.
+    /// Has the kernel write back what mappings of the file hold, and then runs `then`.
     pub fn flush_mappings(
         &self,
         inode: InodeId,
-        is_due: bool,
+        patience: Patience,
         then: impl FnOnce() + Send + 'static,
     ) {
         let mappable = self.routes.peek(inode, |file| {
-            let nodes = file
-                .nodes()
-                .filter(|node| is_due && node.has(Class::ReadWrite) && !node.is_apart());
+            let nodes = file.nodes().filter(|node| node.has(Class::ReadWrite) && !node.is_apart());
             nodes.map(|node| node.id).collect::<Vec<_>>()
         });
         match mappable.filter(|nodes| !nodes.is_empty()) {
             Some(nodes) => {
-                let work = move |pages: &Pages<'_>| {
-                    nodes.iter().for_each(|it| pages.drop(*it, EVERYTHING))
-                };
-                self.kernel.on_pages(work, Patience::Long, then);
+                let work =
+                    move |pages: &Pages| nodes.iter().for_each(|it| pages.drop(*it, EVERYTHING));
+                self.kernel.on_pages(work, patience, then);
             }
             None => then(),
         }
@@ -393,7 +383,7 @@ impl Coherence {
     pub fn later_on_all_nodes<T, R: Fallible, S>(
         self: &Arc<Self>,
         operation: Operation,
-        (handle, reply): (FileHandle, R),
+        (handle, reply): (FileHandle, Pending<R>),
         changed: fn(&T) -> Option<Range<u64>>,
         send: S,
     ) -> impl Reply<T> + use<T, R, S>

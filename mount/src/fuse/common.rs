@@ -12,6 +12,7 @@ use crate::fuse::tables::handles::Handles;
 use crate::fuse::tables::nodes::Nodes;
 use crate::fuse::tables::retries::Retries;
 use crate::fuse::tables::routes::Routes;
+use crate::fuse::tables::waits::Waits;
 
 #[derive(Clone)]
 pub struct Common {
@@ -24,6 +25,7 @@ pub struct Common {
     pub handles: Arc<Handles>,
     pub processes: Arc<Processes>,
     pub arrivals: Arc<Arrivals>,
+    pub waits: Arc<Waits>,
     /// If not, the kernel keeps them, by node. `flock` locks are always the daemon's.
     pub keeps_fcntl_locks: bool,
 }
@@ -39,6 +41,7 @@ impl Common {
             handles: Arc::new(Handles::new(keeps_fcntl_locks)),
             processes: Arc::new(Processes::new(kernel.clone())),
             arrivals: Arc::default(),
+            waits: Arc::default(),
             engine,
             kernel,
             keeps_fcntl_locks,

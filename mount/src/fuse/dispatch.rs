@@ -16,7 +16,8 @@ use keelfs_fs::engine::{AttributeChange, Kind, NewKind, Result, WriteMode};
 use crate::fuse::adapter::Adapter;
 use crate::fuse::locks::{CloseReply, LockRequest, lock_callbacks};
 use crate::fuse::negotiation::negotiate;
-use crate::fuse::replies::Fallible;
+use crate::fuse::replies::{Fallible, Pending};
+use crate::fuse::tables::waits::Subject;
 use crate::fuse::terms::{creator, kind_of_mode, new_time, open_mode};
 
 impl Filesystem for Adapter {
@@ -29,7 +30,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Nothing, reply);
         self.names.lookup(request, folder, name.as_bytes(), reply);
     }
 
@@ -86,7 +87,7 @@ impl Filesystem for Adapter {
         clear_privileges: bool,
         reply: ReplyAttr,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Node(node), reply);
         let change = AttributeChange {
             mode: mode.map(|mode| (mode & 0o7777) as u16),
             uid,
@@ -116,7 +117,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         match kind_of_mode(mode) {
             Ok(kind) => {
                 let (kind, creator) = (NewKind::Node(kind, device), creator(owner, mode, umask));
@@ -136,7 +137,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         let (kind, creator) = (NewKind::Node(Kind::Folder, 0), creator(owner, mode, umask));
         self.names.make(request, (folder, name.as_bytes()), kind, creator, reply);
     }
@@ -150,18 +151,18 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         let kind = NewKind::Symlink(target.as_os_str().as_bytes());
         self.names.make(request, (folder, name.as_bytes()), kind, creator(owner, 0o777, 0), reply);
     }
 
     fn unlink(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         self.names.unlink(folder, name.as_bytes(), false, reply);
     }
 
     fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         self.names.unlink(folder, name.as_bytes(), true, reply);
     }
 
@@ -176,7 +177,11 @@ impl Filesystem for Adapter {
         owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(
+            request,
+            Subject::of_names([(from, old.as_bytes()), (to, new.as_bytes())]),
+            reply,
+        );
         self.names.rename(
             request,
             (from, old.as_bytes()),
@@ -194,7 +199,7 @@ impl Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         self.names.link(request, node, (folder, name.as_bytes()), reply);
     }
 
@@ -206,7 +211,7 @@ impl Filesystem for Adapter {
         clear: bool,
         reply: ReplyOpen,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Nothing, reply);
         self.opens.open(request, node, open_mode(flags.0, clear), reply);
     }
 
@@ -222,7 +227,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         let (at, how) =
             ((folder, Some(name.as_bytes())), (open_mode(flags, clear), flags & libc::O_EXCL != 0));
         self.opens.create(request, at, creator(owner, mode, umask), how, reply);
@@ -239,7 +244,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Nothing, reply);
         let how = (open_mode(flags, clear), true);
         self.opens.create(request, (folder, None), creator(owner, mode, umask), how, reply);
     }
@@ -256,6 +261,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _reading = self.arrivals.note_read(request, handle);
+        let Pending { reply, wait: _wait } = self.listed(request, Subject::Nothing, reply);
         self.data.read(request, (node, handle), (offset, len), flags, reply);
     }
 
@@ -271,7 +277,7 @@ impl Filesystem for Adapter {
         owner: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Node(node), reply);
         let mode = WriteMode {
             append: flags.0 & libc::O_APPEND != 0,
             sync: flags.0 & libc::O_DSYNC != 0,
@@ -298,8 +304,8 @@ impl Filesystem for Adapter {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.arrivals.note(request);
-        self.closer.flush(request, handle, owner, CloseReply::new(&self.locks, node, owner, reply));
+        let reply = CloseReply::new(&self.locks, node, owner, reply);
+        self.closer.flush(request, handle, owner, self.pending(request, Subject::Nothing, reply));
     }
 
     fn release(
@@ -321,7 +327,7 @@ impl Filesystem for Adapter {
     lock_callbacks!();
 
     fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Nothing, reply);
         self.data.sync(handle, reply);
     }
 
@@ -377,7 +383,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Nothing, reply);
         self.folders.sync_folder(request, node, reply);
     }
 
@@ -396,7 +402,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Node(node), reply);
         self.xattrs.set_xattr(request, (node, name.as_bytes()), Some(value), flags, reply);
     }
 
@@ -418,7 +424,7 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Node(node), reply);
         self.xattrs.set_xattr(request, (node, name.as_bytes()), None, 0, reply);
     }
 
@@ -433,21 +439,21 @@ impl Filesystem for Adapter {
         room: u32,
         reply: ReplyIoctl,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Nothing, reply);
         self.ioctls.ioctl(request, node, (command, input), room, reply);
     }
 
     fn fallocate(
         &self,
         request: &Request,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         len: u64,
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Node(node), reply);
         self.data.allocate(request, handle, (offset, len), mode, reply);
     }
 
@@ -470,14 +476,14 @@ impl Filesystem for Adapter {
         from: INodeNo,
         from_handle: FileHandle,
         from_offset: u64,
-        _: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         len: u64,
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        self.arrivals.note(request);
+        let reply = self.pending(request, Subject::Node(node), reply);
         let source = (self.data.source(from, from_handle), from_offset);
         self.data.copy_range(request, source, (handle, offset), len, reply);
     }

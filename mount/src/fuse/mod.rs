@@ -9,12 +9,13 @@
 //
 // | modules | job |
 // |---|---|
-// | `terms`, `replies`, `negotiation` | the kernel's words, and answering in them |
-// | `tables` | nodes, handles, who sits on which node, and which requests have come |
-// | `kernel` | telling the kernel what to forget |
+// | `terms`, `negotiation` | the kernel's words |
+// | `tables` | nodes, handles, who sits on which node, and which requests have come or wait |
+// | `kernel`, `replies` | telling the kernel what to forget, and answering it |
 // | `processes` | what /proc says of a caller |
 // | `common` | all of the above, for a part to choose from |
 // | `router`, `coherence`, `privileges` | choosing a file's node, keeping its nodes in step, and setgid |
+// | `rollbacks`, `killed` | what the kernel must hear of a rollback; callers that are killed as they wait |
 // | `locks` | `flock` and `fcntl` locks |
 // | `closer` | which close publishes |
 // | `requests` | opens, data, names, folders, attributes, extended attributes and ioctls |
@@ -27,16 +28,18 @@ mod coherence;
 mod common;
 mod dispatch;
 mod kernel;
+mod killed;
 mod locks;
 mod negotiation;
 mod privileges;
 mod processes;
 mod replies;
 mod requests;
+mod rollbacks;
 mod router;
 mod tables;
 mod terms;
 
 pub use self::adapter::Adapter;
-pub use self::kernel::Kernel;
+pub use self::kernel::{Kernel, run_if_courier};
 pub use self::negotiation::request_threads;

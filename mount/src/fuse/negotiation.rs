@@ -2,7 +2,7 @@
 
 use fuser::{InitFlags, KernelConfig};
 
-const MAX_REQUEST_BYTES: u32 = 1 << 20;
+pub const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// The kernel holds further read-ahead, write-back and RELEASEs back until one is answered.
 pub const MAX_BACKGROUND_REQUESTS: u16 = 64;
 

@@ -219,6 +219,20 @@ impl Processes {
             && namespace(&thread.to_string()) == namespace("self")
     }
 
+    /// Whether a thread that waits for an answer has been killed, or is closing its files after that.
+    pub fn is_killed(&self, thread: u32) -> bool {
+        let Some(status) = self.status(thread) else { return false };
+        // Only now may `stat` be read, as a thread with no memory left cannot be in exec.
+        if field(&status, "VmSize").is_none() {
+            let stat = read_proc(thread, "stat").unwrap_or_default();
+            return fate_in(&stat) == Some(Fate::Killed)
+                || is_plainly_killed(&stat, &status) == Some(true);
+        }
+        // The kernel turns each signal that ends a process at once into a SIGKILL for every thread.
+        let pending = field(&status, "SigPnd").and_then(|set| u64::from_str_radix(set, 16).ok());
+        pending.is_some_and(|set| set & signal_set(&[libc::SIGKILL]) != 0)
+    }
+
     /// Finds out, on another thread, whether a closer is dying of a signal. One that cannot be
     /// fully seen is noted as an unseen writer.
     pub fn probe(&self, thread: u32, then: impl FnOnce(Fate) + Send + 'static) {

@@ -4,6 +4,8 @@ use std::time::Instant;
 
 use keelfs_fs::engine::{Engine, Errno, Operation, Reply, Result};
 
+use crate::fuse::tables::waits::Wait;
+
 /// A reply of fuser's that can carry an error.
 pub trait Fallible: Send + 'static {
     fn fail(self, errno: Errno);
@@ -22,6 +24,18 @@ macro_rules! fallible {
 fallible!(ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek);
 fallible!(ReplyDirectory, ReplyDirectoryPlus, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite);
 fallible!(ReplyLock, ReplyXattr);
+
+/// The reply to a request that may have to wait, and whose caller can be let go if it is killed.
+pub struct Pending<R> {
+    pub reply: R,
+    pub wait: Wait,
+}
+
+impl<R: Fallible> Fallible for Pending<R> {
+    fn fail(self, errno: Errno) {
+        self.reply.fail(errno);
+    }
+}
 
 /// Sends replies, and counts them in the metrics.
 #[derive(Clone)]
@@ -53,7 +67,7 @@ impl Replies {
     pub fn later<T, R: Fallible, F: FnOnce(R, T) + Send + 'static>(
         &self,
         operation: Operation,
-        reply: R,
+        Pending { reply, wait }: Pending<R>,
         send: F,
     ) -> impl Reply<T> + use<T, R, F> {
         let (engine, started) = (self.engine.clone(), Instant::now());
@@ -63,13 +77,14 @@ impl Replies {
                 Ok(value) => send(reply, value),
                 Err(errno) => reply.fail(errno),
             }
+            drop(wait);
         }
     }
 
     pub fn later_ok(
         &self,
         operation: Operation,
-        reply: fuser::ReplyEmpty,
+        reply: Pending<fuser::ReplyEmpty>,
     ) -> impl Reply<()> + use<> {
         self.later(operation, reply, |reply, ()| reply.ok())
     }

@@ -1,9 +1,11 @@
 //! Attributes and flags, between the engine's terms and the kernel's.
 
+use std::hash::Hasher;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{FileAttr, FileType, Generation, INodeNo, Owner, TimeOrNow};
 use keelfs_fs::engine::{Creator, Errno, Kind, OpenMode, Result, Stat, Time};
+use siphasher::sip::SipHasher13;
 
 /// How long the kernel may cache. All changes pass through it or are announced to it.
 pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
@@ -77,6 +79,39 @@ pub fn file_attr(node: INodeNo, stat: &Stat) -> FileAttr {
     }
 }
 
+/// `st_ino` below `.snapshots`. It stands for one version of a file, in whichever snapshot, and for a
+/// folder in one snapshot. No live inode has a number with these top bits.
+pub fn frozen_number(snapshot_lsn: u64, stat: &Stat) -> INodeNo {
+    let nanoseconds = |time: Time| {
+        let time = std::time::SystemTime::from(time);
+        time.duration_since(UNIX_EPOCH)
+            .map_or_else(|it| -(it.duration().as_nanos() as i128), |it| it.as_nanos() as i128)
+    };
+    let version = match stat.kind {
+        Kind::Folder => [snapshot_lsn.into(), 0, 0],
+        _ => [
+            nanoseconds(stat.attributes.ctime),
+            nanoseconds(stat.attributes.mtime),
+            stat.size.into(),
+        ],
+    };
+    let mut hasher = SipHasher13::new();
+    hasher.write(&stat.inode.0.to_le_bytes());
+    version.iter().for_each(|part| hasher.write(&part.to_le_bytes()));
+    INodeNo(3 << 61 | hasher.finish() >> 3)
+}
+
+/// `tar -S` takes a file with no blocks for all zeros, and never reads it. A mapping can give it bytes
+/// at any moment, and the daemon is not told.
+pub fn may_hide_bytes(attr: &FileAttr) -> bool {
+    attr.kind == FileType::RegularFile && attr.size > 0 && attr.blocks == 0
+}
+
+/// How long the kernel may cache these attributes, if nothing else speaks against `ttl`.
+pub fn attr_ttl(attr: &FileAttr, ttl: Duration) -> Duration {
+    if may_hide_bytes(attr) { Duration::ZERO } else { ttl }
+}
+
 pub fn new_time(time: Option<TimeOrNow>) -> Option<Option<Time>> {
     time.map(|time| match time {
         TimeOrNow::SpecificTime(time) => Some(time.into()),
@@ -84,7 +119,7 @@ pub fn new_time(time: Option<TimeOrNow>) -> Option<Option<Time>> {
     })
 }
 
-/// Inode ids are never used again, so they need no generation.
+/// That of every file. Only a folder can have another.
 pub const GENERATION: Generation = Generation(0);
 
 pub fn creator(owner: Owner, mode: u32, umask: u32) -> Creator {

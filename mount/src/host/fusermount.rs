@@ -106,6 +106,9 @@ fn option_list(source: &OsStr, options: &KernelOptions) -> OsString {
     for (_, name) in FLAGS.iter().filter(|(flag, _)| options.flags.contains(*flag)) {
         list += &format!(",{name}");
     }
+    for label in options.labels_in_force() {
+        list += &format!(",{}", label.replace(',', r"\,"));
+    }
     if !options.subtype.is_empty() {
         list += &format!(",subtype={}", options.subtype);
     }

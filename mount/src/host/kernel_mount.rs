@@ -16,9 +16,9 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::{getegid, geteuid};
 
 use super::fusermount;
-use super::mount_table::{Device, MountTable};
+use super::mount_table::{Device, Mount, MountTable};
 use crate::failure::{Context, Failure, Result, fail};
-use crate::output::show;
+use crate::output::{note, show};
 
 pub const NO_SYMFOLLOW: MsFlags = MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW);
 pub(super) const SECURITY_POLICY_HINT: &str = "if AppArmor or SELinux denies this mount point \
@@ -33,12 +33,20 @@ pub struct KernelOptions {
     /// What the mount table shows as the source, if not the store.
     pub source: Option<OsString>,
     pub subtype: String,
+    /// SELinux's options, each as `name="value"`.
+    pub labels: Vec<String>,
 }
 
 impl Default for KernelOptions {
     fn default() -> Self {
         let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
-        Self { flags, allow_other: false, source: None, subtype: "keelfs".to_owned() }
+        Self {
+            flags,
+            allow_other: false,
+            source: None,
+            subtype: "keelfs".to_owned(),
+            labels: Vec::new(),
+        }
     }
 }
 
@@ -49,6 +57,17 @@ impl KernelOptions {
 
     pub fn source<'a>(&'a self, store: &'a Path) -> &'a OsStr {
         self.source.as_deref().unwrap_or(store.as_os_str())
+    }
+
+    /// A kernel without SELinux refuses them, so they are left out there, as mount(8) does.
+    pub(super) fn labels_in_force(&self) -> &[String] {
+        let has_selinux =
+            || fs::read_to_string("/proc/filesystems").is_ok_and(|it| it.contains("selinuxfs"));
+        if self.labels.is_empty() || has_selinux() {
+            return &self.labels;
+        }
+        note("warning: this kernel has no SELinux, so its options have no effect");
+        &[]
     }
 
     pub(super) fn access(&self) -> &'static str {
@@ -121,14 +140,31 @@ pub fn is_connected(connection: &OwnedFd) -> bool {
     poll(&mut [PollFd::new(connection.as_fd(), PollFlags::empty())], PollTimeout::ZERO) != Ok(1)
 }
 
-/// Whether the daemon of the FUSE mount at `point` is gone. `statfs` is the one call that the
-/// kernel never answers from a cache; a daemon that is stopped never answers it, and is not dead.
-pub fn is_dead(point: &Path) -> bool {
+pub enum Liveness {
+    Answers,
+    /// Its daemon is stopped or stuck.
+    Silent,
+    Dead,
+}
+
+/// `statfs` is the one call that the kernel never answers from a cache.
+pub fn liveness(point: &Path) -> Liveness {
     const PATIENCE: Duration = Duration::from_secs(5);
     let (answer, answered) = mpsc::channel();
     let point = point.to_owned();
     thread::spawn(move || answer.send(nix::sys::statfs::statfs(&point).err()));
-    matches!(answered.recv_timeout(PATIENCE), Ok(Some(Errno::ENOTCONN | Errno::ECONNABORTED)))
+    match answered.recv_timeout(PATIENCE) {
+        Ok(Some(Errno::ENOTCONN | Errno::ECONNABORTED)) => Liveness::Dead,
+        Ok(_) => Liveness::Answers,
+        Err(_) => Liveness::Silent,
+    }
+}
+
+/// Fails every call that waits on a mount which nobody serves, and takes the mount away.
+pub fn clear(mount: &Mount) -> Result {
+    // Only root may force an unmount. Its owner can do the same here, where that is mounted.
+    let _absent = fs::write(format!("/sys/fs/fuse/connections/{}/abort", mount.device.minor), "1");
+    unmount_with(&mount.point, MntFlags::MNT_DETACH | MntFlags::MNT_FORCE).map(drop)
 }
 
 #[derive(PartialEq, Eq)]
@@ -185,8 +221,7 @@ fn open_device(point: &Path) -> Result<File> {
 
 fn mount_directly(source: &OsStr, point: &Path, options: &KernelOptions) -> Result<OwnedFd> {
     let device = open_device(point)?;
-    let (fd, uid, gid, access) = (device.as_raw_fd(), geteuid(), getegid(), options.access());
-    let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{access}");
+    let data = mount_data(device.as_raw_fd(), options, options.labels_in_force());
     match mount(Some(source), point, Some(&*options.kind()), options.flags, Some(&*data)) {
         Ok(()) => Ok(device.into()),
         Err(errno @ (Errno::EACCES | Errno::EPERM)) => {
@@ -194,4 +229,17 @@ fn mount_directly(source: &OsStr, point: &Path, options: &KernelOptions) -> Resu
         }
         Err(errno) => Err(errno).context(|| format!("cannot mount {}", show(point))),
     }
+}
+
+fn mount_data(device: i32, options: &KernelOptions, labels: &[String]) -> String {
+    let (uid, gid, access) = (geteuid(), getegid(), options.access());
+    let own = format!("fd={device},rootmode=40000,user_id={uid},group_id={gid},{access}");
+    [&[own], labels].concat().join(",")
+}
+
+#[test]
+fn selinux_options_reach_the_kernel_as_they_are() {
+    let label = r#"context="system_u:object_r:container_file_t:s0:c1,c2""#.to_owned();
+    let data = mount_data(3, &KernelOptions::default(), std::slice::from_ref(&label));
+    assert!(data.starts_with("fd=3,") && data.ends_with(&format!(",default_permissions,{label}")));
 }

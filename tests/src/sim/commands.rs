@@ -97,6 +97,14 @@ impl World {
             let kept = String::from_utf8_lossy(&kept);
             (!names.contains(&(*kept).into())).then_some(())?;
             world.model.take_snapshot(&kept);
+            let read = world
+                .drafts
+                .opens
+                .iter()
+                .filter(|it| it.key.1.is_none() && it.standing != Standing::Gone);
+            let read = read.filter(|open| !world.is_in_cache(open.key.0));
+            let read: Vec<_> =
+                read.map(|open| (*open, world.current(open.key.0).clone())).collect();
             // A file that lost its name was not published, though the name may come back now.
             let stale: Vec<_> =
                 world.drafts.by_key.keys().filter(|it| !world.is_in_cache(it.0)).copied().collect();
@@ -106,6 +114,17 @@ impl World {
                 }
             }
             world.model.roll_back(&name);
+            // Whether a change of attributes alone keeps a version is the engine's to say.
+            for (open, before) in read {
+                let is_kept =
+                    world.engine.stat(At::Handle(open.handle)).is_ok_and(|it| it.edition.is_none());
+                if is_kept
+                    || !world.model.has_name(open.key.0)
+                    || world.current(open.key.0).bytes != before.bytes
+                {
+                    world.drafts.keep_for_readers(open.key.0, &before);
+                }
+            }
             // A file that comes back may have been forgotten to have had an fsync.
             world.fsynced.clear();
             // A reader keeps the version that it has to itself, but the inode may be gone.

@@ -5,7 +5,8 @@ use std::io::Write;
 use std::path::Path;
 
 use keelfs_tests::{
-    Format, Image, KIB, MIB, Need, Run, TestStore, close, errno, need, noise, put, wait_until,
+    Format, Image, KIB, MIB, Need, Run, TestStore, close, crowd, errno, need, noise, put,
+    wait_until,
 };
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -32,15 +33,6 @@ fn fill(store: &TestStore, stem: &str, size: usize) -> u64 {
         }
     });
     fitted.expect("the disk never filled")
-}
-
-/// Takes what is left of the host's room, as another program would.
-fn crowd(host: &Path) {
-    let mut file = File::options().append(true).create(true).open(host.join("crowd")).unwrap();
-    for size in [MIB, 4 * KIB] {
-        let block = vec![1; size];
-        while file.write_all(&block).is_ok() {}
-    }
 }
 
 fn quarantined(store: &TestStore) -> Vec<Value> {

@@ -3,9 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use keelfs_tests::{
-    MIB, Need, Run, TestStore, fingerprint, flip, folder, locate, need, noise, released_binary,
-};
+use keelfs_tests::{MIB, Need, Run, TestStore, fingerprint, folder, need, noise, released_binary};
 
 fn released(words: &[&str], store: &TestStore) -> Command {
     let mut command = Command::new(released_binary());
@@ -37,11 +35,6 @@ fn assert_filled(store: &TestStore) {
     store.holds("large", noise(1, 3 * MIB));
     let all = store.sh("cat hard soft models/m cache/c .snapshots/monday/d/f").succeeds();
     assert_eq!(all.stdout, "later\nlater\nkept\nhit\nsmall\n");
-}
-
-fn rot(store: &TestStore, bytes: &[u8]) {
-    let (file, offset) = locate(store.path.join("data"), bytes).unwrap();
-    flip(file, offset);
 }
 
 #[test]
@@ -79,7 +72,7 @@ fn what_the_release_quarantined_is_listed_and_restored() {
         store.on_mount(&["quarantine", "list"]).fails().says(older);
         assert_eq!(store.figure("objects"), 1);
         unmount_released(&store);
-        rot(&store, &bytes);
+        store.rot(&bytes);
         mount_released(&store).succeeds();
         unmount_released(&store);
         store.mount();
@@ -97,7 +90,7 @@ fn our_stores_without_features_open_in_the_release_with_their_quarantine() {
         fill(&store, keelfs_tests::binary());
         store.put("rots", &bytes);
         store.unmount();
-        rot(&store, &bytes);
+        store.rot(&bytes);
         store.mount().says("dropped 1 damaged file");
         let unfinished = store.begin("unfinished", "half");
         store.stop_with(nix::sys::signal::Signal::SIGTERM);
@@ -124,7 +117,12 @@ fn the_release_refuses_a_store_with_features_as_newer_and_never_repairs_it() {
         let by_clone = TestStore::mounted(&[]);
         by_clone.sh("mkdir many; cd many; seq 5000 | xargs mkdir").succeeds();
         keelfs_tests::keelfs(["clone"]).args(["many", "copy"].map(|it| by_clone.at(it))).succeeds();
-        for mut store in [by_bucket, by_clone, TestStore::mounted(&["--whole-files=always"])] {
+        let by_flags = [
+            &["--whole-files=always"][..],
+            &["--on-damage=keep"],
+            &["--cache=8M", "--entry-depth=1"],
+        ];
+        for mut store in [by_bucket, by_clone].into_iter().chain(by_flags.map(TestStore::mounted)) {
             store.put("file", "kept");
             store.unmount();
             store.flags.clear();

@@ -89,6 +89,7 @@ pub(crate) struct OpenFile<W> {
     has_had_several_windows: bool,
     /// What its drafts add to its volume's use.
     charged_bytes: u64,
+    charged_extents: u64,
 }
 
 impl<W> Default for OpenFile<W> {
@@ -106,6 +107,7 @@ impl<W> Default for OpenFile<W> {
             removed_from: None,
             has_had_several_windows: false,
             charged_bytes: 0,
+            charged_extents: 0,
         }
     }
 }
@@ -192,6 +194,14 @@ impl<W> OpenFile<W> {
         };
         let after = self.drafts.iter().map(charge).fold(0, u64::saturating_add);
         (std::mem::replace(&mut self.charged_bytes, after), after)
+    }
+
+    /// Counts the extents that its drafts may add. A range can split an old extent, and so add two.
+    /// Returns the old count and the new.
+    pub(crate) fn recount_extents(&mut self) -> (u64, u64) {
+        let changed = self.drafts.iter().filter(|draft| draft.role() != Role::Kept);
+        let after = changed.map(|draft| 2 * draft.contents().unlogged_count() as u64).sum();
+        (std::mem::replace(&mut self.charged_extents, after), after)
     }
 
     pub(crate) fn request(&mut self, target: Target, goal: Goal, waiter: W) {

@@ -7,11 +7,12 @@ use keelfs_catalog::{Flags, InodeId, MAX_FILE_BYTES, Time};
 use super::At;
 use crate::drafts::{Draft, DraftId, Goal, HandleId, Piece, Published, Role, Target};
 use crate::engine::Engine;
+use crate::engine::growth::RoomSearch;
 use crate::error::{Errno, Reply, Result, require};
 use crate::event::Step;
 use crate::state::State;
 use crate::state::Wait;
-use crate::state::{Admission, Demand, WaitingChange};
+use crate::state::{Admission, Demand, Growth, WaitingChange};
 use crate::state::{Cause, Waiter};
 use keelfs_blobs::Slice;
 
@@ -54,6 +55,7 @@ struct EditPlan {
     extends: bool,
     mode: WriteMode,
     demand: Demand,
+    growth: Growth,
 }
 
 impl State {
@@ -197,7 +199,12 @@ impl State {
                 Edit::Allocate(_) => Some(growth_bytes),
             },
         };
-        Ok(EditPlan { pieces, range, extends, mode, demand })
+        // A hole adds no extent unless it may split one, so a full store can still be punched.
+        let is_covered = |at: u64| target.covered_bytes(at..at + 1) > 0;
+        let may_split = || range.start > 0 && is_covered(range.start - 1) && is_covered(range.end);
+        let only_frees = matches!(edit, Edit::Allocate(Allocation::PunchHole)) && !may_split();
+        let growth = Growth::of_extents(id, if only_frees { 0 } else { 2 * pieces.len() });
+        Ok(EditPlan { pieces, range, extends, mode, demand, growth })
     }
 
     fn carry_out(
@@ -286,18 +293,33 @@ impl Engine {
         patience: u32,
         reply: impl Reply<Range<u64>>,
     ) {
-        let free_bytes = self.free_bytes_signed();
-        let mut state = self.lock();
-        let planned =
-            state.require_writable().and(state.files.locate(handle)).and_then(|(id, _)| {
-                let draft = state.draft_to_change(id, Some(handle))?;
-                Ok((id, draft, state.plan(id, draft, range.clone(), &edit)?))
-            });
-        let (id, draft, plan) = match planned {
-            Ok(planned) => planned,
-            Err(errno) => return state.outbox.answer(reply, Err(errno)),
+        let mut search = RoomSearch::default();
+        let mut no_room = None;
+        let (mut state, id, draft, plan, admission) = loop {
+            let free_bytes = self.free_bytes_signed();
+            let mut state = self.lock();
+            let planned =
+                state.require_writable().and(state.files.locate(handle)).and_then(|(id, _)| {
+                    let draft = state.draft_to_change(id, Some(handle))?;
+                    Ok((id, draft, state.plan(id, draft, range.clone(), &edit)?))
+                });
+            let (id, draft, plan) = match planned {
+                Ok(planned) => planned,
+                Err(errno) => return state.outbox.answer(reply, Err(errno)),
+            };
+            let admission = state.admit(&plan.demand, free_bytes, patience > 0);
+            match (admission, search.lack(self, &state, &plan.growth), no_room) {
+                (Admission::Granted, Some(lack), None) => {
+                    drop(state);
+                    no_room = search.supply(self, lack, &plan.growth).err();
+                }
+                (Admission::Granted, Some(_), Some(errno)) => {
+                    break (state, id, draft, plan, Admission::Refused(errno));
+                }
+                (admission, ..) => break (state, id, draft, plan, admission),
+            }
         };
-        match state.admit(&plan.demand, free_bytes, patience > 0) {
+        match admission {
             Admission::Granted => {}
             Admission::Later => {
                 let reply: Box<dyn Reply<Range<u64>>> = Box::new(reply);

@@ -42,6 +42,8 @@ pub struct Opened {
     /// As [`Stat::edition`](crate::engine::Stat::edition).
     pub edition: Option<Edition>,
     pub was_empty: bool,
+    /// Whether the listeners may not have heard of a rollback yet, so that what they cache is stale.
+    pub follows_rollback: bool,
 }
 
 impl OpenMode {
@@ -124,7 +126,9 @@ impl State {
             return Err(errno);
         }
         self.note_open(id, mode.read && !mode.no_atime && !was_empty, mode.write);
-        Ok(Opened { handle, is_rewrite, edition: self.edition_in(id, window), was_empty })
+        let (edition, follows_rollback) =
+            (self.edition_in(id, window), self.mode.is_rolling_back());
+        Ok(Opened { handle, is_rewrite, edition, was_empty, follows_rollback })
     }
 
     pub(super) fn begin_rewrite(
@@ -157,7 +161,8 @@ impl State {
         } else if mode.write {
             file.ensure_shared(|| Draft::shared(&inode));
         }
-        Ok(Opened { handle, is_rewrite, edition: self.edition_in(id, window), was_empty: true })
+        let edition = self.edition_in(id, window);
+        Ok(Opened { handle, is_rewrite, edition, was_empty: true, follows_rollback: false })
     }
 
     /// Discards what a writer left half written. A file that was being changed in place, or that
@@ -232,6 +237,8 @@ impl State {
             let file = self.files.enter(id);
             let (has_moved, has_dropped) =
                 (file.drop_unread_versions(), file.drafts().count() < count);
+            let (before, after) = file.recount_extents();
+            self.room.charge_extents(before, after);
             if has_moved {
                 self.outbox.announce(Event::Rewritten { inode: id });
             }
@@ -250,6 +257,8 @@ impl State {
         if let Ok(file) = self.files.get_mut(id) {
             let (before, after) = file.recharge(published);
             self.room.charge(id.volume(), before, after);
+            let (before, after) = file.recount_extents();
+            self.room.charge_extents(before, after);
         }
     }
 }

@@ -4,6 +4,7 @@ use std::ops::{ControlFlow, Range};
 
 use keelfs_catalog::{InodeId, Record, View};
 
+use crate::cache_entry::entries_of;
 use crate::drafts::{Draft, HandleId, Piece, Stack, WindowId};
 use crate::engine::Engine;
 use crate::error::{Errno, Result};
@@ -64,7 +65,7 @@ impl State {
     }
 
     /// Pins what is only named by a piece of a published version.
-    fn pin(&self, piece: Piece) -> Result<Piece> {
+    pub(super) fn pin(&self, piece: Piece) -> Result<Piece> {
         match piece {
             Piece::Published(id, skip) => Ok(Piece::Blob(self.pin_blob(id)?, skip)),
             other => Ok(other),
@@ -96,17 +97,21 @@ impl State {
         }
     }
 
-    /// Reports damage that was found while the store is open. A cache drops the file, so that the
-    /// next open is a miss.
+    /// Reports damage that was found while the store is open. A cache drops the file and its
+    /// entry, so that the next open is a miss.
     pub(crate) fn report_damage(&mut self, at: At, why: String) {
         let Ok((view, inode, _)) = self.locate(at) else { return };
         let path = view.path(inode, usize::MAX).unwrap_or_else(|| format!("inode {inode}").into());
         self.outbox.tell(log::Level::Error, format!("{} is damaged: {why}", escape(&path)));
         self.context.metrics.checksum_failures.inc();
         self.outbox.announce(Event::Damaged { path, why });
-        let is_cached = !matches!(at, At::Snapshot(..)) && self.is_cache(inode.volume());
-        if is_cached && self.require_writable().is_ok() {
-            self.remove_file(inode, Record::Purge { snapshot: None, inode });
+        match at {
+            At::Snapshot(lsn, _) => self.damage.note((Some(lsn), inode)),
+            _ if self.may_evict(inode.volume()) => {
+                self.remove_entries(&entries_of(self.catalog.live(), inode));
+                self.remove_file(inode, Record::Purge { snapshot: None, inode });
+            }
+            _ => self.damage.note((None, inode)),
         }
     }
 }

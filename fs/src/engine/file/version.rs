@@ -60,13 +60,30 @@ impl State {
     /// Gives the file's readers a copy of what they see, which shares its blobs. `moving` is a
     /// window that goes on with the file all the same.
     pub(super) fn keep_for_readers(&mut self, id: InodeId, moving: Option<WindowId>) -> Result<()> {
-        if self.files.get(id).ok_or(Errno::STALE)?.has_readers_to_keep(moving) {
-            let contents = self.copy_of(&self.stack(At::Live(id))?.1)?;
-            let Attributes { mtime, ctime, .. } = self.stat(At::Live(id))?.attributes;
-            let kept = Draft::kept(contents, Times { mtime, ctime });
+        if let Some(kept) = self.version_for_readers(id, moving)? {
             self.files.enter(id).keep_for_readers(kept, moving);
         }
         Ok(())
+    }
+
+    pub(in crate::engine) fn version_for_readers(
+        &self,
+        id: InodeId,
+        moving: Option<WindowId>,
+    ) -> Result<Option<Draft>> {
+        if !self.files.get(id).ok_or(Errno::STALE)?.has_readers_to_keep(moving) {
+            return Ok(None);
+        }
+        // A piece whose data file is missing cannot be pinned, and goes on giving EIO.
+        let (stack, mut pieces) = (self.stack(At::Live(id))?.1, Vec::new());
+        stack.each(0..MAX_FILE_BYTES, |range, piece| {
+            pieces.extend(
+                (!piece.is_hole()).then(|| (range, self.pin(piece.clone()).unwrap_or(piece))),
+            );
+        });
+        let contents = Contents::of_pieces(pieces, stack.size);
+        let Attributes { mtime, ctime, .. } = self.stat(At::Live(id))?.attributes;
+        Ok(Some(Draft::kept(contents, Times { mtime, ctime })))
     }
 
     pub(super) fn copy_of(&self, stack: &Stack<'_>) -> Result<Contents> {

@@ -10,7 +10,7 @@ use crate::engine::Engine;
 use crate::engine::{At, OpenMode, Opened};
 use crate::error::{Reply, Result, require};
 use crate::paths::SNAPSHOTS_FOLDER;
-use crate::state::State;
+use crate::state::{Growth, State};
 
 pub(super) const SETUID: u16 = 0o4000;
 pub(super) const SETGID: u16 = 0o2000;
@@ -97,6 +97,13 @@ impl State {
         Ok(inode)
     }
 
+    /// The growth by a new inode, with the ACLs that it gets from its folder.
+    fn with_inherited(&self, growth: Growth) -> Growth {
+        self.xattr(growth.at, acl::DEFAULT).map_or(growth, |value| {
+            growth.with_value(acl::ACCESS, &value).with_value(acl::DEFAULT, &value)
+        })
+    }
+
     /// Publishes a new file that no one has open for writing.
     fn publish_empty(&mut self, inode: InodeId) -> Result<()> {
         let Attributes { mtime, ctime, .. } = self.inode(inode)?.attributes();
@@ -114,15 +121,22 @@ impl Engine {
         creator: Creator,
         reply: impl Reply<Stat>,
     ) {
-        let has_room = self.require_room_for_names();
-        self.change(reply, |state| {
-            has_room?;
-            let inode = state.create(folder, Some(name), kind, creator)?;
-            if matches!(kind, NewKind::Node(Kind::File, _)) {
-                state.publish_empty(inode)?;
-            }
-            Ok((state.hand_out(At::Live(inode))?, state.wait_in(folder)))
-        });
+        let growth = match kind {
+            NewKind::Node(Kind::File, _) => Growth::of_file(folder, name),
+            NewKind::Node(..) => Growth::of_name(folder, name),
+            NewKind::Symlink(target) => Growth::of_name(folder, name).with_value(b"", target),
+        };
+        self.grow(
+            |state| state.with_inherited(growth),
+            reply,
+            |state| {
+                let inode = state.create(folder, Some(name), kind, creator)?;
+                if matches!(kind, NewKind::Node(Kind::File, _)) {
+                    state.publish_empty(inode)?;
+                }
+                Ok((state.hand_out(At::Live(inode))?, state.wait_in(folder)))
+            },
+        );
     }
 
     /// Makes a file and opens it: nameless if there is no `name`. The inode is held as by a lookup.
@@ -133,17 +147,21 @@ impl Engine {
         mode: OpenMode,
         reply: impl Reply<(Stat, Opened)>,
     ) {
-        let has_room = self.require_room_for_names();
-        self.change(reply, |state| {
-            has_room?;
-            let inode = state.create(folder, name, NewKind::Node(Kind::File, 0), creator)?;
-            if !mode.write {
-                state.publish_empty(inode)?;
-            }
-            let opened = state.open_new(inode, mode)?;
-            // No crash leaves an unpublished file, so there is nothing to wait for yet.
-            let wait = if mode.write { crate::state::Wait::Ordered } else { state.wait_in(folder) };
-            Ok(((state.hand_out(At::Handle(opened.handle))?, opened), wait))
-        });
+        let growth = Growth::of_file(folder, name.unwrap_or_default());
+        self.grow(
+            |state| state.with_inherited(growth),
+            reply,
+            |state| {
+                let inode = state.create(folder, name, NewKind::Node(Kind::File, 0), creator)?;
+                if !mode.write {
+                    state.publish_empty(inode)?;
+                }
+                let opened = state.open_new(inode, mode)?;
+                // No crash leaves an unpublished file, so there is nothing to wait for yet.
+                let wait =
+                    if mode.write { crate::state::Wait::Ordered } else { state.wait_in(folder) };
+                Ok(((state.hand_out(At::Handle(opened.handle))?, opened), wait))
+            },
+        );
     }
 }

@@ -26,6 +26,8 @@ pub struct Stat {
     pub folder: Option<InodeId>,
     /// Whether it is a live file that can have several versions open at once.
     pub is_whole: bool,
+    /// False if it has several only because a rollback or a setting has left readers on an old one.
+    pub takes_rewrites: bool,
     /// Absent where a rewrite or a kept version is seen, and not the file as it is now.
     pub edition: Option<Edition>,
     /// Whether someone is writing a whole new version that others do not see yet.
@@ -74,6 +76,7 @@ impl State {
             device: inode.device(),
             folder: if id.is_root() { Some(InodeId::ROOT) } else { inode.folder() },
             is_whole: false,
+            takes_rewrites: false,
             edition: Some(Edition::default()),
             is_being_rewritten: false,
             is_published: inode.is_published(),
@@ -85,9 +88,9 @@ impl State {
         let (edition, file) = (self.files.edition(id), self.files.get(id));
         stat.is_being_rewritten = file.is_some_and(|file| file.rewrites().next().is_some());
         stat.is_hidden = self.is_hidden(id, inode);
-        // The last two outlast the setting, when a bucket's is turned off.
-        stat.is_whole =
-            self.keeps_whole_files(id) || stat.is_being_rewritten || edition != Edition::default();
+        // Rewrites and editions outlast the setting, when a bucket's is turned off.
+        stat.takes_rewrites = self.keeps_whole_files(id) || stat.is_being_rewritten;
+        stat.is_whole = stat.takes_rewrites || edition != Edition::default();
         stat.edition = draft.is_none_or(|draft| draft.role() == Role::Shared).then_some(edition);
         if let Some(draft) = draft {
             (stat.size, stat.covered_bytes) =

@@ -1,7 +1,7 @@
 //! Giving a file another name. It is published first where that matters, so that a crash never
 //! finds a good file replaced by nothing.
 
-use keelfs_catalog::{InodeId, Kind, Name, Record};
+use keelfs_catalog::{InodeId, Kind, Name, Record, name_bytes};
 
 use super::{Creator, NewKind, Stat};
 use crate::drafts::{Goal, HandleId, Target};
@@ -9,9 +9,9 @@ use crate::engine::At;
 use crate::engine::Engine;
 use crate::error::{Errno, Reply, Result, require};
 use crate::event::Step;
-use crate::state::State;
 use crate::state::Wait;
 use crate::state::Waiter;
+use crate::state::{Growth, State};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RenameMode {
@@ -133,10 +133,17 @@ impl Engine {
             Ok(planned) => planned,
             Err(errno) => return reply(Err(errno)),
         };
+        let growth = match mode.whiteout {
+            Some(_) => Growth::of_name(to.0, &to.1),
+            None if mode.exchange => Growth::of_rows(to.0, 0),
+            None => Growth::of_rows(to.0, name_bytes(&to.1).saturating_sub(name_bytes(&from.1))),
+        };
         self.after_publishing(due, move |engine, published| {
-            engine.change(reply, |state| {
-                published.and_then(|()| Ok(((), state.rename(from, to, mode)?)))
-            });
+            engine.grow(
+                |_| growth,
+                reply,
+                |state| published.and_then(|()| Ok(((), state.rename(from, to, mode)?))),
+            );
         });
     }
 
@@ -148,17 +155,21 @@ impl Engine {
         name: &[u8],
         reply: impl Reply<Stat>,
     ) {
-        let due = self.require_room_for_names().and_then(|()| {
+        let due = {
             let state = self.lock();
-            state.require_writable()?;
-            Ok(state.draft_due(id, state.inode(id)?.links == 0, rewriter))
-        });
+            let inode = state.require_writable().and_then(|()| state.inode(id));
+            inode.map(|inode| state.draft_due(id, inode.links == 0, rewriter))
+        };
         let (due, name) = match due {
             Ok(due) => (Vec::from_iter(due), name.to_vec()),
             Err(errno) => return reply(Err(errno)),
         };
         self.after_publishing(due, move |engine, published| {
-            engine.change(reply, |state| {
+            let growth = |state: &State| match state.inode(id) {
+                Ok(inode) if inode.links == 0 => Growth::of_rows(folder, name_bytes(&name)),
+                _ => Growth::of_name(folder, &name),
+            };
+            engine.grow(growth, reply, |state| {
                 published?;
                 state.link(id, folder, &name)?;
                 state.trace(id, Step::Named);

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use keelfs_catalog::{Attributes, InodeId, Kind, MAX_VALUE_BYTES, Name, Record};
+use keelfs_catalog::{Attributes, InodeId, Kind, MAX_VALUE_BYTES, Name, Record, value_bytes};
 
 use super::acl::{self, Acl};
 use super::create::SETGID;
 use crate::engine::At;
 use crate::engine::Engine;
 use crate::error::{Errno, Reply, Result, require};
-use crate::state::State;
+use crate::state::{Growth, State};
 
 /// `listxattr` can return no more than this.
 const MAX_NAMES_BYTES: usize = 64 << 10;
@@ -98,9 +98,12 @@ impl Engine {
         how: XattrMode,
         reply: impl Reply<()>,
     ) {
-        let has_room = value.map_or(Ok(()), |_| self.require_room_for_names());
-        self.change(reply, |state| {
-            has_room?;
+        let growth = |state: &State| {
+            let weight = |value: Option<&[u8]>| value.map_or(0, |value| value_bytes(name, value));
+            let more_bytes = weight(value).saturating_sub(weight(state.xattr(id, name).as_deref()));
+            Growth::of_rows(id, 0).with_values(more_bytes)
+        };
+        self.grow(growth, reply, |state| {
             state.set_xattr(id, name, value, how)?;
             Ok(((), state.wait_in(id)))
         });

@@ -1,34 +1,37 @@
 //! Telling the kernel what it has cached that is no longer true.
 //!
 //! Dropping a name takes its folder's lock, and dropping pages waits for their reads. A request may
-//! be holding either, so those go through threads of their own.
+//! be holding either, so those go through threads of their own, and from there through a courier.
 
-mod sizes;
+mod courier;
+mod device;
 
-use std::ffi::OsStr;
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, Notifier};
-use keelfs_fs::engine::{InodeId, Name, TopNames};
+use keelfs_fs::engine::{InodeId, Name};
 use parking_lot::Mutex;
 
+use self::courier::Courier;
+pub use self::courier::run_if_courier;
+use self::device::Message;
 use crate::fuse::tables::nodes::plain;
 
-type Job = Box<dyn FnOnce(&Notifier) + Send>;
+/// The jobs of one thread, which has a `T` to do them with.
+type Jobs<T> = mpsc::Sender<Box<dyn FnOnce(&T) + Send>>;
 
 struct Connection {
     notifier: Notifier,
-    device: OwnedFd,
-    names: mpsc::Sender<Job>,
-    pages: mpsc::Sender<Job>,
-    /// One for each [`Patience`], so that each has its deadlines in order.
-    deadlines: [mpsc::Sender<Job>; 2],
+    device: Arc<OwnedFd>,
+    names: Jobs<Courier>,
+    pages: Jobs<Pages>,
+    /// One for each [`Patience`] that ends, so that each has its deadlines in order.
+    deadlines: [Jobs<()>; 2],
 }
 
 /// How long a reply waits for pages to be dropped. The kernel may be holding one of them for that
@@ -38,38 +41,38 @@ pub enum Patience {
     /// For a write through the page cache, which often does hold one.
     Short,
     Long,
+    /// For a request that is known to hold none.
+    Endless,
 }
 
 impl Patience {
-    fn duration(self) -> Duration {
-        Duration::from_millis(match self {
-            Self::Short => 50,
-            Self::Long => 2000,
-        })
+    fn duration(self) -> Option<Duration> {
+        match self {
+            Self::Short => Some(Duration::from_millis(50)),
+            Self::Long => Some(Duration::from_secs(2)),
+            Self::Endless => None,
+        }
     }
 }
 
 /// The kernel's page cache, for the one thread that may wait on it.
-pub struct Pages<'a> {
-    notifier: &'a Notifier,
-    device: BorrowedFd<'a>,
-}
+pub struct Pages(Courier);
 
-impl Pages<'_> {
+impl Pages {
     /// Also drops the node's attributes.
     pub fn drop(&self, node: INodeNo, range: Range<u64>) {
         if let Ok(start) = i64::try_from(range.start)
             && !range.is_empty()
         {
-            // A length of 0 reaches to the end.
             let len = i64::try_from(range.end).map_or(0, |end| end - start);
-            whether_or_not_cached(self.notifier.inval_inode(node, start, len));
+            self.0.send(&Message::drop_pages(node, start, len));
         }
     }
 
     /// Does nothing to a node that is as long already.
     pub fn raise_size(&self, node: INodeNo, size: u64) {
-        whether_or_not_cached(sizes::raise(self.device, node, size));
+        size.checked_sub(1)
+            .inspect(|last_byte| self.0.send(&Message::raise_size(node, *last_byte)));
     }
 }
 
@@ -85,28 +88,19 @@ struct Shared {
 #[derive(Clone)]
 pub struct Kernel(Arc<Shared>);
 
-fn start(name: &str, notifier: Notifier) -> mpsc::Sender<Job> {
-    let (sender, jobs) = mpsc::channel::<Job>();
-    let work = move || jobs.into_iter().for_each(|job| job(&notifier));
+fn start<T: 'static>(name: &str, tool: impl FnOnce() -> T + Send + 'static) -> Jobs<T> {
+    let (sender, jobs): (Jobs<T>, _) = mpsc::channel();
+    let work = move || {
+        let tool = tool();
+        jobs.into_iter().for_each(|job| job(&tool));
+    };
     std::thread::Builder::new().name(name.into()).spawn(work).expect("a mount can start a thread");
     sender
-}
-
-/// The kernel refuses what it has not cached, and everything once it is unmounted.
-fn whether_or_not_cached(result: std::io::Result<()>) {
-    if let Err(error) = result {
-        log::debug!("the kernel declined an invalidation: {error}");
-    }
 }
 
 fn run_once(work: &Mutex<Option<impl FnOnce()>>) {
     let work = work.lock().take();
     work.into_iter().for_each(|work| work());
-}
-
-fn drop_name(notifier: &Notifier, folder: InodeId, name: &[u8]) {
-    whether_or_not_cached(notifier.inval_entry(plain(folder), OsStr::from_bytes(name)));
-    whether_or_not_cached(notifier.inval_inode(plain(folder), -1, 0));
 }
 
 impl Kernel {
@@ -122,10 +116,12 @@ impl Kernel {
 
     /// To be called before the session runs.
     pub fn connect(&self, notifier: Notifier, device: OwnedFd) {
+        let device = Arc::new(device);
+        let (for_names, for_pages) = (device.clone(), device.clone());
         self.0.connection.get_or_init(|| Connection {
-            names: start("keelfs-names", notifier.clone()),
-            pages: start("keelfs-pages", notifier.clone()),
-            deadlines: [(); 2].map(|()| start("keelfs-deadline", notifier.clone())),
+            names: start("keelfs-names", || Courier::new(for_names)),
+            pages: start("keelfs-pages", || Pages(Courier::new(for_pages))),
+            deadlines: [(); 2].map(|()| start("keelfs-deadline", || ())),
             notifier,
             device,
         });
@@ -146,38 +142,58 @@ impl Kernel {
         }
     }
 
+    /// Fails a request with `EINTR`. False if it has been answered.
+    pub fn interrupt(&self, request: u64) -> bool {
+        self.0
+            .connection
+            .get()
+            .is_some_and(|it| Message::error(request, libc::EINTR).send(it.device.as_fd()))
+    }
+
     /// Never waits.
     pub fn drop_attributes(&self, node: INodeNo) {
-        if let Some(connection) = self.0.connection.get() {
-            whether_or_not_cached(connection.notifier.inval_inode(node, -1, 0));
-        }
+        self.0
+            .connection
+            .get()
+            .inspect(|it| _ = Message::drop_pages(node, -1, 0).send(it.device.as_fd()));
+    }
+
+    /// Has every name looked up again, and detaches no working folder. False before Linux 6.16.
+    pub fn expire_all_names(&self) -> bool {
+        self.0.connection.get().is_none_or(|connection| connection.notifier.inc_epoch().is_ok())
     }
 
     /// Waits for the folder's lock.
-    pub fn drop_name(&self, folder: InodeId, name: &[u8]) {
-        if let Some(connection) = self.0.connection.get() {
-            drop_name(&connection.notifier, folder, name);
-        }
+    pub fn drop_name(&self, folder: InodeId, name: Name) {
+        self.drop_name_soon(folder, name);
+        self.await_names();
     }
 
     /// Never waits.
     pub fn drop_name_soon(&self, folder: InodeId, name: Name) {
-        if let Some(connection) = self.0.connection.get() {
-            let job = move |notifier: &Notifier| drop_name(notifier, folder, &name);
-            let _ended = connection.names.send(Box::new(job));
-        }
+        let kernel = self.clone();
+        self.on_names(move |courier| {
+            courier.send(&Message::drop_name(plain(folder), &name));
+            kernel.drop_attributes(plain(folder));
+        });
     }
 
-    /// Drops all names, and the pages and attributes of `nodes`. It waits for each.
-    pub fn drop_everything(&self, nodes: impl Iterator<Item = INodeNo>, top_names: &TopNames) {
-        let Some(Connection { notifier, .. }) = self.0.connection.get() else { return };
-        for node in nodes.chain([INodeNo::ROOT]) {
-            whether_or_not_cached(notifier.inval_inode(node, 0, 0));
-        }
-        // A new epoch has every name looked up again, and detaches no working folder.
-        if notifier.inc_epoch().is_err() {
-            top_names.iter().for_each(|name| drop_name(notifier, InodeId::ROOT, name));
-        }
+    /// Drops their pages and attributes, and waits for that. Writers' work on pages goes on meanwhile.
+    pub fn drop_nodes(&self, nodes: Vec<INodeNo>) {
+        self.on_names(|courier| {
+            nodes.into_iter().for_each(|it| courier.send(&Message::drop_pages(it, 0, 0)))
+        });
+        self.await_names();
+    }
+
+    fn on_names(&self, job: impl FnOnce(&Courier) + Send + 'static) {
+        let _ended = self.0.connection.get().map(|connection| connection.names.send(Box::new(job)));
+    }
+
+    fn await_names(&self) {
+        let (done, wait) = mpsc::channel::<()>();
+        self.on_names(|_| drop(done));
+        let _dropped = wait.recv();
     }
 
     pub fn is_dropping_pages(&self) -> bool {
@@ -187,20 +203,22 @@ impl Kernel {
     /// Runs `work` after all earlier work on pages, and then `then`.
     pub fn on_pages(
         &self,
-        work: impl FnOnce(&Pages<'_>) + Send + 'static,
+        work: impl FnOnce(&Pages) + Send + 'static,
         patience: Patience,
         then: impl FnOnce() + Send + 'static,
     ) {
         let Some(connection) = self.0.connection.get() else { return then() };
         let (then, kernel) = (Arc::new(Mutex::new(Some(then))), self.clone());
-        let (late, due) = (Arc::downgrade(&then), Instant::now() + patience.duration());
+        let late = Arc::downgrade(&then);
         self.0.page_jobs.fetch_add(1, SeqCst);
-        let _ended = connection.pages.send(Box::new(move |notifier| {
-            let connection = kernel.0.connection.get().expect("it has started this thread");
-            work(&Pages { notifier, device: connection.device.as_fd() });
+        let _ended = connection.pages.send(Box::new(move |pages| {
+            work(pages);
             kernel.0.page_jobs.fetch_sub(1, SeqCst);
             run_once(&then);
         }));
+        let Some(due) = patience.duration().map(|duration| Instant::now() + duration) else {
+            return;
+        };
         let _ended = connection.deadlines[patience as usize].send(Box::new(move |_| {
             if late.strong_count() > 0 {
                 std::thread::sleep(due.saturating_duration_since(Instant::now()));

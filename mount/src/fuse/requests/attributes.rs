@@ -13,14 +13,15 @@ use keelfs_fs::engine::{
 use crate::fuse::closer::Closer;
 use crate::fuse::coherence::{Change, Coherence};
 use crate::fuse::common::Common;
+use crate::fuse::kernel::Patience;
 use crate::fuse::privileges::Privileges;
-use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::router::Router;
 use crate::fuse::tables::handles::{Handles, through};
 use crate::fuse::tables::nodes::{NodeTarget, Nodes, plain};
 use crate::fuse::tables::retries::{Retries, UNSEEN};
 use crate::fuse::tables::routes::Routes;
-use crate::fuse::terms::{BLOCK_BYTES, TTL, file_attr};
+use crate::fuse::terms::{BLOCK_BYTES, TTL, attr_ttl, file_attr, frozen_number, may_hide_bytes};
 
 /// About what an empty file costs on disk.
 const INODE_BYTES: u64 = 512;
@@ -64,7 +65,7 @@ impl Attributes {
     /// A node's attributes, and for how long they may be cached.
     fn attr(
         &self,
-        request: &Request,
+        thread: u32,
         node: INodeNo,
         handle: Option<FileHandle>,
     ) -> Result<(FileAttr, Duration)> {
@@ -73,7 +74,6 @@ impl Attributes {
                 Ok((file_attr(node, &self.router.snapshots_stat()?), Duration::ZERO))
             }
             NodeTarget::Inode(At::Live(inode)) => {
-                let thread = request.pid();
                 let (at, _) = self.router.shown_on(thread, node, inode);
                 // An open that is coming back with no lookup takes the node over, and this is the
                 // only chance to give the kernel the size for it.
@@ -85,7 +85,15 @@ impl Attributes {
                 }
                 self.live_attr(thread, node, inode, handle)
             }
-            NodeTarget::Inode(at) => Ok((file_attr(node, &self.engine.stat(at)?), TTL)),
+            NodeTarget::Inode(at @ At::Snapshot(lsn, inode)) => {
+                // Each lookup of a snapshot's top gives the kernel the node's id for its number again.
+                let (stat, ttl) = (
+                    self.engine.stat(at)?,
+                    if inode == InodeId::ROOT { Duration::ZERO } else { TTL },
+                );
+                Ok((file_attr(frozen_number(lsn, &stat), &stat), ttl))
+            }
+            NodeTarget::Inode(_) => Err(Errno::STALE),
         }
     }
 
@@ -100,7 +108,27 @@ impl Attributes {
         // The handle of a folder is not one of the engine's.
         let handle = handle
             .filter(|it| self.handles.with_handle(*it, |open| open.node == node) == Some(true));
-        Ok((file_attr(plain(inode), &self.engine.stat(handle.map_or(shown, through))?), ttl))
+        let attr = file_attr(plain(inode), &self.engine.stat(handle.map_or(shown, through))?);
+        Ok((attr, attr_ttl(&attr, ttl)))
+    }
+
+    /// Answers with a node's attributes. A file that seems to have no blocks is first given what its
+    /// mappings hold.
+    fn answer_with_attr<R: Fallible>(
+        self: &Arc<Self>,
+        (thread, node, handle): (u32, INodeNo, Option<FileHandle>),
+        reply: R,
+        send: fn(R, (FileAttr, Duration)),
+    ) {
+        let attr = self.attr(thread, node, handle);
+        let is_blank = attr.as_ref().is_ok_and(|(attr, _)| may_hide_bytes(attr));
+        let Some(inode) = is_blank.then(|| self.nodes.live(node).ok()).flatten() else {
+            return self.replies.answer(Operation::Stat, reply, attr, send);
+        };
+        let this = self.clone();
+        self.coherence.flush_mappings(inode, Patience::Long, move || {
+            this.replies.answer(Operation::Stat, reply, this.attr(thread, node, handle), send);
+        });
     }
 
     pub fn set_attributes(
@@ -109,7 +137,7 @@ impl Attributes {
         node: INodeNo,
         handle: Option<FileHandle>,
         mut change: AttributeChange,
-        reply: ReplyAttr,
+        reply: Pending<ReplyAttr>,
     ) {
         let inode = match self.nodes.live(node) {
             Ok(inode) => inode,
@@ -195,26 +223,25 @@ impl Attributes {
     }
 
     pub fn get_attributes(
-        &self,
+        self: &Arc<Self>,
         request: &Request,
         node: INodeNo,
         handle: Option<FileHandle>,
         reply: ReplyAttr,
     ) {
-        let attr = self.attr(request, node, handle);
-        self.replies
-            .answer(Operation::Stat, reply, attr, |reply, (attr, ttl)| reply.attr(&ttl, &attr));
+        self.answer_with_attr((request.pid(), node, handle), reply, |reply, (attr, ttl)| {
+            reply.attr(&ttl, &attr)
+        });
     }
 
     pub fn statx(
-        &self,
+        self: &Arc<Self>,
         request: &Request,
         node: INodeNo,
         handle: Option<FileHandle>,
         reply: ReplyStatx,
     ) {
-        let attr = self.attr(request, node, handle);
-        self.replies.answer(Operation::Stat, reply, attr, |reply, (attr, ttl)| {
+        self.answer_with_attr((request.pid(), node, handle), reply, |reply, (attr, ttl)| {
             reply.statx(&ttl, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
         });
     }

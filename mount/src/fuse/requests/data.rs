@@ -13,7 +13,8 @@ use keelfs_fs::engine::{Allocation, At, Engine, Errno, HandleId, Operation, Resu
 use crate::fuse::closer::Closer;
 use crate::fuse::coherence::{Change, Coherence, ReadOrder};
 use crate::fuse::common::Common;
-use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::kernel::Patience;
+use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::requests::holes;
 use crate::fuse::tables::handles::{Handles, is_in_snapshot, through};
 use crate::fuse::tables::nodes::Nodes;
@@ -99,7 +100,7 @@ impl Data {
         (handle, owner): (FileHandle, Option<LockOwner>),
         (offset, bytes): (u64, &[u8]),
         (mode, is_o_direct): (WriteMode, bool),
-        reply: ReplyWrite,
+        reply: Pending<ReplyWrite>,
     ) {
         let Some((inode, node, is_direct, is_whole)) =
             self.handles.with_handle(handle, |it| (it.inode, it.node, it.is_direct, it.is_whole))
@@ -165,7 +166,7 @@ impl Data {
         (source, from_offset): (Result<At>, u64),
         (handle, offset): (FileHandle, u64),
         len: u64,
-        reply: ReplyWrite,
+        reply: Pending<ReplyWrite>,
     ) {
         let source = match source {
             Ok(source) => source,
@@ -189,7 +190,7 @@ impl Data {
         handle: FileHandle,
         (offset, len): (u64, u64),
         mode: i32,
-        reply: ReplyEmpty,
+        reply: Pending<ReplyEmpty>,
     ) {
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
@@ -217,9 +218,9 @@ impl Data {
         });
     }
 
-    pub fn sync(self: &Arc<Self>, handle: FileHandle, reply: ReplyEmpty) {
+    pub fn sync(self: &Arc<Self>, handle: FileHandle, reply: Pending<ReplyEmpty>) {
         if is_in_snapshot(handle) {
-            return reply.ok();
+            return reply.reply.ok();
         }
         let done = self.coherence.later_on_all_nodes(
             Operation::Sync,
@@ -230,16 +231,26 @@ impl Data {
         self.engine.sync_file(HandleId(handle.0), done);
     }
 
+    /// A mapping may have filled what seems a hole, so no hole is reported until it is written back.
     pub fn seek(
-        &self,
+        self: &Arc<Self>,
         (node, handle): (INodeNo, FileHandle),
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let found =
-            self.source(node, handle).and_then(|at| holes::seek(&self.engine, at, offset, whence));
-        self.replies
-            .answer(Operation::Stat, reply, found, |reply, offset| reply.offset(offset as i64));
+        let (this, source) = (self.clone(), self.source(node, handle));
+        let answer = move || {
+            let found = source.and_then(|at| holes::seek(&this.engine, at, offset, whence));
+            this.replies
+                .answer(Operation::Stat, reply, found, |reply, offset| reply.offset(offset as i64));
+        };
+        let inode = self.handles.with_handle(handle, |open| open.inode);
+        match inode.filter(|_| {
+            source.is_ok_and(|at| holes::meets_a_hole(&self.engine, at, offset, whence))
+        }) {
+            Some(inode) => self.coherence.flush_mappings(inode, Patience::Endless, answer),
+            None => answer(),
+        }
     }
 }

@@ -11,13 +11,13 @@ use fuser::{
 use keelfs_fs::engine::{At, Cookie, Engine, Errno, InodeId, Operation, Result, Taken};
 
 use crate::fuse::common::Common;
-use crate::fuse::replies::Replies;
+use crate::fuse::replies::{Pending, Replies};
 use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::Handles;
 use crate::fuse::tables::listings::Listings;
-use crate::fuse::tables::nodes::{NodeTarget, Nodes, plain};
+use crate::fuse::tables::nodes::{NodeTarget, Nodes, SNAPSHOTS, plain};
 use crate::fuse::tables::routes::Routes;
-use crate::fuse::terms::{GENERATION, NOTHING, TTL, file_attr, file_type};
+use crate::fuse::terms::{NOTHING, TTL, file_attr, file_type, frozen_number, may_hide_bytes};
 
 /// The offsets of `.` and `..`. All cookies lie above them.
 const DOTS: u64 = 2;
@@ -30,6 +30,8 @@ struct Line<'a> {
     kind: FileType,
     /// Absent where only a lookup can tell the node.
     attr: Option<FileAttr>,
+    /// Whether `ino` is a live inode's, which the kernel will forget.
+    is_live: bool,
 }
 
 impl Line<'_> {
@@ -79,14 +81,25 @@ impl Folders {
                 name: OsStr::from_bytes(name),
                 kind: FileType::Directory,
                 attr: None,
+                is_live: false,
             }) != Taken::No
         };
         let folder = self.nodes.get(node)?;
-        let above = match folder {
-            NodeTarget::Inode(at) => self.engine.stat(at)?.folder.ok_or(Errno::NOT_FOUND)?,
-            NodeTarget::Snapshots => InodeId::ROOT,
+        let number = |at: At| match at {
+            At::Snapshot(lsn, _) => self.engine.stat(at).map(|stat| frozen_number(lsn, &stat)),
+            _ => Ok(node),
         };
-        let dots = [(node, 1, &b"."[..]), (plain(above), DOTS, b"..")];
+        let (own, above) = match folder {
+            NodeTarget::Inode(at @ At::Snapshot(_, InodeId::ROOT)) => (number(at)?, SNAPSHOTS),
+            NodeTarget::Inode(at) => {
+                match at.beside(self.engine.stat(at)?.folder.ok_or(Errno::NOT_FOUND)?) {
+                    At::Live(above) => (node, plain(above)),
+                    above => (number(at)?, number(above)?),
+                }
+            }
+            NodeTarget::Snapshots => (node, INodeNo::ROOT),
+        };
+        let dots = [(own, 1, &b"."[..]), (above, DOTS, b"..")];
         if !dots
             .into_iter()
             .filter(|dot| dot.1 > offset)
@@ -96,8 +109,12 @@ impl Folders {
         }
         let NodeTarget::Inode(folder) = folder else {
             let snapshots = self.engine.snapshots().into_iter().filter(|s| DOTS + s.lsn.0 > offset);
-            let _is_complete =
-                snapshots.into_iter().all(|s| add_folder(node, DOTS + s.lsn.0, &s.name));
+            let _is_complete = snapshots.into_iter().all(|s| {
+                // One that has just been deleted is passed over.
+                number(At::Snapshot(s.lsn.0, InodeId::ROOT))
+                    .ok()
+                    .is_none_or(|top| add_folder(top, DOTS + s.lsn.0, &s.name))
+            });
             return Ok(());
         };
         if offset == 0 {
@@ -107,10 +124,15 @@ impl Folders {
             if cookie >= end {
                 return Taken::No;
             }
-            let (ino, name) = (plain(stat.inode), OsStr::from_bytes(name));
-            let attr =
-                (matches!(folder, At::Live(_)) && !stat.is_whole).then(|| file_attr(ino, stat));
-            add(Line { ino, offset: cookie.0, name, kind: file_type(stat.kind), attr })
+            let (ino, is_live) = match folder {
+                At::Snapshot(lsn, _) => (frozen_number(lsn, stat), false),
+                _ => (plain(stat.inode), true),
+            };
+            let attr = (is_live && !stat.is_whole)
+                .then(|| file_attr(ino, stat))
+                .filter(|it| !may_hide_bytes(it));
+            let (name, kind) = (OsStr::from_bytes(name), file_type(stat.kind));
+            add(Line { ino, offset: cookie.0, name, kind, attr, is_live })
         })
     }
 
@@ -137,8 +159,16 @@ impl Folders {
     ) {
         let listed = self.list(folder, offset, |line| {
             let attr = line.attr.unwrap_or_else(|| line.without_node());
-            match reply.add(line.ino, line.offset, line.name, &TTL, &attr, GENERATION) {
+            match reply.add(
+                line.ino,
+                line.offset,
+                line.name,
+                &TTL,
+                &attr,
+                self.nodes.generation(line.ino),
+            ) {
                 true => Taken::No,
+                false if !line.is_live => Taken::Yes,
                 false if line.kind == FileType::RegularFile => {
                     self.routes.hand_out(InodeId(line.ino.0), line.ino);
                     Taken::AndHeld
@@ -149,13 +179,13 @@ impl Folders {
         self.replies.answer(Operation::List, reply, listed, |reply, ()| reply.ok());
     }
 
-    pub fn sync_folder(&self, request: &Request, node: INodeNo, reply: ReplyEmpty) {
+    pub fn sync_folder(&self, request: &Request, node: INodeNo, reply: Pending<ReplyEmpty>) {
         self.await_new_names(request);
         match self.nodes.live(node) {
             Ok(folder) => {
                 self.engine.sync_folder(folder, self.replies.later_ok(Operation::Sync, reply))
             }
-            Err(_) => reply.ok(),
+            Err(_) => reply.reply.ok(),
         }
     }
 

@@ -18,6 +18,17 @@ pub fn seek(engine: &Engine, at: At, offset: i64, whence: i32) -> Result<u64> {
         _ => seek_hole(engine, at, offset),
     }
 }
+
+/// Whether the answer rests on there being a hole.
+pub fn meets_a_hole(engine: &Engine, at: At, offset: i64, whence: i32) -> bool {
+    let Some(size) = u64::try_from(offset).ok().and_then(|it| size_beyond(engine, at, it).ok())
+    else {
+        return false;
+    };
+    seek(engine, at, offset, whence)
+        != Ok(if whence == libc::SEEK_DATA { offset as u64 } else { size })
+}
+
 fn size_beyond(engine: &Engine, at: At, offset: u64) -> Result<u64> {
     Some(engine.stat(at)?.size).filter(|&size| offset < size).ok_or(BEYOND)
 }

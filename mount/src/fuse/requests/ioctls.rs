@@ -9,7 +9,7 @@ use keelfs_fs::engine::{At, AttributeChange, Engine, Errno, Flags, InodeId, Oper
 use crate::fuse::common::Common;
 use crate::fuse::kernel::Kernel;
 use crate::fuse::processes::Processes;
-use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::tables::nodes::Nodes;
 
 /// `EXT4_IOC_SHUTDOWN`. It is declared as a read, so the kernel does not pass on its flags.
@@ -59,7 +59,7 @@ impl Ioctls {
         node: INodeNo,
         (command, input): (u32, &[u8]),
         room: u32,
-        reply: ReplyIoctl,
+        reply: Pending<ReplyIoctl>,
     ) {
         match command {
             SHUT_DOWN => self.halt(request, reply),
@@ -82,11 +82,18 @@ impl Ioctls {
         if is_known { Ok((inode, flags)) } else { Err(Errno(libc::EOPNOTSUPP)) }
     }
 
-    fn flags_ioctl(&self, node: INodeNo, command: u32, input: &[u8], room: u32, reply: ReplyIoctl) {
+    fn flags_ioctl(
+        &self,
+        node: INodeNo,
+        command: u32,
+        input: &[u8],
+        room: u32,
+        reply: Pending<ReplyIoctl>,
+    ) {
         match command & 0xffff {
             command @ (GET_FLAGS | GET_XFLAGS) => {
                 let stat = self.nodes.at(node, libc::ENOTTY).and_then(|at| self.engine.stat(at));
-                self.replies.answer(Operation::Stat, reply, stat, |reply, stat| {
+                self.replies.answer(Operation::Stat, reply.reply, stat, |reply, stat| {
                     let mut output =
                         encode(stat.attributes.flags, command == GET_XFLAGS).to_ne_bytes().to_vec();
                     output.resize(room as usize, 0);
@@ -114,13 +121,13 @@ impl Ioctls {
     }
 
     /// The kernel leaves it to us to check the caller.
-    fn halt(&self, request: &Request, reply: ReplyIoctl) {
+    fn halt(&self, request: &Request, reply: Pending<ReplyIoctl>) {
         if !self.processes.is_administrator(request.pid()) {
             return reply.fail(Errno(libc::EPERM));
         }
         let why = format!("process {} sent the shutdown ioctl", request.pid());
         self.engine.halt(why, move |flushed| match flushed {
-            Ok(()) => reply.ioctl(0, &[]),
+            Ok(()) => reply.reply.ioctl(0, &[]),
             Err(errno) => reply.fail(errno),
         });
     }

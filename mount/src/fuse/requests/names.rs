@@ -10,13 +10,14 @@ use keelfs_fs::engine::{
 };
 
 use crate::fuse::common::Common;
-use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::router::Router;
 use crate::fuse::tables::handles::Handles;
 use crate::fuse::tables::nodes::{NodeTarget, Nodes, SNAPSHOTS, plain};
 use crate::fuse::tables::retries::Retries;
 use crate::fuse::tables::routes::Routes;
-use crate::fuse::terms::{GENERATION, NOTHING, TTL, creator, file_attr};
+use crate::fuse::tables::waits::Wait;
+use crate::fuse::terms::{GENERATION, NOTHING, TTL, attr_ttl, creator, file_attr};
 
 /// A name's node, and how long its attributes and the name itself may be cached.
 struct Entry {
@@ -28,10 +29,6 @@ struct Entry {
 impl Entry {
     fn new(node: INodeNo, stat: &Stat, name_ttl: Duration) -> Self {
         Self { attr: file_attr(node, stat), attr_ttl: TTL, name_ttl }
-    }
-
-    fn send(self, reply: ReplyEntry) {
-        reply.entry_with_ttls(&self.attr_ttl, &self.name_ttl, &self.attr, GENERATION);
     }
 }
 
@@ -67,7 +64,24 @@ impl Names {
                 })
             }
             At::Live(inode) => Ok(Entry::new(plain(inode), &stat, TTL)),
-            at => Ok(Entry::new(self.nodes.hand_out_frozen(at), &stat, TTL)),
+            // Only the GETATTR that follows can give it its number.
+            at => Ok(Entry {
+                attr_ttl: Duration::ZERO,
+                ..Entry::new(self.nodes.hand_out_frozen(at), &stat, TTL)
+            }),
+        }
+    }
+
+    fn send(&self, entry: Entry, reply: ReplyEntry, wait: &Wait) {
+        let Entry { attr, attr_ttl: ttl, name_ttl } = entry;
+        reply.entry_with_ttls(
+            &attr_ttl(&attr, ttl),
+            &name_ttl,
+            &attr,
+            self.nodes.generation(attr.ino),
+        );
+        if wait.was_given_up() {
+            self.forget([(attr.ino, 1)].into_iter());
         }
     }
 
@@ -122,13 +136,19 @@ impl Names {
         }
     }
 
-    pub fn lookup(&self, request: &Request, folder: INodeNo, name: &[u8], reply: ReplyEntry) {
-        let found = self.find(request, folder, name);
+    pub fn lookup(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        name: &[u8],
+        reply: Pending<ReplyEntry>,
+    ) {
+        let (Pending { reply, wait }, found) = (reply, self.find(request, folder, name));
         if !matches!(found, Ok(Some(_))) {
             self.retries.note_miss(request.pid());
         }
         self.replies.answer(Operation::Lookup, reply, found, |reply, entry| match entry {
-            Some(entry) => entry.send(reply),
+            Some(entry) => self.send(entry, reply, &wait),
             None => reply.entry(&TTL, &NOTHING, GENERATION),
         });
     }
@@ -152,12 +172,12 @@ impl Names {
         self: &Arc<Self>,
         operation: Operation,
         thread: u32,
-        reply: ReplyEntry,
+        reply: Pending<ReplyEntry>,
     ) -> impl keelfs_fs::engine::Reply<Stat> + use<> {
-        let this = self.clone();
+        let (this, wait) = (self.clone(), reply.wait.clone());
         self.replies.later(operation, reply, move |reply, stat: Stat| {
             match this.entry(thread, At::Live(stat.inode), stat) {
-                Ok(entry) => entry.send(reply),
+                Ok(entry) => this.send(entry, reply, &wait),
                 Err(errno) => reply.fail(errno),
             }
         })
@@ -169,7 +189,7 @@ impl Names {
         (folder, name): (INodeNo, &[u8]),
         kind: NewKind<'_>,
         creator: Creator,
-        reply: ReplyEntry,
+        reply: Pending<ReplyEntry>,
     ) {
         match self.nodes.live(folder) {
             Ok(folder) => self.engine.make(
@@ -188,7 +208,7 @@ impl Names {
         folder: INodeNo,
         name: &[u8],
         is_folder: bool,
-        reply: ReplyEmpty,
+        reply: Pending<ReplyEmpty>,
     ) {
         match self.nodes.live(folder) {
             Ok(folder) if is_folder => self.engine.remove_folder(
@@ -209,7 +229,7 @@ impl Names {
         from: (INodeNo, &[u8]),
         to: (INodeNo, &[u8]),
         (flags, owner): (RenameFlags, Option<Owner>),
-        reply: ReplyEmpty,
+        reply: Pending<ReplyEmpty>,
     ) {
         let mode = RenameMode {
             no_replace: flags.contains(RenameFlags::RENAME_NOREPLACE),
@@ -240,7 +260,7 @@ impl Names {
         request: &Request,
         node: INodeNo,
         (folder, name): (INodeNo, &[u8]),
-        reply: ReplyEntry,
+        reply: Pending<ReplyEntry>,
     ) {
         match (self.nodes.live(node), self.nodes.live(folder)) {
             (Ok(inode), Ok(folder)) => {

@@ -11,9 +11,9 @@ use keelfs_fs::engine::{
 
 use crate::fuse::coherence::{Change, Coherence};
 use crate::fuse::common::Common;
-use crate::fuse::kernel::Kernel;
+use crate::fuse::kernel::{Kernel, Patience};
 use crate::fuse::privileges::Privileges;
-use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::router::Router;
 use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::{Handles, OpenHandle};
@@ -87,7 +87,7 @@ impl Opens {
         request: &Request,
         node: INodeNo,
         mode: OpenMode,
-        reply: ReplyOpen,
+        Pending { reply, wait }: Pending<ReplyOpen>,
     ) {
         if mode.clear_privileges {
             self.privileges.clear_foreign_setgid(request, node);
@@ -119,13 +119,19 @@ impl Opens {
         let (thread, inode, is_whole) = (request.pid(), stat.inode, stat.is_whole);
         let open = Placed { thread, inode, node, is_whole, mode };
         let opened = match is_whole {
-            true => self.open_whole(request, open),
+            true => self.open_whole(request, open, stat.takes_rewrites),
             false => {
                 self.open_on(open, |_| Some(Through { window: own_window(node), expecting: None }))
             }
         };
         let this = self.clone();
-        let answer = move |opened| this.replies.answer(Operation::Open, reply, opened, send);
+        let answer = move |opened: Result<(FileHandle, FopenFlags)>| {
+            this.replies.answer(Operation::Open, reply, opened, send);
+            opened
+                .into_iter()
+                .filter(|_| wait.was_given_up())
+                .for_each(|(handle, _)| this.release(handle));
+        };
         match opened {
             Ok((handle, flags)) => {
                 let change = mode.truncate.then(|| Change::all(node, Some(handle)));
@@ -142,15 +148,24 @@ impl Opens {
                 });
                 self.kernel.drop_attributes(node);
                 // Stores that a mapping has made so far belong to the version that is being replaced.
-                self.coherence
-                    .flush_mappings(inode, mode.truncate, move || answer(Err(Errno::STALE)));
+                match mode.truncate {
+                    true => self
+                        .coherence
+                        .flush_mappings(inode, Patience::Long, move || answer(Err(Errno::STALE))),
+                    false => answer(Err(Errno::STALE)),
+                }
             }
             failed => answer(failed),
         }
     }
 
     /// ESTALE sends the open back, to come again on another node.
-    fn open_whole(&self, request: &Request, mut open: Placed) -> Result<(FileHandle, FopenFlags)> {
+    fn open_whole(
+        &self,
+        request: &Request,
+        mut open: Placed,
+        takes_rewrites: bool,
+    ) -> Result<(FileHandle, FopenFlags)> {
         let Placed { thread, inode, node, mode, .. } = open;
         let arrival = self.retries.arrive(thread, node, mode);
         self.router.leave_abandoned(None);
@@ -168,7 +183,11 @@ impl Opens {
         }
         let verified = if mode.truncate { Ok(()) } else { self.engine.verify_at_first_open(inode) };
         match arrival {
-            Arrival::First => verified.and_then(|()| self.open_at_first_try(open)),
+            // Where no rewrite will part them, all share one node, and with it the kernel's locks.
+            Arrival::First => {
+                let class = if takes_rewrites { Class::of(mode) } else { Class::ReadWrite };
+                verified.and_then(|()| self.open_at_first_try(open, class))
+            }
             Arrival::Landed(landing, first) => {
                 open.mode.create = first.create || mode.changes();
                 // The pin must not be taken for a reader of the rewrite.
@@ -185,7 +204,7 @@ impl Opens {
         }
     }
 
-    fn open_at_first_try(&self, open: Placed) -> Result<(FileHandle, FopenFlags)> {
+    fn open_at_first_try(&self, open: Placed, class: Class) -> Result<(FileHandle, FopenFlags)> {
         let Placed { thread, inode, node, mode, .. } = open;
         let is_apart =
             self.routes.peek(inode, |file| file.node(node).is_some_and(|it| it.is_apart()));
@@ -196,7 +215,7 @@ impl Opens {
                 self.open_on(open, |_| Some(Through { window: own.window, expecting: None }))
             }
             None => self.open_on(open, |file| {
-                let edition = file.admits(node, Class::of(mode), !self.keeps_fcntl_locks)?;
+                let edition = file.admits(node, class, !self.keeps_fcntl_locks)?;
                 Some(Through { window: file.enter(node).window(), expecting: Some(edition) })
             }),
         }
@@ -293,6 +312,7 @@ impl Opens {
             }
             // The kernel drops no pages for a direct handle, so the mark is left for the next one.
             node.has_stale_pages |= is_direct && !mode.truncate && !opened.was_empty;
+            node.has_stale_pages |= opened.follows_rollback;
             let keeps_pages = is_direct || !std::mem::take(&mut node.has_stale_pages);
             node.was_cached |= !is_direct;
             node.was_shared |= is_shared_apart;
@@ -304,6 +324,9 @@ impl Opens {
             }
             (is_direct, keeps_pages)
         });
+        if opened.follows_rollback {
+            self.kernel.drop_attributes(node);
+        }
         let handle = FileHandle(opened.handle.0);
         let record =
             OpenHandle::new(thread, (inode, node, seat.id), mode, opened, (is_whole, is_direct));
@@ -319,7 +342,7 @@ impl Opens {
         (folder, name): (INodeNo, Option<&[u8]>),
         creator: Creator,
         (mode, exclusive): (OpenMode, bool),
-        reply: ReplyCreate,
+        reply: Pending<ReplyCreate>,
     ) {
         let (thread, folder) = match self.nodes.live(folder) {
             Ok(folder) => (request.pid(), folder),
@@ -335,7 +358,7 @@ impl Opens {
             let opened = opened.inspect_err(|_| self.engine.forget([(stat.inode, 1)]));
             return self.replies.answer(
                 Operation::Create,
-                reply,
+                reply.reply,
                 opened,
                 |reply, (node, stat, (handle, flags))| {
                     reply.created(
@@ -348,7 +371,7 @@ impl Opens {
                 },
             );
         }
-        let this = self.clone();
+        let (this, wait) = (self.clone(), reply.wait.clone());
         let send = move |reply: ReplyCreate, (stat, opened): (Stat, Opened)| {
             let (inode, node, is_whole) = (stat.inode, plain(stat.inode), stat.is_whole);
             let seat = Seat::new(Class::of(mode), own_window(node), opened.is_rewrite);
@@ -369,6 +392,10 @@ impl Opens {
                 handle,
                 flags,
             );
+            if wait.was_given_up() {
+                this.release(handle);
+                this.engine.forget(this.router.forget_node(node, 1).map(|inode| (inode, 1)));
+            }
         };
         self.engine.create_file(
             (folder, name),

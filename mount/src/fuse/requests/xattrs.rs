@@ -7,7 +7,7 @@ use keelfs_fs::engine::{At, Engine, Errno, Operation, XattrMode};
 
 use crate::fuse::common::Common;
 use crate::fuse::privileges::Privileges;
-use crate::fuse::replies::{Fallible, Replies};
+use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::tables::nodes::{NodeTarget, Nodes};
 
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
@@ -70,7 +70,7 @@ impl Xattrs {
         (node, name): (INodeNo, &[u8]),
         value: Option<&[u8]>,
         flags: i32,
-        reply: ReplyEmpty,
+        reply: Pending<ReplyEmpty>,
     ) {
         let planned = self.nodes.live(node).and_then(|inode| {
             Ok((

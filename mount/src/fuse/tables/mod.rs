@@ -7,4 +7,5 @@ pub mod listings;
 pub mod nodes;
 pub mod retries;
 pub mod routes;
+pub mod waits;
 pub mod writers;

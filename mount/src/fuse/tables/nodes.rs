@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use foldhash::HashMap;
-use fuser::INodeNo;
+use fuser::{Generation, INodeNo};
 use keelfs_fs::engine::{At, Errno, InodeId, Result, WindowId};
 use parking_lot::Mutex;
 
@@ -31,6 +31,8 @@ struct Aliases {
     by_node: HashMap<INodeNo, Alias>,
     /// One node for each inode of a snapshot, so that hard links there are seen for what they are.
     in_snapshots: HashMap<At, INodeNo>,
+    /// Those that are not 0. Inode ids are never used again, so only a rollback adds one.
+    generations: HashMap<INodeNo, u64>,
 }
 
 impl Aliases {
@@ -118,6 +120,15 @@ impl Nodes {
             }
         }
         inode
+    }
+
+    /// Has the kernel take a folder for a new one at its next lookup.
+    pub fn renew(&self, folder: InodeId) {
+        *self.0.lock().generations.entry(plain(folder)).or_default() += 1;
+    }
+
+    pub fn generation(&self, node: INodeNo) -> Generation {
+        Generation(self.0.lock().generations.get(&node).copied().unwrap_or(0))
     }
 
     /// The further nodes of live files.

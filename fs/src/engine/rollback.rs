@@ -1,0 +1,103 @@
+//! Making a snapshot the live state, under those who are using the store.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use keelfs_catalog::{Name, Record, Refusal, RollbackCount};
+
+use super::Engine;
+use super::command::Why;
+use super::snapshot::MAX_SNAPSHOTS;
+use crate::error::StoreError;
+use crate::event::{Event, Reversal};
+use crate::folder::Feature;
+use crate::state::{Growth, State};
+use crate::text::escape;
+use crate::workers::STRIDE;
+
+impl State {
+    /// Returns the name of the snapshot that keeps the present state.
+    fn roll_back(&mut self, name: &[u8]) -> Result<Name, Why> {
+        let name = Name::new(name)?;
+        let after = self.catalog.rolled_back(&name).map_err(|refusal| match refusal {
+            Refusal::Exists => Why::from("a cache bucket has one of its names; delete that first"),
+            other => other.into(),
+        })?;
+        if let Some(path) = self.open_for_writing() {
+            return Err(format!("{} is open for writing; close it first", escape(&path)).into());
+        }
+        let reversal = Reversal { before: self.catalog.live().clone(), after };
+        let mut versions = Vec::new();
+        for (id, _) in self.files.iter().filter(|(id, _)| reversal.has_changed(*id)) {
+            // If an earlier rollback has taken it away, its readers have their version already.
+            let version = self.inode(id).ok().map(|_| self.version_for_readers(id, None));
+            versions.push((id, version.transpose()?.flatten()));
+        }
+
+        let kept = Name::new(format!("before-rollback-{}", self.journal.last().0 + 1).as_bytes())?;
+        self.take_snapshot(kept.clone())?;
+        self.log(Record::Rollback { name })?;
+        for (id, version) in versions {
+            version.into_iter().for_each(|it| self.files.enter(id).keep_for_readers(it, None));
+            self.files.begin_edition(id);
+            self.outbox.announce(Event::Rewritten { inode: id });
+        }
+        self.outbox.announce(Event::RolledBack(Arc::new(reversal)));
+        Ok(kept)
+    }
+
+    /// A file that a rollback would take from under its writer.
+    fn open_for_writing(&self) -> Option<Vec<u8>> {
+        let mut files = self.files.iter().filter(|(id, _)| !self.is_cache(id.volume()));
+        let (id, _) = files.find(|(_, file)| file.is_being_written())?;
+        Some(self.catalog.live().path(id, 4096).unwrap_or_else(|| b"an unlinked file".into()))
+    }
+
+    /// The live tree will share the snapshot's rows, and may come to need its own copy of each.
+    fn growth_by_rollback(&self, name: &[u8]) -> Growth {
+        let live_bytes = self.catalog.live().shareable_bytes();
+        let target = self.catalog.snapshot(name).map(|snapshot| snapshot.view.shareable_bytes());
+        let mut growth = self.growth_by_snapshot();
+        growth.catalog_bytes += target.unwrap_or(0).saturating_sub(live_bytes);
+        growth
+    }
+}
+
+impl Engine {
+    /// Makes a snapshot the live state. Returns the name of the snapshot that keeps the present one.
+    /// Whoever is reading a file that changes keeps the version that they had.
+    pub fn rollback(&self, name: &[u8]) -> Result<Name, StoreError> {
+        // `close` does not wait for the release, so a writer that has just gone may still count.
+        for _ in 0..if self.options().manual { 0 } else { 40 } {
+            if self.lock().open_for_writing().is_none() {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        let (turn, doing) =
+            (self.commands.lock(), format!("roll back to snapshot {}", escape(name)));
+        let (snapshot, count) = {
+            let state = self.state.read();
+            let snapshot =
+                state.catalog.snapshot(name).filter(|_| state.require_writable().is_ok());
+            (snapshot.cloned(), state.catalog.snapshots().len())
+        };
+        if snapshot.is_some() && count >= MAX_SNAPSHOTS {
+            self.folder.add_feature(Feature::ManySnapshots).map_err(self.folder.failed(&*doing))?;
+        }
+        // The snapshot's references are counted ahead, so that the record takes no time.
+        if let Some(mut count) = snapshot.map(RollbackCount::of) {
+            while !self.state.stride().catalog.count_for_rollback(&mut count, STRIDE) {}
+        }
+        let growth = |state: &State| state.growth_by_rollback(name);
+        let rolled_back = self.part_of_command(&turn, doing, growth, |state| {
+            state.mode.set_rolling_back(true);
+            state.roll_back(name)
+        });
+        let mut state = self.lock();
+        state.mode.set_rolling_back(false);
+        state.catalog.end_rollback();
+        state.wake_collector();
+        rolled_back
+    }
+}

@@ -1,0 +1,110 @@
+//! The couriers: small processes that send the notices which can wait.
+//!
+//! To drop a page or a name, the kernel takes a lock that a request may hold, and no signal ends that
+//! wait. A daemon that died meanwhile would keep its thread for ever, and with it /dev/fuse, so that the
+//! request would never fail either. A courier outlives the daemon: it answers each request with an error
+//! until its notice is through, and then exits.
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, ExitCode, Stdio};
+use std::sync::Arc;
+
+use nix::sys::prctl;
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, socketpair};
+
+use super::device::{Message, request_number, twin_of};
+use crate::fuse::negotiation::MAX_REQUEST_BYTES;
+
+/// It lacks "keelfs", so that `pkill keelfs` ends the daemon alone.
+const NAME: &std::ffi::CStr = c"fuse-courier";
+const DAEMON_HAS_DIED: Signal = Signal::SIGUSR2;
+
+/// The daemon's side. The thread that makes it must last as long as the daemon.
+pub struct Courier {
+    device: Arc<OwnedFd>,
+    process: RefCell<Option<(Child, File)>>,
+}
+
+impl Courier {
+    pub fn new(device: Arc<OwnedFd>) -> Self {
+        let courier = Self { device, process: RefCell::default() };
+        courier.process.replace(courier.start());
+        courier
+    }
+
+    fn start(&self) -> Option<(Child, File)> {
+        let start = || -> io::Result<_> {
+            let (ours, theirs) =
+                socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
+            let mut command = Command::new("/proc/self/exe");
+            command.arg0(&*NAME.to_string_lossy()).process_group(0).stderr(Stdio::null());
+            Ok((command.stdin(theirs).stdout(twin_of(self.device.as_fd())?).spawn()?, ours.into()))
+        };
+        start().inspect_err(|error| log::error!("cannot start a courier: {error}")).ok()
+    }
+
+    /// Returns once the kernel has acted on it.
+    pub fn send(&self, message: &Message) {
+        let mut process = self.process.borrow_mut();
+        for _ in 0..2 {
+            if let Some((mut child, mut line)) = process.take().or_else(|| self.start()) {
+                if line.write_all(&message.0).and_then(|()| line.read_exact(&mut [0])).is_ok() {
+                    return *process = Some((child, line));
+                }
+                drop(line);
+                log::warn!("a courier has ended: {:?}", child.wait());
+            }
+        }
+        // Stale bytes would be worse than a mount that has to be cleared after a crash.
+        message.send(self.device.as_fd());
+    }
+}
+
+/// Does a courier's work, if this process was started as one.
+pub fn run_if_courier() -> Option<ExitCode> {
+    let is_courier = std::env::args_os().next()?.as_encoded_bytes() == NAME.to_bytes();
+    is_courier.then(|| run().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS))
+}
+
+fn run() -> io::Result<()> {
+    // A service manager sends these to every process of the mount, and the daemon still needs this one.
+    SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, DAEMON_HAS_DIED])
+        .thread_block()?;
+    prctl::set_name(NAME)?;
+    // The line stays open if a thread of the daemon is stuck on its disk, so its end is no sure sign.
+    prctl::set_pdeathsig(DAEMON_HAS_DIED)?;
+    let mut line = File::from(io::stdin().as_fd().try_clone_to_owned()?);
+    let device = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    std::thread::Builder::new().spawn(move || {
+        SigSet::from(DAEMON_HAS_DIED).wait()?;
+        refuse_all(&device)
+    })?;
+    let mut bytes = [0; 512];
+    loop {
+        match line.read(&mut bytes)? {
+            0 => return Ok(()),
+            len => _ = Message(bytes[..len].to_vec()).send(io::stdout().as_fd()),
+        }
+        line.write_all(&[0])?;
+    }
+}
+
+fn refuse_all(mut device: &File) -> io::Result<()> {
+    let mut request = vec![0; 2 * MAX_REQUEST_BYTES as usize];
+    loop {
+        match device.read(&mut request) {
+            Ok(len) => {
+                let number = request_number(&request[..len]);
+                number.inspect(|it| _ = Message::error(*it, libc::ENOTCONN).send(device.as_fd()));
+            }
+            // The request was withdrawn as it was being read.
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+}
