@@ -13,6 +13,8 @@ use crate::error::Errno;
 const RESERVE: &str = "reserve";
 /// What is given up at a time. It covers the host's own metadata too.
 const STEP_BYTES: u64 = 128 << 10;
+/// btrfs frees what one call has allocated only as a whole, and another program could take all of it.
+const MOST_PIECES: u64 = 32;
 
 /// A file of allocated space that is given back to the host when nothing else is left.
 pub(crate) struct Reserve {
@@ -68,7 +70,12 @@ impl Reserve {
         let spare_bytes = self.disk.space()?.free_bytes.saturating_sub(STEP_BYTES);
         let len = wanted_bytes.min(self.held_bytes() + spare_bytes / STEP_BYTES * STEP_BYTES);
         if len > self.held_bytes() {
-            file.allocate(len).or_else(|error| file.set_len(self.held_bytes()).and(Err(error)))?;
+            let piece_bytes = (len / MOST_PIECES).next_multiple_of(STEP_BYTES);
+            let ends = (self.held_bytes()..len).step_by(piece_bytes as usize);
+            let grown = ends
+                .map(|start| len.min(start + piece_bytes))
+                .try_for_each(|end| file.allocate(end));
+            grown.or_else(|error| file.set_len(self.held_bytes()).and(Err(error)))?;
             // Or a power cut would hand the room back, for anyone to take before the next mount.
             file.sync()?;
         } else if wanted_bytes < self.held_bytes() / 2 {

@@ -23,6 +23,7 @@ with open('f', 'r+b') as file:
     pages = mmap.mmap(file.fileno(), 0)
     for turn in range(1 << 60):
         pages[::4096] = bytes([turn % 256]) * 256
+        os.fstatvfs(file.fileno())
         if turn == 20:
             print('ready')";
 
@@ -33,7 +34,7 @@ for turn in range(1 << 60):
     with open(f'{os.getpid()}-{turn}', 'wb') as file:
         file.write(bytes(20_000))
     if turn == 40:
-        print('ready')";
+        os.write(1, b'ready\\n')";
 
 fn couriers() -> Vec<Pid> {
     let pids = fs::read_dir("/proc")
