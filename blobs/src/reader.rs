@@ -165,11 +165,26 @@ impl BlobReader {
         Err(fault)
     }
 
-    /// Fills `stored` with a blob as it lies on the disk, checked.
-    pub fn read_stored(&self, id: BlobId, blob: &Blob, stored: &mut Vec<u8>) -> Result<(), Fault> {
+    /// Fills `stored` with a blob as it lies on the disk, and returns whether it is sound. One that is
+    /// not is given only if the disk says the same twice, so that a copy makes no fault permanent.
+    pub fn read_stored(
+        &self,
+        id: BlobId,
+        blob: &Blob,
+        stored: &mut Vec<u8>,
+    ) -> Result<bool, Fault> {
         stored.resize(self.codec.stored_bytes(blob.len) as usize, 0);
-        self.fetch_stored(blob, stored, 0)?;
-        self.codec.decode_whole(id, blob, &mut stored.clone())
+        let mut first = Vec::new();
+        for _ in 0..3 {
+            self.fetch_stored(blob, stored, 0)?;
+            let is_sound = self.codec.decode_whole(id, blob, &mut stored.clone()).is_ok();
+            if is_sound || first == *stored {
+                return Ok(is_sound);
+            }
+            first.clone_from(stored);
+            self.forget(blob.place.file());
+        }
+        Err(Fault::Wrong)
     }
 
     /// Reads what it can of a blob. An error says nothing about the data.

@@ -18,7 +18,7 @@ use nix::unistd::{self, UnlinkatFlags};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use crate::aligned::{BLOCK, BLOCK_BYTES};
-use crate::disk::{Access, Disk, DiskFile, Space, write_zeros};
+use crate::disk::{Access, Disk, DiskFile, Space, is_bad_sector, write_zeros};
 
 const UNLIMITED_BYTES: u64 = 1 << 50;
 const FOLDER_FLAGS: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
@@ -46,9 +46,9 @@ impl HostDisk {
             let mode = Mode::S_IRUSR | Mode::S_IWUSR;
             fcntl::openat(&self.root, path, flags | OFlag::O_CLOEXEC, mode).map(File::from)
         };
-        let mut source = open(from, OFlag::O_RDONLY)?;
-        let mut copy = open(to, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL)?;
-        let copied = io::copy(&mut source, &mut copy).and_then(|_| copy.sync_data());
+        let source = open(from, OFlag::O_RDONLY)?;
+        let copy = open(to, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL)?;
+        let copied = copy_what_can_be_read(&source, &copy).and_then(|()| copy.sync_data());
         copied.inspect_err(|_| drop(self.remove(to)))
     }
 
@@ -71,6 +71,19 @@ fn try_direct(file: &OwnedFd) -> nix::Result<bool> {
     }
 }
 
+/// A bad sector costs only its own block, which is left as zeros.
+fn copy_what_can_be_read(source: &File, copy: &File) -> io::Result<()> {
+    let len = source.metadata()?.len();
+    for offset in (0..len).step_by(BLOCK_BYTES) {
+        let block = &mut [0; BLOCK_BYTES][..(len - offset).min(BLOCK) as usize];
+        match source.read_exact_at(block, offset) {
+            Err(error) if !is_bad_sector(&error) => return Err(error),
+            _ => copy.write_all_at(block, offset)?,
+        }
+    }
+    Ok(())
+}
+
 fn until_done<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
     loop {
         match call() {
@@ -90,7 +103,11 @@ impl Disk for HostDisk {
         let mode = Mode::S_IRUSR | Mode::S_IWUSR;
         let file = until_done(|| fcntl::openat(&self.root, path, flags | OFlag::O_CLOEXEC, mode))?;
         let direct = self.direct.load(Relaxed) && access != Access::Read && try_direct(&file)?;
-        Ok(Arc::new(HostFile { file: file.into(), direct: direct.then(|| self.direct.clone()) }))
+        Ok(Arc::new(HostFile {
+            file: file.into(),
+            direct: direct.into(),
+            disk_is_direct: self.direct.clone(),
+        }))
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
@@ -159,26 +176,28 @@ impl Disk for HostDisk {
 
 struct HostFile {
     file: File,
-    /// The disk's own flag, if this was opened with `O_DIRECT`.
-    direct: Option<Arc<AtomicBool>>,
+    direct: AtomicBool,
+    disk_is_direct: Arc<AtomicBool>,
 }
 
 impl HostFile {
     /// Some hosts take `O_DIRECT` and refuse it only in use: overlayfs over a filesystem that lacks it,
-    /// and a disk with sectors above 4 KiB. They refuse before they do anything, so even a sync may be
-    /// made again.
+    /// and a disk with sectors above 4 KiB. They refuse before they do anything. A sync is never made again, since
+    /// its error may be that of lost pages.
     fn or_buffered<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-        match (call(), &self.direct) {
-            (Err(error), Some(direct)) if error.raw_os_error() == Some(libc::EINVAL) => {
-                if direct.swap(false, Relaxed) {
+        let was_direct = self.direct.load(Relaxed);
+        match call() {
+            Err(error) if was_direct && error.raw_os_error() == Some(libc::EINVAL) => {
+                if self.disk_is_direct.swap(false, Relaxed) {
                     log::info!(
                         "the host refuses O_DIRECT in use, so the store goes through its page cache"
                     );
                 }
                 fcntl::fcntl(&self.file, FcntlArg::F_SETFL(OFlag::empty()))?;
+                self.direct.store(false, Relaxed);
                 call()
             }
-            (result, _) => result,
+            result => result,
         }
     }
 
@@ -204,7 +223,7 @@ impl DiskFile for HostFile {
                 Err(error) => return Err(error),
             }
             // A direct read stops within a block only where the file ends, and could not go on from there.
-            if self.direct.is_some() && !filled.is_multiple_of(BLOCK_BYTES) {
+            if self.direct.load(Relaxed) && !filled.is_multiple_of(BLOCK_BYTES) {
                 break;
             }
         }
@@ -216,7 +235,7 @@ impl DiskFile for HostFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.or_buffered(|| self.file.sync_data())
+        self.file.sync_data()
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {

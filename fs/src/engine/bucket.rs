@@ -137,7 +137,7 @@ impl Engine {
     pub fn create_bucket(&self, name: &[u8], settings: BucketSettings) -> Result<(), StoreError> {
         let doing = format!("create bucket {}", escape(name));
         self.prepare_for(&settings, &doing, |state| state.plan_bucket(name, &settings))?;
-        let growth = |_: &State| Growth::of_rows(InodeId::ROOT, VOLUME_BYTES);
+        let growth = |_: &State| Growth::of_command(VOLUME_BYTES);
         self.part_of_command(&self.commands.lock(), doing, growth, |state| {
             let (name, policy) = state.plan_bucket(name, &settings)?;
             let (Attributes { uid, gid, .. }, now) =

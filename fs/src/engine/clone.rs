@@ -113,12 +113,12 @@ impl Engine {
     pub fn clone_tree(&self, source: &[u8], target: &[u8]) -> Result<(), StoreError> {
         let doing = format!("clone {} to {}", escape(source), escape(target));
         let turn = self.commands.lock();
-        // A large one is weighed with the lock released. A cache evicts nothing to fit a clone.
+        // A large one is weighed with the lock released.
         let growth = |state: &State| {
             let order = state.find_order(source, target).ok();
             let small =
                 order.filter(|it| !it.has_more_rows_than(state.context.geometry.record_items));
-            Growth::of_rows(InodeId::ROOT, small.map_or(0, |it| it.growth().catalog_bytes))
+            Growth::of_command(small.map_or(0, |it| it.growth().catalog_bytes))
         };
         let large = self.part_of_command(&turn, doing.clone(), growth, |state| {
             let order = state.find_order(source, target)?;
@@ -136,7 +136,7 @@ impl Engine {
         if self.state.read().exceeds_size(&growth) {
             return Err(OVER_LIMIT.into());
         }
-        match self.lock_with_room(|_| Growth::of_rows(InodeId::ROOT, growth.catalog_bytes)) {
+        match self.lock_with_room(|_| Growth::of_command(growth.catalog_bytes)) {
             Err(Errno::NO_SPACE) => return Err(NO_ROOM.into()),
             other => drop(other?),
         }

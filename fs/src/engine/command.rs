@@ -1,6 +1,5 @@
 //! Changes that an operator asks for, which are refused in words and not with an errno.
 
-use keelfs_catalog::InodeId;
 use parking_lot::MutexGuard;
 
 use crate::engine::Engine;
@@ -26,12 +25,7 @@ impl Engine {
         doing: String,
         run: impl FnOnce(&mut State) -> Result<T, Why>,
     ) -> Result<T, StoreError> {
-        self.part_of_command(
-            &self.commands.lock(),
-            doing,
-            |_| Growth::of_rows(InodeId::ROOT, 0),
-            run,
-        )
+        self.part_of_command(&self.commands.lock(), doing, |_| Growth::of_command(0), run)
     }
 
     /// The same, for a command that adds to the catalog, or does more before or after.

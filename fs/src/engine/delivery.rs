@@ -29,9 +29,12 @@ impl Engine {
 
     fn deliver(&self, Mail { lines, events, errands }: Mail) {
         lines.into_iter().for_each(|(level, line)| log::log!(level, "{line}"));
-        for event in &events {
-            self.listeners.read_recursive().iter().for_each(|listener| listener(event));
-        }
+        let announce =
+            |event| self.listeners.read_recursive().iter().for_each(|listener| listener(event));
+        // A listener may wait on these for a request whose reply is among the errands.
+        let comes_last =
+            |event: &&Event| matches!(event, Event::Replaced { .. } | Event::RolledBack(_));
+        events.iter().filter(|event| !comes_last(event)).for_each(announce);
         for errand in errands {
             match errand {
                 Errand::Reply(reply) => reply(),
@@ -41,6 +44,7 @@ impl Engine {
                 Errand::RelieveMemory => self.lock().relieve_memory(),
             }
         }
+        events.iter().filter(comes_last).for_each(announce);
     }
 
     /// Calls `listener` for each event, with no lock of the state or of a worker held.
@@ -55,7 +59,7 @@ impl Engine {
         change: impl FnOnce(&mut State) -> Result<(T, Wait)>,
     ) {
         self.wait_for_the_log_to_shrink();
-        self.lock().change(reply, change);
+        self.lock().change(reply, |state| self.require_caller().and_then(|()| change(state)));
     }
 
     /// Makes a call that takes a reply, and waits for it.

@@ -25,7 +25,7 @@ impl Engine {
         let mut search = RoomSearch::default();
         loop {
             let mut state = self.lock();
-            state.require_writable()?;
+            state.require_writable().and(self.require_caller())?;
             let growth = growth(&state);
             let Some(lack) = search.lack(self, &state, &growth) else {
                 if growth.charge_bytes > 0 && state.is_cache(growth.at.volume()) {
@@ -84,22 +84,21 @@ impl RoomSearch {
                 Errno::NO_SPACE
             });
         }
-        let evict = |room_bytes, least_bytes| {
-            let wanted = Wanted { room_bytes, least_bytes, for_inode: Some(growth.at) };
-            is_cache && engine.evictor.evict(volume, wanted)
-        };
+        let wanted = Wanted { for_inode: Some(growth.at), ..Wanted::default() };
+        let evict = |wanted| is_cache && growth.may_evict && engine.evictor.evict(volume, wanted);
         let has_freed = match lack {
-            Lack::Size => evict(charge_bytes, 0),
+            Lack::Size => evict(Wanted { room_bytes: charge_bytes, ..wanted }),
             // A checkpoint that is being written keeps the evicted rows in memory. So a cache gives
             // as much as it takes, and does not wait for the total to fall.
             Lack::Memory => {
-                self.has_traded = evict(0, growth.catalog_bytes);
+                self.has_traded =
+                    evict(Wanted { least_catalog_bytes: growth.catalog_bytes, ..wanted });
                 self.has_traded
             }
             Lack::Reserve(bytes) => {
                 engine.enlarge_reserve(bytes)
                     || engine.collector.collect_now()
-                    || evict(0, load_bytes / 64 + 1)
+                    || evict(Wanted { least_bytes: load_bytes / 64 + 1, ..wanted })
                     || engine.give_way()
                     || engine.checkpointer.shrink()
             }

@@ -72,7 +72,16 @@ use crate::workers::{Checkpointer, Collector, Committer, Core, Evictor, Quaranti
 
 /// An open store. Clones share it, and it stays open until [`Engine::close`].
 #[derive(Clone)]
-pub struct Engine(Arc<Parts>);
+pub struct Engine {
+    parts: Arc<Parts>,
+    caller: Option<Arc<dyn Caller>>,
+}
+
+/// Someone who asks for a change, and may stop waiting for it.
+pub trait Caller: Send + Sync {
+    /// Asked under the state's lock, just before the change is made.
+    fn has_gone(&self) -> bool;
+}
 
 pub struct Parts {
     core: Arc<Core>,
@@ -93,7 +102,7 @@ impl Deref for Engine {
     type Target = Parts;
 
     fn deref(&self) -> &Parts {
-        &self.0
+        &self.parts
     }
 }
 
@@ -106,6 +115,16 @@ impl Deref for Parts {
 }
 
 impl Engine {
+    /// The same store, for calls that are to have no effect once `caller` has gone. Others may have
+    /// acted on the absence of such a change by the time that it could be made.
+    pub fn on_behalf_of(&self, caller: Arc<dyn Caller>) -> Self {
+        Self { parts: self.parts.clone(), caller: Some(caller) }
+    }
+
+    fn require_caller(&self) -> Result<()> {
+        crate::error::require(self.caller.as_ref().is_none_or(|it| !it.has_gone()), libc::EINTR)
+    }
+
     /// What opening the store found and did.
     pub fn recovery(&self) -> &Recovery {
         &self.recovery

@@ -30,6 +30,9 @@ impl Engine {
         self.lock().fail_waiters();
         let finished = if self.options().read_only { Ok(()) } else { self.finish_log() };
         self.committer.close();
+        // A request may be making room on its own thread.
+        self.checkpointer.await_idle();
+        self.collector.await_idle();
         drop(self.lock());
         store.unlock();
         self.listeners.write().clear();

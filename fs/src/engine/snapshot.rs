@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keelfs_catalog::{InodeId, Name, Record, Time, View, VolumeId};
+use keelfs_catalog::{Name, Record, Time, View, VolumeId};
 use keelfs_wal::Lsn;
 
 use crate::engine::Engine;
@@ -40,7 +40,7 @@ impl State {
         let live = self.catalog.live();
         let shared_bytes =
             if self.catalog.snapshots().is_empty() { live.shareable_bytes() } else { 0 };
-        Growth::of_rows(InodeId::ROOT, shared_bytes + VOLUME_BYTES * live.volumes().count() as u64)
+        Growth::of_command(shared_bytes + VOLUME_BYTES * live.volumes().count() as u64)
     }
 
     /// Has the collector look for the blobs that only a read view or a clone was holding.

@@ -98,7 +98,7 @@ impl Engine {
 
         let committer = Arc::new(Committer::new(core.clone(), log));
         let collector = Arc::new(Collector::new(core.clone(), committer.clone()));
-        Ok(Self(Arc::new(Parts {
+        let parts = Arc::new(Parts {
             checkpointer: Checkpointer::new(core.clone(), committer.clone(), checkpoint),
             quarantiner: Quarantiner::new(core.clone(), committer.clone(), collector.clone()),
             evictor: Evictor::new(core.clone()),
@@ -109,7 +109,8 @@ impl Engine {
             recovery: report,
             closing: Default::default(),
             commands: Default::default(),
-        })))
+        });
+        Ok(Self { parts, caller: None })
     }
 
     /// Logs what recovery decided, and starts the background tasks.

@@ -1,6 +1,6 @@
 //! The step of each background task, and the threads that take them.
 
-use keelfs_catalog::{BlobId, InodeId, Record, Reservation};
+use keelfs_catalog::{BlobId, Record, Reservation};
 
 use super::{Engine, Locked};
 use crate::error::{Errno, Result};
@@ -72,8 +72,7 @@ impl Engine {
         let rows = self.context.geometry.record_items.min(STRIDE);
         // A clone was admitted as a whole, but others may have taken its room since.
         let is_cloning = self.state.read().catalog.has_unnamed_copies();
-        let has_room =
-            !is_cloning || self.lock_with_room(|_| Growth::of_rows(InodeId::ROOT, 1)).is_ok();
+        let has_room = !is_cloning || self.lock_with_room(|_| Growth::of_command(1)).is_ok();
         let mut state = self.adopt(self.state.stride());
         let Some(mut change) = state.begin_long_step() else { return };
         let has_ended = match &mut change {

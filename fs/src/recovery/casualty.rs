@@ -19,6 +19,11 @@ struct Harm<'a>(BTreeMap<BlobId, (&'a Fault, Vec<bool>)>);
 
 impl<'a> Harm<'a> {
     fn assess(catalog: &Frozen, faults: &'a Faults, reader: &BlobReader) -> std::io::Result<Self> {
+        // The host's cache may still have the good bytes, and it is the disk's that count.
+        let files = faults.keys().filter_map(|id| Some(catalog.blob(*id)?.0.place.file()));
+        std::collections::BTreeSet::from_iter(files)
+            .into_iter()
+            .for_each(|file| reader.forget(file));
         let mut blobs = BTreeMap::new();
         for (id, fault) in faults {
             let remnant = catalog.blob(*id).filter(|_| !matches!(fault, Fault::Missing));

@@ -161,7 +161,9 @@ pub(crate) fn recover(
         let damaged = Description::new(damaged, catalog.reservations(), clock.now());
         if !damaged.manifest.items.is_empty() {
             let kept = quarantine.keep_damaged(&folder, &damaged, &[]);
-            kept.map_err(folder.failed("quarantine the damaged files"))?;
+            kept.map_err(folder.failed(
+                "quarantine the damaged files, which --on-damage keep would leave in place",
+            ))?;
         }
         if !leftovers.items().is_empty() {
             let kept = leftovers.keep(&folder, &quarantine);

@@ -18,6 +18,7 @@ pub(crate) struct Growth {
     pub(crate) files: u64,
     /// What it adds to the volume's use, beside [`NAME_CHARGE_BYTES`] for each file in a cache.
     pub(crate) charge_bytes: u64,
+    pub(crate) may_evict: bool,
 }
 
 /// What there is too little of.
@@ -32,7 +33,12 @@ pub(crate) enum Lack {
 impl Growth {
     /// Rows that no volume's size counts.
     pub(crate) fn of_rows(at: InodeId, catalog_bytes: u64) -> Self {
-        Self { at, catalog_bytes, files: 0, charge_bytes: 0 }
+        Self { at, catalog_bytes, files: 0, charge_bytes: 0, may_evict: true }
+    }
+
+    /// A cache evicts nothing for an operator's command, which may be to clone the very files that would go.
+    pub(crate) fn of_command(catalog_bytes: u64) -> Self {
+        Self { may_evict: false, ..Self::of_rows(InodeId::ROOT, catalog_bytes) }
     }
 
     pub(crate) fn of_extents(at: InodeId, count: usize) -> Self {
@@ -81,10 +87,10 @@ impl Growth {
 
     fn and(self, more: Self) -> Self {
         Self {
-            at: self.at,
             catalog_bytes: self.catalog_bytes.saturating_add(more.catalog_bytes),
             files: self.files + more.files,
             charge_bytes: self.charge_bytes.saturating_add(more.charge_bytes),
+            ..self
         }
     }
 }

@@ -48,7 +48,17 @@ impl Checkpointer {
 
     /// A manual engine has one thread, which may be in the middle of a checkpoint.
     fn turn(&self) -> Option<MutexGuard<'_, Checkpoint>> {
-        if self.core.options().manual { self.newest.try_lock() } else { Some(self.newest.lock()) }
+        let turn = if self.core.options().manual {
+            self.newest.try_lock()
+        } else {
+            Some(self.newest.lock())
+        };
+        turn.filter(|_| !self.core.is_closed())
+    }
+
+    /// Returns once any checkpoint that is under way has ended.
+    pub(crate) fn await_idle(&self) {
+        drop(self.turn());
     }
 
     /// For a disk that is full: gives back the room that checkpoints take for what has been deleted

@@ -205,6 +205,9 @@ impl Collector {
     /// Frees the garbage that can be freed at once, for someone who has found the disk full.
     pub(crate) fn collect_now(&self) -> bool {
         let (core, mut memo) = (&*self.core, self.memo.lock());
+        if core.is_closed() {
+            return false;
+        }
         let mut freed_bytes = self.reap(&mut memo, ROUTINE_SHARE).map_or(0, |(bytes, _)| bytes);
         if freed_bytes == 0 {
             let mut state = core.state.hold();
@@ -255,6 +258,11 @@ impl Collector {
 
     pub(crate) fn delete_dead_files(&self) -> io::Result<()> {
         self.reap(&mut self.memo.lock(), ROUTINE_SHARE).map(drop)
+    }
+
+    /// Returns once any pass that is under way has ended.
+    pub(crate) fn await_idle(&self) {
+        drop(self.memo.lock());
     }
 
     /// Whether the host may still be freeing what was deleted.

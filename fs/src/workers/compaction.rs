@@ -43,11 +43,10 @@ fn copy<'a>(
     }
     for (id, blob) in &plan.moves {
         pacer.pause()?;
-        if is_sound(core, reader.read_stored(*id, blob, &mut bytes))? {
-            copies.moved.push((*id, copier.add_stored(&bytes)?));
-        }
+        copies.moved.extend(move_whole(core, (*id, blob), copier, &mut bytes)?);
         pacer.progress.inspect(|progress| progress.advance(blob.len.into()));
     }
+    let mut unpackable = std::collections::BTreeMap::new();
     for repack in &plan.repacks {
         pacer.pause()?;
         bytes.resize(repack_bytes(repack) as usize, 0);
@@ -59,13 +58,37 @@ fn copy<'a>(
         if is_sound(core, read)? {
             let (id, blob) = copier.add_new(&mut bytes)?;
             copies.repacked.push((repack, id, blob));
+        } else {
+            // A repack would vouch for the bad bytes anew. Moved whole, the blobs keep their checksums.
+            let in_victims = repack
+                .extents
+                .iter()
+                .filter(|(.., blob)| plan.settled.contains(&blob.place.file()));
+            unpackable.extend(in_victims.map(|(_, extent, blob)| (extent.blob, *blob)));
         }
         pacer.progress.inspect(|progress| progress.advance(repack_bytes(repack)));
+    }
+    copies.moved.iter().for_each(|(id, _)| _ = unpackable.remove(id));
+    for (id, blob) in &unpackable {
+        copies.moved.extend(move_whole(core, (*id, blob), copier, &mut bytes)?);
     }
     Ok(copies)
 }
 
-/// A damaged blob is left where it is, for a read, a scrub or the next mount to deal with.
+/// A blob with rot in it is moved too, rot and all. Else it would keep its whole data file.
+fn move_whole(
+    core: &Core,
+    (id, blob): (BlobId, &Blob),
+    copier: &mut Copier<'_>,
+    bytes: &mut Vec<u8>,
+) -> io::Result<Option<(BlobId, Place)>> {
+    let read = core.blob_reader.read_stored(id, blob, bytes);
+    let is_there = read.is_ok();
+    is_sound(core, read.and_then(|is_sound| if is_sound { Ok(()) } else { Err(Fault::Wrong) }))?;
+    is_there.then(|| copier.add_stored(bytes).map(|place| (id, place))).transpose()
+}
+
+/// Damage is reported, and left for a read, a scrub or the next mount to deal with.
 fn is_sound(core: &Core, read: Result<(), Fault>) -> io::Result<bool> {
     match read {
         Ok(()) => Ok(true),

@@ -44,6 +44,11 @@ impl Core {
         self.free_bytes_signed().max(0) as u64
     }
 
+    /// Whether the store may be another process's by now, so that a late request must not touch it.
+    pub(crate) fn is_closed(&self) -> bool {
+        self.state.read().journal.has_ended()
+    }
+
     /// Whether the reserve has been spent, or could not be filled.
     pub(crate) fn is_disk_short(&self) -> bool {
         self.folder.reserve.missing_bytes() > 0
@@ -51,6 +56,9 @@ impl Core {
 
     /// Holds back room for the log and the next checkpoint, and a pack for the collector to copy into.
     pub(crate) fn refill_reserve(&self) {
+        if self.is_closed() {
+            return;
+        }
         let wanted_bytes = self.state.read().reserve_bytes(0);
         if let Err(error) = self.folder.reserve.fill(wanted_bytes) {
             log::debug!("cannot fill the reserve: {error}");

@@ -7,6 +7,7 @@ mod feed;
 mod fixture;
 mod leases;
 mod library;
+mod limits;
 mod listing;
 mod repair;
 mod rig;

@@ -50,7 +50,13 @@ fn sound_blocks_are_kept_and_the_others_are_listed() {
 
 #[test]
 fn rot_in_a_checksum_costs_no_data() {
-    assert_eq!(lost_after(&tiny(), |disk, path| disk.flip_bit(path, 32_770, 0).unwrap()), []);
+    let rig = Rig::new(&tiny());
+    rig.store.put("large", bytes(1, LEN)).unwrap();
+    let (disk, objects) = rig.close();
+    disk.flip_bit(&files_in(&disk, "data")[0], 32_770, 0).unwrap();
+    let rig = Rig::open(&disk, &tiny());
+    assert_eq!(rig.engine.recovery().damaged_blobs, 1);
+    assert!(rig.close().1 == objects);
 }
 
 #[test]

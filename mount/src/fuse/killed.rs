@@ -2,8 +2,8 @@
 //!
 //! The kernel waits for the answer to a request that the daemon has read, whatever signal comes. Its
 //! INTERRUPT is no help: it comes once, for any signal, and never for the closes of a dying process. So
-//! one thread looks at the callers of old requests, and answers those that have been killed. The work
-//! itself goes on, and ends when the disk allows.
+//! one thread looks at the callers of old requests, and answers those that have been killed. A change
+//! that has been made by then stays, and one that has not is never made.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -40,7 +40,6 @@ impl KilledCallers {
             self.waits.await_requests();
             std::thread::sleep(pause);
             pause = if self.let_go() { LOOK_AGAIN_AFTER } else { LOOK_EVERY };
-            self.waits.take_outdated().into_iter().for_each(|subject| self.tell_kernel(subject));
         }
     }
 
@@ -51,9 +50,10 @@ impl KilledCallers {
         let mut has_let_go = false;
         for (number, thread) in self.waits.older_than(least) {
             if self.processes.is_killed(thread)
-                && self.waits.give_up(number, || self.kernel.interrupt(number))
+                && let Some(subject) = self.waits.give_up(number, || self.kernel.interrupt(number))
             {
                 log::info!("thread {thread} was killed while it waited, and has been let go");
+                self.tell_kernel(subject);
                 has_let_go = true;
             }
         }

@@ -104,7 +104,9 @@ pub(super) fn inject(disk: &SimDisk, rng: &mut Rng, misdirect: bool, injections:
             },
         };
         injected.first.get_or_insert((fault, call.op, call.path.into()));
-        let writes_log = call.op == Op::Write && call.path.ends_with(".log");
+        // A write that finds the disk full is made again with the reserve's room.
+        let writes_log =
+            call.op == Op::Write && call.path.ends_with(".log") && !matches!(fault, Fault::NoSpace);
         injected.hit_log |= misdirect && call.path.starts_with("wal/");
         injected.is_final |=
             !misdirect && (writes_log || matches!(call.op, Op::Sync | Op::SyncFolder));

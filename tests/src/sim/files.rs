@@ -107,6 +107,7 @@ impl World {
             reply(result.map(|created| _ = sender.send(created)));
         });
         assert!(self.answer(ticket).is_some(), "creating a file has nothing to wait for");
+        self.follow_growth(ticket, at.0);
         let (stat, opened) = created.try_recv().ok()?;
         let inode = stat.inode;
         self.engine.forget([(inode, 1)]);
@@ -205,8 +206,7 @@ impl World {
         };
         let source = if name == "copy_range" { Some(self.copy_source(key.0)?) } else { None };
         let (ticket, reply) = self.ticket(format!("{name} {handle:?}, {len} bytes at {offset}"));
-        self.tickets[ticket].is_limited =
-            self.setup.is_cache() || key.0.volume() != InodeId::ROOT.volume();
+        self.tickets[ticket].is_limited = self.has_size(key.0);
         self.expect_of_change(ticket, open);
         self.edit = Some(if let Some((from, source)) = source {
             let skip = self.rng.usize(..source.len());

@@ -69,6 +69,7 @@ impl World {
         };
         let (ticket, reply) = self.ticket(format!("make {path}"));
         self.engine.make(folder, name.as_bytes(), kind, CREATOR, reply);
+        self.follow_growth(ticket, folder);
         if !self.is_refused(ticket) {
             let stat = self.engine.lookup(At::Live(folder), name.as_bytes()).expect("it was made");
             self.engine.forget([(stat.inode, 2)]);
@@ -171,6 +172,7 @@ impl World {
         let (ticket, reply) = self.ticket(format!("link inode {inode} as {to}"));
         let rewriter = self.draw_rewriter(inode);
         self.publish_first(ticket, inode, is_nameless, rewriter);
+        self.tickets[ticket].is_limited = self.has_size(folder);
         self.engine.link((inode, rewriter), folder, name.as_bytes(), reply);
         let (change, is_durable) = (Change::Link { inode, to }, self.names_wait());
         self.pending = Some(Pending { ticket, change, is_durable });
@@ -191,6 +193,7 @@ impl World {
             let (ticket, reply) = self.ticket(format!("setxattr {path}"));
             let value = vec![self.rng.u8(1..); self.rng.usize(..6000)];
             self.engine.set_xattr(inode, XATTR, Some(&value), XattrMode::default(), reply);
+            self.follow_growth(ticket, inode);
             node.xattr = Some(keelfs_wal::crc32c(&value));
             ticket
         };

@@ -71,6 +71,7 @@ impl Setup {
             [Durability::Sync, Durability::Close, Durability::Async][rng.usize(..3)];
         options.memory_bytes = [8 * KIB, 24 * KIB, 1024 * KIB][rng.usize(..3)];
         options.whole_files = rng.u8(..3) == 0;
+        options.entry_depth = options.cache_bytes.map(|_| std::num::NonZero::new(rng.u8(..3)));
         options.verify = if rng.u8(..5) == 0 { Verify::Read } else { Verify::Mount };
     }
 

@@ -94,6 +94,23 @@ impl World {
         }
     }
 
+    /// For a call that adds to the volume of `inode`. A size limit may refuse it, and a cache may have
+    /// evicted before it took effect.
+    pub fn follow_growth(&mut self, ticket: usize, inode: InodeId) {
+        self.tickets[ticket].is_limited = self.has_size(inode);
+        let is_removal = |news: &mut News| matches!(news, News::Event(Event::Removed { .. }));
+        let removals: Vec<_> = self.inbox.lock().unwrap().extract_if(.., is_removal).collect();
+        for news in removals {
+            if let News::Event(Event::Removed { folder, name }) = news {
+                self.follow_removal(folder, &name);
+            }
+        }
+    }
+
+    pub fn has_size(&self, inode: InodeId) -> bool {
+        self.setup.is_cache() || inode.volume() != InodeId::ROOT.volume()
+    }
+
     pub fn catch_up(&mut self) {
         self.follow_events();
         self.follow_pending();

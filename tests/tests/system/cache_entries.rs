@@ -156,7 +156,9 @@ fn only_a_cache_takes_an_entry_depth() {
 fn old_empty_folders_and_dangling_links_go_once_they_pass_their_share() {
     need(&[]).run(|| {
         let store = TestStore::mounted(&["--cache", "4M", "--durability", "async"]);
-        store.sh("mkdir -p shards kept; cd shards; seq 256 | xargs mkdir; ln -s kept/file ../link").succeeds();
+        store
+            .sh("mkdir -p shards kept; cd shards; seq 256 | xargs mkdir; ln -s kept/file ../link")
+            .succeeds();
         let churn = |range: std::ops::Range<u64>| {
             range.for_each(|number| store.put(&format!("filler{number}"), noise(number, 64 * KIB)));
         };
@@ -167,9 +169,21 @@ fn old_empty_folders_and_dangling_links_go_once_they_pass_their_share() {
         let _open = File::open(store.at("kept/file")).unwrap();
         for number in 0..20_000 {
             fs::create_dir_all(store.at(format!("{number}/inner"))).unwrap();
-            symlink(["nowhere", &format!("link{number}"), "/absolute"][number % 3], store.at(format!("link{number}"))).unwrap();
+            symlink(
+                ["nowhere", &format!("link{number}"), "/absolute"][number % 3],
+                store.at(format!("link{number}")),
+            )
+            .unwrap();
         }
-        let count = || store.sh("find . ! -type f 2>&- | wc -l").succeeds().stdout.trim().parse::<usize>().unwrap();
+        let count = || {
+            store
+                .sh("find . ! -type f 2>&- | wc -l")
+                .succeeds()
+                .stdout
+                .trim()
+                .parse::<usize>()
+                .unwrap()
+        };
         wait_until("the clutter is within its share", || count() < 4 * MIB / 6 / 256);
         assert!(store.at("19999/inner").is_dir() && !store.at("0").exists());
         store.holds("link", "in use");

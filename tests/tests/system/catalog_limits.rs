@@ -144,6 +144,14 @@ fn a_cache_at_the_bound_evicts_to_stay_there() {
         (0..12_000).for_each(|number| store.put(&number.to_string(), "hit"));
         assert!((3000..6000).contains(&store.figure("objects")), "{}", store.status());
         store.holds("11999", "hit");
+
+        store.sh("mkdir all; mv [0-9]* all").succeeds();
+        let before = store.figure("objects");
+        keelfs(["clone"])
+            .args(["all", "copy"].map(|it| store.at(it)))
+            .fails()
+            .says("--catalog-memory");
+        assert_eq!(store.figure("objects"), before);
     });
 }
 

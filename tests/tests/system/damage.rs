@@ -4,7 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use keelfs_tests::{
-    KIB, MIB, Need, Run, TestStore, close, errno, fingerprint, folder, locate, need, noise, python,
+    Format, Image, KIB, MIB, Need, Run, TestStore, close, errno, fingerprint, folder, locate, need,
+    noise, python,
 };
 use nix::errno::Errno;
 
@@ -183,6 +184,45 @@ fn rot_in_bytes_that_have_been_overwritten_harms_no_file() {
             store.unmount();
             keelfs_tests::flip(&data_file, offset);
         }
+    });
+}
+
+#[test]
+fn a_blob_with_rot_in_it_does_not_keep_its_data_file() {
+    need(&[]).run(|| {
+        for kept_bytes in [2 * MIB, MIB + 100 * KIB] {
+            let (mut store, bytes) =
+                (TestStore::mounted(&["--on-damage", "keep"]), noise(1, 40 * MIB));
+            store.put("file", &bytes);
+            store.unmount();
+            store.rot(&bytes[BAD..]);
+            store.mount();
+            store.sh(&format!("truncate -s {kept_bytes} file")).succeeds();
+            store.on_mount(&["vacuum"]).succeeds();
+            assert!(store.figure("dead_bytes") < 2 * MIB as u64, "{}", store.status());
+            store.remount().says("kept 1 damaged file");
+            let (file, mut start) = (File::open(store.at("file")).unwrap(), vec![0; BAD]);
+            file.read_exact_at(&mut start, 0).unwrap();
+            assert!(
+                start == bytes[..BAD] && errno(file.read_at(&mut [0], BAD as u64)) == Errno::EIO
+            );
+        }
+    });
+}
+
+#[test]
+fn rot_beneath_the_hosts_page_cache_is_found() {
+    need(&[Need::Loop(Format::Ext4)]).run(|| {
+        let (disk, bytes) = (Image::new(Format::Ext4, 64), noise(1, 100 * KIB));
+        let mut store = TestStore::at_path(disk.root().join("store"), &[]);
+        store.mount();
+        store.put("file", &bytes);
+        store.remount();
+        store.holds("file", &bytes);
+        let image = disk.root().with_extension("img");
+        let offset = memchr::memmem::find(&fs::read(&image).unwrap(), &bytes[8 * KIB..][..32]);
+        keelfs_tests::flip(image, offset.unwrap() as u64);
+        store.on_mount(&["scrub"]).fails().says("file: its data fails");
     });
 }
 

@@ -84,6 +84,28 @@ fn whoever_waits_on_a_frozen_disk_can_be_killed_and_status_says_for_how_long() {
 }
 
 #[test]
+fn a_rename_that_had_not_happened_when_its_caller_was_killed_never_does() {
+    need(&NEEDS).run(|| {
+        let disk = Image::new(Format::Ext4, 256);
+        let mut store = store_on(&disk, &[]);
+        store.put("good", "good");
+        let frozen = Frozen::new(&disk);
+        let script = "import os
+os.write(os.open('new', os.O_WRONLY | os.O_CREAT), bytes(3_000_000))
+print('renaming')
+os.rename('new', 'old')";
+        let mut renamer = Peer::start(python(script).current_dir(&store.mountpoint));
+        renamer.says("renaming");
+        await_silence(&store, 1.0);
+        renamer.stop_with(Signal::SIGKILL);
+        std::fs::rename(store.at("good"), store.at("old")).unwrap();
+        drop(frozen);
+        store.remount();
+        store.holds("old", "good");
+    });
+}
+
+#[test]
 fn a_signal_that_is_caught_does_not_end_a_close_that_waits() {
     need(&NEEDS).run(|| {
         let disk = Image::new(Format::Ext4, 256);

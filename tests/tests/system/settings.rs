@@ -114,8 +114,11 @@ fn status_shows_every_setting_in_force() {
         assert_eq!(settings(&store), json!(["async", "read", true, 8 << 20, 64 << 20, false, "noatime", "daemon"]));
         let text = store.on_mount(&["status"]).succeeds().stdout;
         let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
-        let rows = "durability async verify read whole files on memory 8.00 MiB cache size 64.00 MiB \
-                    feed size 2.00 MiB direct I/O off atime noatime fcntl locks kept by the daemon";
-        assert!(words.contains(rows), "{text}");
+        for rows in [
+            "durability async verify read whole files on on damage drop memory 8.00 MiB catalog memory",
+            "cache size 64.00 MiB feed size 2.00 MiB direct I/O off atime noatime fcntl locks kept by the daemon",
+        ] {
+            assert!(words.contains(rows), "{text}");
+        }
     });
 }

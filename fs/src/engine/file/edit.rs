@@ -298,8 +298,11 @@ impl Engine {
         let (mut state, id, draft, plan, admission) = loop {
             let free_bytes = self.free_bytes_signed();
             let mut state = self.lock();
-            let planned =
-                state.require_writable().and(state.files.locate(handle)).and_then(|(id, _)| {
+            let planned = state
+                .require_writable()
+                .and(self.require_caller())
+                .and(state.files.locate(handle))
+                .and_then(|(id, _)| {
                     let draft = state.draft_to_change(id, Some(handle))?;
                     Ok((id, draft, state.plan(id, draft, range.clone(), &edit)?))
                 });

@@ -29,6 +29,8 @@ pub(crate) struct Wanted {
     pub(crate) room_bytes: u64,
     /// It frees this much in any case.
     pub(crate) least_bytes: u64,
+    /// And rows of this weight.
+    pub(crate) least_catalog_bytes: u64,
     /// What needs the room. It stays, and so does its entry.
     pub(crate) for_inode: Option<InodeId>,
 }
@@ -121,7 +123,7 @@ impl Evictor {
             drop(state);
             scan.settled_bytes = scan.settled_bytes.min(bytes);
             if bytes - scan.settled_bytes > share_bytes / 4 {
-                self.clear_clutter(scan, volume);
+                self.clear_clutter(scan, volume, None);
             }
             drop(scans);
             if is_nearly_full {
@@ -134,15 +136,17 @@ impl Evictor {
     pub(crate) fn evict(&self, volume: VolumeId, wanted: Wanted) -> bool {
         let mut scans = self.scans.lock();
         let scan = scans.entry(volume).or_default();
-        let (mut freed_bytes, mut scanned_at) = (0, None);
+        let (mut freed_bytes, mut freed_weight, mut scanned_at) = (0, 0, None);
+        let weight =
+            |state: &State| state.catalog.live().volume(volume).map_or(0, |it| it.tree.bytes());
         loop {
             let mut state = self.core.state.stride();
             let limit = state.policy(volume).limit_bytes.unwrap_or(u64::MAX);
             let mark = (limit / 100 * LOW_PERCENT).saturating_sub(wanted.room_bytes);
             let mark = mark.saturating_add(state.leaving_bytes(volume));
             // What is being filled, or is alone and fits, is not evicted merely to get ahead.
-            let is_ahead =
-                wanted.room_bytes + wanted.least_bytes == 0 && state.load_bytes(volume) <= limit;
+            let is_ahead = wanted.room_bytes + wanted.least_bytes + wanted.least_catalog_bytes == 0
+                && state.load_bytes(volume) <= limit;
             let mut spared =
                 Vec::from_iter(scan.oldest.newest.filter(|_| is_ahead).map(|unit| unit.id));
             if let Some(id) = wanted.for_inode {
@@ -153,14 +157,18 @@ impl Evictor {
             }
             let mut rows = 0;
             while rows < STRIDE {
-                let load_bytes = state.load_bytes(volume);
-                if load_bytes <= mark && freed_bytes >= wanted.least_bytes {
+                let (load_bytes, before) = (state.load_bytes(volume), weight(&state));
+                if load_bytes <= mark
+                    && freed_bytes >= wanted.least_bytes
+                    && freed_weight >= wanted.least_catalog_bytes
+                {
                     return freed_bytes > 0;
                 }
                 let Some(unit) = scan.oldest.units.pop() else { break };
                 rows +=
                     evict_if(&mut state, unit.id, |now| now == unit && !spared.contains(&unit.id));
                 freed_bytes += load_bytes - state.load_bytes(volume);
+                freed_weight += before - weight(&state);
             }
             if scan.oldest.units.is_empty() {
                 if scanned_at.replace(freed_bytes) == Some(freed_bytes) {
@@ -169,7 +177,7 @@ impl Evictor {
                 let (more, now) =
                     (state.files.count_in_use() + STRIDE, self.core.context.clock.now());
                 drop(state);
-                freed_bytes += self.clear_clutter(scan, volume);
+                freed_bytes += self.clear_clutter(scan, volume, wanted.for_inode);
                 let cache = self.freeze(volume);
                 scan.oldest =
                     cache.map(|it| Oldest::scan(&it, volume.root(), more, now)).unwrap_or_default();
@@ -178,7 +186,7 @@ impl Evictor {
     }
 
     /// Evicts the oldest clutter until the rest is within its share. Returns the bytes freed.
-    fn clear_clutter(&self, scan: &mut Scan, volume: VolumeId) -> u64 {
+    fn clear_clutter(&self, scan: &mut Scan, volume: VolumeId, spared: Option<InodeId>) -> u64 {
         let state = self.core.state.read();
         let (share_bytes, mut freed_bytes) = (state.clutter_share_bytes(volume), 0);
         scan.settled_bytes = state.metadata_bytes(volume);
@@ -192,7 +200,7 @@ impl Evictor {
         found.retain(|clutter| {
             let goes = left_bytes > share_bytes;
             left_bytes -= clutter.bytes;
-            goes
+            goes && Some(clutter.name.entry.inode) != spared
         });
         for stride in found.chunks(STRIDE) {
             let mut state = self.core.state.stride();

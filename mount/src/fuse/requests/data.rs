@@ -102,6 +102,7 @@ impl Data {
         (mode, is_o_direct): (WriteMode, bool),
         reply: Pending<ReplyWrite>,
     ) {
+        let caller = reply.wait.caller();
         let Some((inode, node, is_direct, is_whole)) =
             self.handles.with_handle(handle, |it| (it.inode, it.node, it.is_direct, it.is_whole))
         else {
@@ -132,32 +133,38 @@ impl Data {
             this.coherence.tell_other_nodes(inode, Some(change), move || reply.written(len));
         };
         let (this, done) = (self.clone(), self.replies.later(Operation::Write, reply, send));
-        self.engine.write(HandleId(handle.0), offset, bytes, mode, move |written| {
-            if is_awaited {
-                this.routes.peek(inode, |file| file.enter(node).may_lock_a_page = false);
-            }
-            let errno = match written {
-                Ok(range) => return done(Ok(range)),
-                // The program made this change long ago, so it is lost and not refused.
-                Err(Errno::READ_ONLY) if mode.from_mapping => Errno::IO,
-                Err(errno) => errno,
-            };
-            if is_o_direct {
-                this.handles.with_handle(handle, |open| open.has_failed_directly = true);
-            }
-            let (range, fail) = (offset..offset + u64::from(len), move || done(Err(errno)));
-            if !is_cached {
-                fail();
-            } else if is_awaited {
-                this.coherence.drop_refused_pages(node, range, fail);
-                this.coherence.tell_other_nodes(inode, None, || ());
-            } else {
-                // A page cannot be dropped until its writeback is answered. Other writes may hold one
-                // too, and waiting would slow each write to a full disk.
-                fail();
-                this.coherence.drop_refused_pages(node, range, || ());
-            }
-        });
+        self.engine.on_behalf_of(caller).write(
+            HandleId(handle.0),
+            offset,
+            bytes,
+            mode,
+            move |written| {
+                if is_awaited {
+                    this.routes.peek(inode, |file| file.enter(node).may_lock_a_page = false);
+                }
+                let errno = match written {
+                    Ok(range) => return done(Ok(range)),
+                    // The program made this change long ago, so it is lost and not refused.
+                    Err(Errno::READ_ONLY) if mode.from_mapping => Errno::IO,
+                    Err(errno) => errno,
+                };
+                if is_o_direct {
+                    this.handles.with_handle(handle, |open| open.has_failed_directly = true);
+                }
+                let (range, fail) = (offset..offset + u64::from(len), move || done(Err(errno)));
+                if !is_cached {
+                    fail();
+                } else if is_awaited {
+                    this.coherence.drop_refused_pages(node, range, fail);
+                    this.coherence.tell_other_nodes(inode, None, || ());
+                } else {
+                    // A page cannot be dropped until its writeback is answered. Other writes may hold one
+                    // too, and waiting would slow each write to a full disk.
+                    fail();
+                    this.coherence.drop_refused_pages(node, range, || ());
+                }
+            },
+        );
     }
 
     pub fn copy_range(
@@ -168,6 +175,7 @@ impl Data {
         len: u64,
         reply: Pending<ReplyWrite>,
     ) {
+        let caller = reply.wait.caller();
         let source = match source {
             Ok(source) => source,
             Err(errno) => return reply.fail(errno),
@@ -181,7 +189,12 @@ impl Data {
             |range| Some(Range::clone(range)),
             send,
         );
-        self.engine.copy_range((source, from_offset), (HandleId(handle.0), offset), len, done);
+        self.engine.on_behalf_of(caller).copy_range(
+            (source, from_offset),
+            (HandleId(handle.0), offset),
+            len,
+            done,
+        );
     }
 
     pub fn allocate(
@@ -192,6 +205,7 @@ impl Data {
         mode: i32,
         reply: Pending<ReplyEmpty>,
     ) {
+        let caller = reply.wait.caller();
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Allocation::Allocate { keep_size },
@@ -206,16 +220,22 @@ impl Data {
             |reply, _| reply.ok(),
         );
         let (this, thread) = (self.clone(), request.pid());
-        self.engine.allocate(HandleId(handle.0), offset, len, how, move |result: Result<_>| {
-            match result {
-                Ok(_) => this.closer.note_change(thread, handle, None),
-                // Many programs write anyway, so this costs a rewrite only if nothing follows.
-                Err(_) => drop(this.handles.with_handle(handle, |open| {
-                    open.writers.is_doomed |= open.is_rewrite && open.writers.is_blank();
-                })),
-            }
-            done(result);
-        });
+        self.engine.on_behalf_of(caller).allocate(
+            HandleId(handle.0),
+            offset,
+            len,
+            how,
+            move |result: Result<_>| {
+                match result {
+                    Ok(_) => this.closer.note_change(thread, handle, None),
+                    // Many programs write anyway, so this costs a rewrite only if nothing follows.
+                    Err(_) => drop(this.handles.with_handle(handle, |open| {
+                        open.writers.is_doomed |= open.is_rewrite && open.writers.is_blank();
+                    })),
+                }
+                done(result);
+            },
+        );
     }
 
     pub fn sync(self: &Arc<Self>, handle: FileHandle, reply: Pending<ReplyEmpty>) {

@@ -192,7 +192,7 @@ impl Names {
         reply: Pending<ReplyEntry>,
     ) {
         match self.nodes.live(folder) {
-            Ok(folder) => self.engine.make(
+            Ok(folder) => self.engine.on_behalf_of(reply.wait.caller()).make(
                 folder,
                 name,
                 kind,
@@ -211,14 +211,16 @@ impl Names {
         reply: Pending<ReplyEmpty>,
     ) {
         match self.nodes.live(folder) {
-            Ok(folder) if is_folder => self.engine.remove_folder(
+            Ok(folder) if is_folder => self.engine.on_behalf_of(reply.wait.caller()).remove_folder(
                 folder,
                 name,
                 self.replies.later_ok(Operation::Unlink, reply),
             ),
-            Ok(folder) => {
-                self.engine.unlink(folder, name, self.replies.later_ok(Operation::Unlink, reply))
-            }
+            Ok(folder) => self.engine.on_behalf_of(reply.wait.caller()).unlink(
+                folder,
+                name,
+                self.replies.later_ok(Operation::Unlink, reply),
+            ),
             Err(errno) => reply.fail(errno),
         }
     }
@@ -244,7 +246,7 @@ impl Names {
         self.retries.note_rename();
         match (self.nodes.live(from.0), self.nodes.live(to.0)) {
             (Ok(old), Ok(new)) => {
-                self.engine.rename(
+                self.engine.on_behalf_of(reply.wait.caller()).rename(
                     (old, from.1),
                     (new, to.1),
                     mode,
@@ -264,7 +266,7 @@ impl Names {
     ) {
         match (self.nodes.live(node), self.nodes.live(folder)) {
             (Ok(inode), Ok(folder)) => {
-                self.engine.link(
+                self.engine.on_behalf_of(reply.wait.caller()).link(
                     (
                         inode,
                         self.router

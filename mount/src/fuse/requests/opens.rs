@@ -397,7 +397,7 @@ impl Opens {
                 this.engine.forget(this.router.forget_node(node, 1).map(|inode| (inode, 1)));
             }
         };
-        self.engine.create_file(
+        self.engine.on_behalf_of(reply.wait.caller()).create_file(
             (folder, name),
             creator,
             mode,

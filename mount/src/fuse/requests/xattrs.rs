@@ -84,7 +84,7 @@ impl Xattrs {
             ))
         });
         match planned {
-            Ok((inode, how)) => self.engine.set_xattr(
+            Ok((inode, how)) => self.engine.on_behalf_of(reply.wait.caller()).set_xattr(
                 inode,
                 name,
                 value,

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use fuser::{INodeNo, Request};
-use keelfs_fs::engine::Name;
+use keelfs_fs::engine::{Caller, Name};
 use parking_lot::{Condvar, Mutex};
 
 /// What a request changes. If it is given up, the kernel believes that it has not.
@@ -36,8 +36,6 @@ struct Waiting {
 #[derive(Default)]
 struct Table {
     by_number: HashMap<u64, Waiting>,
-    /// Of requests that were given up, and have begun or ended since the kernel was last told.
-    outdated: Vec<Subject>,
     has_had_requests: bool,
 }
 
@@ -55,20 +53,24 @@ pub struct Wait(Arc<Listed>);
 
 impl Drop for Listed {
     fn drop(&mut self) {
-        let mut table = self.0.table.lock();
-        let given_up = table.by_number.remove(&self.1).filter(|it| it.is_given_up);
-        if let Some(Waiting { subject, .. }) = given_up {
-            table.outdated.push(subject);
-            self.0.has_work.notify_one();
-        }
+        self.0.table.lock().by_number.remove(&self.1);
+    }
+}
+
+impl Caller for Listed {
+    fn has_gone(&self) -> bool {
+        self.0.table.lock().by_number.get(&self.1).is_some_and(|it| it.is_given_up)
     }
 }
 
 impl Wait {
     /// Whether the kernel had an error for it, and so did not take the reply that has just been sent.
     pub fn was_given_up(&self) -> bool {
-        let Listed(waits, number) = &*self.0;
-        waits.table.lock().by_number.get(number).is_some_and(|it| it.is_given_up)
+        self.0.has_gone()
+    }
+
+    pub fn caller(&self) -> Arc<dyn Caller> {
+        self.0.clone()
     }
 }
 
@@ -91,7 +93,7 @@ impl Waits {
     /// Blocks while the mount is idle.
     pub fn await_requests(&self) {
         let mut table = self.table.lock();
-        if table.by_number.is_empty() && table.outdated.is_empty() {
+        if table.by_number.is_empty() {
             table.has_had_requests = false;
             self.has_work.wait(&mut table);
         }
@@ -105,27 +107,23 @@ impl Waits {
         old.map(|(number, it)| (*number, it.thread)).collect()
     }
 
-    /// `fail` answers the request, and says whether the kernel took that.
-    pub fn give_up(&self, number: u64, fail: impl FnOnce() -> bool) -> bool {
-        let table = &mut *self.table.lock();
-        let Some(waiting) = table.by_number.get_mut(&number) else { return false };
+    /// `fail` answers the request, and says whether the kernel took that. From then on the engine
+    /// makes no change for it.
+    pub fn give_up(&self, number: u64, fail: impl FnOnce() -> bool) -> Option<Subject> {
+        let mut table = self.table.lock();
+        let waiting = table.by_number.get_mut(&number)?;
         waiting.is_given_up = fail();
-        table.outdated.extend(waiting.is_given_up.then(|| waiting.subject.clone()));
-        waiting.is_given_up
-    }
-
-    pub fn take_outdated(&self) -> Vec<Subject> {
-        std::mem::take(&mut self.table.lock().outdated)
+        waiting.is_given_up.then(|| waiting.subject.clone())
     }
 }
 
 #[test]
-fn the_kernel_is_told_of_a_request_when_it_is_given_up_and_again_when_it_ends() {
+fn a_request_is_given_up_once_and_only_if_the_kernel_takes_the_error() {
     let waits = Arc::new(Waits::default());
     let [answered, killed] = [2, 4].map(|number| waits.begin_numbered(number, 7, Subject::Nothing));
-    assert!(!waits.give_up(2, || false) && waits.give_up(4, || true));
-    assert!(!answered.was_given_up() && killed.was_given_up());
-    assert_eq!((waits.older_than(Duration::ZERO), waits.take_outdated().len()), (vec![(2, 7)], 1));
-    drop((answered, killed));
-    assert_eq!((waits.older_than(Duration::ZERO), waits.take_outdated().len()), (vec![], 1));
+    assert!(waits.give_up(2, || false).is_none() && waits.give_up(4, || true).is_some());
+    assert!(!answered.was_given_up() && killed.caller().has_gone());
+    assert_eq!(waits.older_than(Duration::ZERO), [(2, 7)]);
+    drop(answered);
+    assert_eq!(waits.older_than(Duration::ZERO), []);
 }
