@@ -27,7 +27,12 @@ impl Engine {
     /// Whether the store has whole files outside its buckets: by the flag, by the remembered
     /// setting, or as a cache. It does not change while the store is open.
     pub fn has_whole_files(&self) -> bool {
-        self.lock().keeps_whole_files(InodeId::ROOT)
+        self.has_whole_files_in(InodeId::ROOT)
+    }
+
+    /// Whether the files of a live folder are whole ones.
+    pub fn has_whole_files_in(&self, folder: InodeId) -> bool {
+        self.lock().keeps_whole_files(folder)
     }
 
     /// What [`Engine::note_whole_files_flag`] was last told.

@@ -85,7 +85,7 @@ impl Names {
         }
     }
 
-    /// `None` is an absence that the kernel may cache.
+    /// `None` says that the folder has no such name, not even a hidden one.
     fn find(&self, request: &Request, node: INodeNo, name: &[u8]) -> Result<Option<Entry>> {
         let thread = request.pid();
         let folder = match self.nodes.get(node)? {
@@ -149,6 +149,11 @@ impl Names {
         }
         self.replies.answer(Operation::Lookup, reply, found, |reply, entry| match entry {
             Some(entry) => self.send(entry, reply, &wait),
+            // A CREATE turns a cached absence into its file a moment before it sets the new expiry.
+            // In that moment others would find a file that is hidden.
+            None if self.nodes.live(folder).is_ok_and(|it| self.engine.has_whole_files_in(it)) => {
+                reply.fail(Errno::NOT_FOUND);
+            }
             None => reply.entry(&TTL, &NOTHING, GENERATION),
         });
     }

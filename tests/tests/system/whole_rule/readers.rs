@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use keelfs_tests::actor::{Actor, Call, Data, Lock, Reply, Way};
-use keelfs_tests::{Mapping, Need, Run, close, need, noise};
+use keelfs_tests::{Mapping, Need, Run, TestStore, close, need, noise};
 use libc::{ESTALE, O_APPEND, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY};
 use nix::sys::signal::Signal;
 
@@ -342,5 +342,21 @@ fn a_discarded_rewrite_cannot_start_over_in_pages_that_have_gone_to_the_file() {
         assert_eq!(first.call(&Call::Ftruncate { slot: 0, length: 0 }), Reply::Failed(ESTALE));
         assert_eq!(reader.metadata().unwrap().len(), 5000);
         arena.holds("f", data.bytes());
+    });
+}
+
+/// While a CREATE is being answered, a cached absence would lead others to the hidden file.
+#[test]
+fn the_kernel_remembers_a_missing_name_only_where_files_are_not_whole() {
+    need(&[]).run(|| {
+        for (options, expected) in [(&[][..], 0.0), (&["--whole-files"], 1.0)] {
+            let store = TestStore::mounted(options);
+            let lookups = || {
+                assert!(!store.at("missing").exists());
+                store.metric(r#"operations_total{operation="lookup"}"#)
+            };
+            let before = lookups();
+            assert_eq!(lookups() - before, expected, "with {options:?}");
+        }
     });
 }
