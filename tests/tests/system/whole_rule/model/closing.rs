@@ -214,6 +214,7 @@ impl Model {
             other.outlived_another = true;
             if other.sight == Sight::Draft(id) {
                 other.sight = sight.clone();
+                other.followed_late |= sight == Sight::File;
             }
         }
     }

@@ -145,6 +145,7 @@ impl Model {
             };
             groups.extend(readers.iter().all(is_left).then_some(now));
             groups.extend(readers);
+            groups.extend(groups_of(|open| open.followed_late && open.mode.reads()));
         }
         // Lookups keep to the pages that a reader has, or each open would multiply the states.
         for reader in self.open_on(file, |open| !open.mode.writes()) {

@@ -42,7 +42,10 @@ impl Model {
     pub(super) fn let_readers_keep_their_version(&mut self, file: Id) {
         self.note_neighbours(file);
         let kept = Sight::Kept(self.file(file).bytes.clone(), self.file(file).origin);
-        for id in self.open_on(file, |open| open.mode.reads() && open.sight == Sight::File) {
+        // A discarded rewrite that has been taken to the file stays there, unless a reader holds it back.
+        let keeps =
+            |open: &Description| open.rewrite.is_none() || self.has_readers(file, open.pages);
+        for id in self.open_on(file, |it| it.mode.reads() && it.sight == Sight::File && keeps(it)) {
             self.description(id).sight = kept.clone();
             self.description(id).passed_over.clear();
         }

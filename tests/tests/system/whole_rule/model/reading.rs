@@ -87,14 +87,16 @@ impl Model {
         }
     }
 
+    pub(super) fn has_readers(&self, file: Id, pages: Id) -> bool {
+        !self.open_on(file, |open| open.pages == pages && !open.mode.writes()).is_empty()
+    }
+
     /// A descriptor that can write follows the file, unless a reader beside it keeps a version.
     /// Returns those that moved.
     pub(super) fn let_writers_follow(&mut self, file: Id) -> Vec<Id> {
         let is_behind = |sight: &Sight| matches!(sight, Sight::Kept(..) | Sight::Discarded);
-        let has_readers =
-            |pages| !self.open_on(file, |it| it.pages == pages && !it.mode.writes()).is_empty();
         let moving = self.open_on(file, |open| {
-            open.follows_the_file() && is_behind(&open.sight) && !has_readers(open.pages)
+            open.follows_the_file() && is_behind(&open.sight) && !self.has_readers(file, open.pages)
         });
         moving.iter().for_each(|&id| self.description(id).sight = Sight::File);
         moving
