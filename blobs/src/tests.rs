@@ -180,7 +180,7 @@ fn every_way_of_reading_finds_a_flipped_bit_and_a_remnant_loses_only_its_block()
             assert!(matches!(reader.read(&pinned, 0, &mut vec![0; len]), Err(Fault::Wrong)));
             reader.lend(&pinned, 0..len, |read| assert!(matches!(read, Err(Fault::Wrong))));
         }
-        assert!(matches!(reader.read_stored(id, &blob, &mut Vec::new()), Err(Fault::Wrong)));
+        assert!(matches!(reader.read_stored(id, &blob, &mut Vec::new()), Ok(false)));
         let mut blobs = [(id, blob)];
         let run = Run::cut(reader.codec(), &mut blobs)[0];
         let faults = reader.verify(run, &mut AlignedBuf::default()).unwrap();

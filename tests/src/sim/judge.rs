@@ -1,6 +1,7 @@
 //! Recovers crash images, and decides whether they keep the promises.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
@@ -12,7 +13,7 @@ use keelfs_wal::{BLOCK_BYTES, Disk};
 
 use super::Tally;
 use super::model::Moment;
-use super::setup::{Setup, Trouble};
+use super::setup::{DEEPEST_ENTRY, Setup, Trouble};
 use super::tree::{Node, Tree, differences, read_bytes, read_tree};
 
 /// What a power cut, or at times only the death of the process, leaves of a disk.
@@ -151,9 +152,21 @@ impl Judge<'_> {
         );
         let is_match = |state: &Moment| {
             // A file is reported under one of its names, and goes with them all.
-            let is_lost = |_: &str, node: &Node| {
+            let is_damaged = |node: &Node| {
                 let mut nodes = lost.iter().filter_map(|path| state.tree.get(path));
                 nodes.any(|lost| lost.inode == node.inode)
+            };
+            // In a cache its entry goes too, at the depth that this mount or an earlier one was given.
+            let names =
+                state.tree.iter().filter(|(_, node)| self.setup.is_cache() && is_damaged(node));
+            let entries: Vec<_> = names
+                .flat_map(|(path, _)| {
+                    path.match_indices('/').take(DEEPEST_ENTRY.into()).map(|(at, _)| &path[..at])
+                })
+                .filter(|entry| !tree.contains_key(*entry))
+                .collect();
+            let is_lost = |path: &str, node: &Node| {
+                is_damaged(node) || entries.iter().any(|entry| Path::new(path).starts_with(entry))
             };
             state.admits(&tree, &is_lost)
         };

@@ -9,6 +9,7 @@ use keelfs_fs::engine::{Atime, Durability, Geometry, Options, Verify};
 use super::Sync;
 
 pub(super) const KIB: u64 = 1 << 10;
+pub(super) const DEEPEST_ENTRY: u8 = 2;
 
 /// What the disk does wrong, besides losing power.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,7 +72,8 @@ impl Setup {
             [Durability::Sync, Durability::Close, Durability::Async][rng.usize(..3)];
         options.memory_bytes = [8 * KIB, 24 * KIB, 1024 * KIB][rng.usize(..3)];
         options.whole_files = rng.u8(..3) == 0;
-        options.entry_depth = options.cache_bytes.map(|_| std::num::NonZero::new(rng.u8(..3)));
+        options.entry_depth =
+            options.cache_bytes.map(|_| std::num::NonZero::new(rng.u8(..=DEEPEST_ENTRY)));
         options.verify = if rng.u8(..5) == 0 { Verify::Read } else { Verify::Mount };
     }
 
