@@ -72,7 +72,8 @@ mod tests {
     fn row(host: f64, keelfs: f64) -> Row {
         let mut row = Row::new(&ALL[0]);
         for (target, rate) in [(Target::Host, host), (Target::Keelfs, keelfs)] {
-            row.measurements.push(Measurement::new(target, vec![Sample::from(rate)]));
+            row.measurements
+                .push(Measurement::new(target, vec![Sample { rate, ..Sample::default() }]));
         }
         row
     }

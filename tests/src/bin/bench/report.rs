@@ -46,6 +46,8 @@ pub struct Measurement {
     pub rates: Vec<f64>,
     pub median: f64,
     pub spread: f64,
+    /// The median processor time for each unit of the rate.
+    pub processor_us: Option<f64>,
     /// From the end of the last write until the file is durable under its name, over all rounds.
     pub close_p50_ms: Option<f64>,
     pub close_p99_ms: Option<f64>,
@@ -99,6 +101,7 @@ impl std::fmt::Display for Machine {
 impl Measurement {
     pub fn new(target: Target, samples: Vec<Sample>) -> Self {
         let rates: Vec<_> = samples.iter().map(|sample| sample.rate).collect();
+        let processor_us: Vec<_> = samples.iter().map(|sample| sample.processor_us).collect();
         let mut closes: Vec<_> = samples.into_iter().flat_map(|sample| sample.closes).collect();
         let mut close_ms =
             |percent| (!closes.is_empty()).then(|| statistics::percentile_ms(&mut closes, percent));
@@ -108,6 +111,7 @@ impl Measurement {
             rates,
             median,
             spread,
+            processor_us: Some(statistics::median(&processor_us)),
             close_p50_ms: close_ms(50),
             close_p99_ms: close_ms(99),
         }
@@ -145,17 +149,18 @@ impl Row {
     pub fn print(&self) {
         println!("\n{}: {}", self.name, self.title);
         println!(
-            "  {:<17}{:>12}{:>8}{:>9}{:>15}{:>9}",
-            "", self.unit, "spread", "to host", "close p50 ms", "p99 ms"
+            "  {:<17}{:>12}{:>8}{:>9}{:>13}{:>15}{:>9}",
+            "", self.unit, "spread", "to host", "CPU µs each", "close p50 ms", "p99 ms"
         );
         let or_dash = |value: Option<f64>| value.map_or_else(|| "-".to_owned(), rounded);
         for measurement in &self.measurements {
             println!(
-                "  {:<17}{:>12}{:>7.0}%{:>9}{:>15}{:>9}",
+                "  {:<17}{:>12}{:>7.0}%{:>9}{:>13}{:>15}{:>9}",
                 measurement.target.name(),
                 rounded(measurement.median),
                 measurement.spread * 100.0,
                 or_dash(self.ratio(measurement.target, Target::Host)),
+                or_dash(measurement.processor_us),
                 or_dash(measurement.close_p50_ms),
                 or_dash(measurement.close_p99_ms),
             );

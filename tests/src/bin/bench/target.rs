@@ -231,6 +231,13 @@ impl<'a> Instance<'a> {
         Ok(self.daemon.as_ref().context("no daemon is running")?.id())
     }
 
+    /// Of all its daemon's threads, those that have ended too. The host has none.
+    pub fn processor_time(&self) -> Result<Duration> {
+        let Some(daemon) = &self.daemon else { return Ok(Duration::ZERO) };
+        let daemon = nix::unistd::Pid::from_raw(daemon.id().try_into()?);
+        Ok(nix::time::clock_getcpuclockid(daemon)?.now()?.into())
+    }
+
     /// The last lines that the daemon printed.
     pub fn log(&self) -> String {
         let log = fs::read_to_string(self.log_file()).unwrap_or_default();

@@ -1,7 +1,6 @@
-//! What the kernel reports of a daemon's memory and processor time.
+//! What the kernel reports of a daemon's memory.
 
 use std::fs;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 
@@ -20,11 +19,4 @@ fn status_bytes(store: &Instance, field: &str) -> Result<u64> {
     let line =
         status.lines().find_map(|line| line.strip_prefix(field)).context("the daemon has ended")?;
     Ok(line.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
-}
-
-/// Of all its threads, those that have ended too.
-pub fn processor_time(store: &Instance) -> Result<Duration> {
-    let clock =
-        nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(store.daemon_id()?.try_into()?))?;
-    Ok(clock.now()?.into())
 }

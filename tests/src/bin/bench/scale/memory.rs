@@ -80,9 +80,9 @@ pub fn idle(run: &mut Run) -> Result<()> {
     let mut store = Instance::mounted(run.lab, Target::Keelfs, &[])?;
     // Time for the work that follows a mount, such as preparing the next segment.
     std::thread::sleep(Duration::from_secs(2));
-    let (before, time) = (daemon::processor_time(&store)?, Duration::from_secs(run.size(20, 2)));
+    let (before, time) = (store.processor_time()?, Duration::from_secs(run.size(20, 2)));
     std::thread::sleep(time);
-    let share = (daemon::processor_time(&store)? - before).as_secs_f64() / time.as_secs_f64();
+    let share = (store.processor_time()? - before).as_secs_f64() / time.as_secs_f64();
     run.judge(
         "memory of an idle mount",
         mebibytes(daemon::resident_bytes(&store)?),

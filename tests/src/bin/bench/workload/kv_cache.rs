@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::{Sample, Settings};
+use super::{Meter, Sample, Settings};
 use crate::files::{self, MIB, Payload};
 use crate::target::Instance;
 use crate::threads;
@@ -38,13 +38,11 @@ pub fn put(on: &mut Instance, settings: &Settings, length: usize, style: Style) 
         ),
     };
     settings.warm_memory(on)?;
+    let meter = Meter::start(on)?;
     let (closes, elapsed) = threads::timed(THREADS, |thread| {
         (thread..blocks).step_by(THREADS).map(put).collect::<Result<Vec<_>>>()
     })?;
-    Ok(Sample {
-        rate: (blocks * length / MIB) as f64 / elapsed.as_secs_f64(),
-        closes: closes.concat(),
-    })
+    Ok(Sample { closes: closes.concat(), ..meter.finish_in(blocks * length / MIB, elapsed)? })
 }
 
 pub fn get(on: &mut Instance, settings: &Settings, length: usize) -> Result<Sample> {
@@ -56,6 +54,7 @@ pub fn get(on: &mut Instance, settings: &Settings, length: usize) -> Result<Samp
     // Filled beforehand, so that page faults in the readers' buffers are off the clock.
     let buffers: Vec<_> =
         (0..THREADS.min(blocks)).map(|_| std::sync::Mutex::new(vec![1; length])).collect();
+    let meter = Meter::start(on)?;
     let (_, elapsed) = threads::timed(buffers.len(), |thread| {
         let mut buffer = buffers[thread].lock().expect("each buffer has one user");
         let mut own = (thread..blocks).step_by(buffers.len());
@@ -63,7 +62,7 @@ pub fn get(on: &mut Instance, settings: &Settings, length: usize) -> Result<Samp
             files::get(&block_path(&on.root, block), payload.bytes(), &mut buffer)
         })
     })?;
-    Ok(((blocks * length / MIB) as f64 / elapsed.as_secs_f64()).into())
+    meter.finish_in(blocks * length / MIB, elapsed)
 }
 
 fn block_count(settings: &Settings, length: usize) -> usize {

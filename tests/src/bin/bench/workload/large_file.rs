@@ -2,11 +2,10 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::time::Instant;
 
 use anyhow::Result;
 
-use super::{Sample, Settings};
+use super::{Meter, Sample, Settings};
 use crate::files::{self, BLOCK, MIB, Payload};
 use crate::target::Instance;
 use crate::threads;
@@ -17,15 +16,14 @@ const RANDOM_MEBIBYTES: usize = 128;
 pub fn write(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     let mebibytes = STREAM_MEBIBYTES / settings.divisor;
     settings.warm_memory(on)?;
-    Ok((mebibytes as f64 / files::write_large(&on.root.join("large"), mebibytes)?.as_secs_f64())
-        .into())
+    Meter::start(on)?.finish_in(mebibytes, files::write_large(&on.root.join("large"), mebibytes)?)
 }
 
 pub fn read_cold(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     let (path, mebibytes) = (on.root.join("large"), STREAM_MEBIBYTES / settings.divisor);
     files::write_large(&path, mebibytes)?;
     on.make_cold()?;
-    Ok((mebibytes as f64 / files::read_large(&path, mebibytes)?.as_secs_f64()).into())
+    Meter::start(on)?.finish_in(mebibytes, files::read_large(&path, mebibytes)?)
 }
 
 pub fn read_warm(on: &mut Instance, settings: &Settings) -> Result<Sample> {
@@ -37,12 +35,12 @@ pub fn read_warm(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     let file = File::open(&path)?;
     files::read_large(&path, mebibytes)?;
     let (mut random, mut block) = (fastrand::Rng::with_seed(1), [0; BLOCK]);
-    let start = Instant::now();
+    let meter = Meter::start(on)?;
     let steps = threads::repeat_for(settings.time, |_| {
         Ok((0..READS_IN_A_STEP)
             .try_for_each(|_| file.read_exact_at(&mut block, any_block(&mut random, mebibytes)))?)
     })?;
-    Ok(((steps.len() * READS_IN_A_STEP) as f64 / start.elapsed().as_secs_f64()).into())
+    meter.finish(steps.len() * READS_IN_A_STEP)
 }
 
 pub fn overwrite(on: &mut Instance, settings: &Settings) -> Result<Sample> {
@@ -50,12 +48,12 @@ pub fn overwrite(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     files::write_large(&path, mebibytes)?;
     let file = File::options().read(true).write(true).open(&path)?;
     let (mut random, payload) = (fastrand::Rng::with_seed(1), Payload::new(BLOCK));
-    let start = Instant::now();
+    let meter = Meter::start(on)?;
     let syncs = threads::repeat_for(settings.time, |_| {
         file.write_all_at(payload.bytes(), any_block(&mut random, mebibytes))?;
         Ok(file.sync_data()?)
     })?;
-    Ok((syncs.len() as f64 / start.elapsed().as_secs_f64()).into())
+    meter.finish(syncs.len())
 }
 
 fn any_block(random: &mut fastrand::Rng, mebibytes: usize) -> u64 {

@@ -2,6 +2,7 @@
 
 mod kv_cache;
 mod large_file;
+mod meter;
 mod real_work;
 mod small_files;
 
@@ -12,9 +13,11 @@ use std::time::Duration;
 use anyhow::Result;
 
 use self::kv_cache::Style;
+use self::meter::Meter;
 use self::real_work::SourceTree;
 use crate::files::{BLOCK, MIB};
 use crate::target::{Instance, Target};
+use crate::{disk, threads};
 
 pub struct Workload {
     pub name: &'static str,
@@ -30,15 +33,12 @@ pub struct Workload {
 
 type Run = fn(&mut Instance, &Settings) -> Result<Sample>;
 
+#[derive(Default)]
 pub struct Sample {
     pub rate: f64,
+    /// For each of the units that the rate counts.
+    pub processor_us: f64,
     pub closes: Vec<Duration>,
-}
-
-impl From<f64> for Sample {
-    fn from(rate: f64) -> Self {
-        Self { rate, closes: Vec::new() }
-    }
 }
 
 pub struct Settings {
@@ -54,6 +54,20 @@ impl Settings {
         let (time, divisor) =
             if quick { (Duration::from_millis(500), 4) } else { (Duration::from_secs(2), 1) };
         Self { time, divisor, source_tree: SourceTree::new(source_tree, folder, 5000 / divisor) }
+    }
+
+    /// Runs `pass` once off the clock, and then for the set time. Each pass does so many `units` of work.
+    fn repeat_warm(
+        &self,
+        on: &Instance,
+        units: usize,
+        pass: impl Fn() -> Result<()>,
+    ) -> Result<Sample> {
+        pass()?;
+        disk::settle(&on.backing)?;
+        let meter = Meter::start(on)?;
+        let passes = threads::repeat_for(self.time, |_| pass())?;
+        meter.finish(passes.len() * units)
     }
 
     /// Fills and frees as much of the page cache as a bulk write will. On a virtual machine that hands
@@ -128,6 +142,14 @@ pub static ALL: &[Workload] = &[
     Workload::new("untar", "untar a source tree, then sync the disk", "files/s", real_work::untar)
         .also_on(Target::KeelfsAsync),
     Workload::new("git-status", "git status in that tree", "runs/s", real_work::git_status),
+    Workload::new(
+        "git-clone",
+        "git clone of that tree from the host",
+        "files/s",
+        real_work::git_clone,
+    ),
+    Workload::new("find", "warm find in that tree", "runs/s", real_work::find),
+    Workload::new("grep", "warm grep -r in that tree", "runs/s", real_work::grep),
     Workload::new("rm-rf", "rm -rf of that tree", "files/s", real_work::remove),
     Workload::new(
         "sqlite-journal",
@@ -141,6 +163,14 @@ pub static ALL: &[Workload] = &[
         "inserts/s",
         |on, settings| real_work::sqlite(on, "wal", 2000 / settings.divisor),
     ),
+    Workload {
+        unit: "files/s",
+        ..Workload::cache(
+            "cache-hit",
+            "warm open, read, close of 4 KiB files in a cache",
+            small_files::read_warm,
+        )
+    },
     Workload::cache("kv-put-2m-name", "KV cache, 2 MiB puts to the final name", |on, settings| {
         kv_cache::put(on, settings, 2 * MIB, Style::FinalName)
     }),

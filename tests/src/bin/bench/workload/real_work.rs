@@ -5,13 +5,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
-use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Sample, Settings};
+use super::{Meter, Sample, Settings};
 use crate::target::Instance;
-use crate::{disk, program, threads};
+use crate::{disk, program};
 
 /// An archive of a source tree's first files, made when a workload first needs it.
 pub struct SourceTree {
@@ -65,68 +64,116 @@ impl SourceTree {
 
     /// Returns the new tree once all of it is on the disk, on every target alike.
     fn unpack(&self, on: &Instance) -> Result<PathBuf> {
-        self.pack()?;
         let tree = on.root.join("tree");
-        fs::create_dir(&tree)?;
-        program::run(
-            Command::new("tar")
-                .args(["--no-same-owner", "-xf"])
-                .arg(&self.archive)
-                .arg("-C")
-                .arg(&tree),
-        )?;
-        // syncfs does not reach a FUSE daemon, but fsync of a folder does.
-        fs::File::open(&tree)?.sync_all()?;
-        disk::settle(&on.backing)?;
+        self.unpack_to(&tree)?;
+        make_durable(on, &tree)?;
         Ok(tree)
     }
+
+    fn unpack_to(&self, tree: &Path) -> Result<()> {
+        self.pack()?;
+        fs::create_dir(tree)?;
+        let mut tar = Command::new("tar");
+        program::run(tar.args(["--no-same-owner", "-xf"]).arg(&self.archive).arg("-C").arg(tree))
+            .map(drop)
+    }
+
+    /// A packed repository of the tree on the host, made when a workload first needs it.
+    fn repository(&self) -> Result<PathBuf> {
+        let repository = self.archive.with_extension("git");
+        if !repository.exists() {
+            self.unpack_to(&repository)?;
+            import(&repository)?;
+            git(&repository, &["repack", "-qad"])?;
+            disk::settle(&repository)?;
+        }
+        Ok(repository)
+    }
+}
+
+fn make_durable(on: &Instance, tree: &Path) -> Result<()> {
+    // syncfs does not reach a FUSE daemon, but fsync of a folder does.
+    fs::File::open(tree)?.sync_all()?;
+    Ok(disk::settle(&on.backing)?)
+}
+
+fn git(folder: &Path, arguments: &[&str]) -> Result<String> {
+    let mut git = Command::new("git");
+    git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1").current_dir(folder);
+    for setting in ["user.name=bench", "user.email=bench@example.invalid", "gc.auto=0"] {
+        git.args(["-c", setting]);
+    }
+    program::run(git.args(arguments))
+}
+
+fn import(tree: &Path) -> Result<()> {
+    git(tree, &["init", "-q"])?;
+    git(tree, &["-c", "core.bigFileThreshold=1", "add", "--force", "."])?;
+    git(tree, &["commit", "-q", "-m", "Import"]).map(drop)
+}
+
+fn require_unchanged(tree: &Path) -> Result<()> {
+    let changes = git(tree, &["status", "--porcelain"])?;
+    ensure!(changes.is_empty(), "git sees changes in a tree that has none: {changes}");
+    Ok(())
 }
 
 pub fn untar(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     let files = settings.source_tree.pack()?;
-    let start = Instant::now();
+    let meter = Meter::start(on)?;
     settings.source_tree.unpack(on)?;
-    Ok((files as f64 / start.elapsed().as_secs_f64()).into())
+    meter.finish(files)
 }
 
 pub fn git_status(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     let tree = settings.source_tree.unpack(on)?;
-    let git = |arguments: &[&str]| {
-        let mut git = Command::new("git");
-        git.env("GIT_CONFIG_GLOBAL", "/dev/null")
-            .env("GIT_CONFIG_NOSYSTEM", "1")
-            .current_dir(&tree);
-        git.args([
-            "-c",
-            "user.name=bench",
-            "-c",
-            "user.email=bench@example.invalid",
-            "-c",
-            "gc.auto=0",
-        ]);
-        program::run(git.args(arguments))
-    };
-    git(&["init", "-q"])?;
-    git(&["-c", "core.bigFileThreshold=1", "add", "."])?;
-    git(&["commit", "-q", "-m", "Import"])?;
-    let status = |_| {
-        let changes = git(&["status", "--porcelain"])?;
-        ensure!(changes.is_empty(), "git sees changes in a tree that has none: {changes}");
+    import(&tree)?;
+    settings.repeat_warm(on, 1, || require_unchanged(&tree))
+}
+
+pub fn git_clone(on: &mut Instance, settings: &Settings) -> Result<Sample> {
+    let (files, tree) = (settings.source_tree.pack()?, on.root.join("tree"));
+    let source = settings.source_tree.repository()?;
+    let source = source.to_str().context("git is given only paths in UTF-8")?;
+    let meter = Meter::start(on)?;
+    git(&on.root, &["clone", "-q", "--no-hardlinks", source, "tree"])?;
+    make_durable(on, &tree)?;
+    let sample = meter.finish(files)?;
+    require_unchanged(&tree)?;
+    Ok(sample)
+}
+
+pub fn find(on: &mut Instance, settings: &Settings) -> Result<Sample> {
+    search(on, settings, "find", &[".", "-type", "f"])
+}
+
+/// No file holds the words, so each is read to its end and then named.
+pub fn grep(on: &mut Instance, settings: &Settings) -> Result<Sample> {
+    search(
+        on,
+        settings,
+        "sh",
+        &["-c", "LC_ALL=C grep -rLF 'no file has these 9 words' . || [ $? = 1 ]"],
+    )
+}
+
+/// Repeats a command that prints a line for each file of the tree.
+fn search(on: &Instance, settings: &Settings, name: &str, arguments: &[&str]) -> Result<Sample> {
+    let (files, tree) = (settings.source_tree.pack()?, settings.source_tree.unpack(on)?);
+    settings.repeat_warm(on, 1, || {
+        let found =
+            program::run(Command::new(name).args(arguments).current_dir(&tree))?.lines().count();
+        ensure!(found == files, "{name} {arguments:?} named {found} of {files} files");
         Ok(())
-    };
-    status(0)?;
-    disk::settle(&on.backing)?;
-    let start = Instant::now();
-    let runs = threads::repeat_for(settings.time, status)?;
-    Ok((runs.len() as f64 / start.elapsed().as_secs_f64()).into())
+    })
 }
 
 pub fn remove(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     let files = settings.source_tree.pack()?;
     let tree = settings.source_tree.unpack(on)?;
-    let start = Instant::now();
+    let meter = Meter::start(on)?;
     program::run(Command::new("rm").arg("-rf").arg(tree))?;
-    Ok((files as f64 / start.elapsed().as_secs_f64()).into())
+    meter.finish(files)
 }
 
 pub fn sqlite(on: &mut Instance, journal_mode: &str, inserts: usize) -> Result<Sample> {
@@ -140,12 +187,12 @@ pub fn sqlite(on: &mut Instance, journal_mode: &str, inserts: usize) -> Result<S
             + &"insert into t values (randomblob(200));\n".repeat(inserts)
             + "select count(*) from t;",
     )?;
-    let start = Instant::now();
+    let meter = Meter::start(on)?;
     let output = program::run(
         Command::new("sqlite3").arg("-bail").arg(on.root.join("bench.db")).stdin(script.reopen()?),
     )?;
-    let elapsed = start.elapsed();
+    let sample = meter.finish(inserts)?;
     let rows: usize = output.lines().last().context("sqlite3 printed nothing")?.parse()?;
     ensure!(output.starts_with(journal_mode) && rows == inserts, "sqlite3 answered {output:?}");
-    Ok((inserts as f64 / elapsed.as_secs_f64()).into())
+    Ok(sample)
 }

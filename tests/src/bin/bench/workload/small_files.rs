@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-use super::{Sample, Settings};
+use super::{Meter, Sample, Settings};
 use crate::files::{self, BLOCK, Payload};
 use crate::target::Instance;
 use crate::threads;
@@ -22,6 +22,7 @@ pub fn durable(
         (0..writers).map(|writer| on.root.join(format!("writer-{writer}"))).collect();
     folders.iter().try_for_each(fs::create_dir)?;
     let close_is_durable = on.target.close_is_durable();
+    let meter = Meter::start(on)?;
     let (closes, elapsed) = threads::timed(writers, |writer| {
         let folder = File::open(&folders[writer])?;
         threads::repeat_for(settings.time, |number| {
@@ -34,7 +35,8 @@ pub fn durable(
         })
     })?;
     let closes = closes.concat();
-    Ok(Sample { rate: closes.len() as f64 / elapsed.as_secs_f64(), closes })
+    let sample = meter.finish_in(closes.len(), elapsed)?;
+    Ok(Sample { closes, ..sample })
 }
 
 /// The files are read in another order than they were written, so that no read-ahead in a pack helps.
@@ -43,15 +45,23 @@ pub fn read_cold(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     let mut paths = populate(on, 8000 / settings.divisor, &payload)?;
     fastrand::Rng::with_seed(1).shuffle(&mut paths);
     on.make_cold()?;
-    Ok(threads::share(2, paths.len(), |index| {
+    let meter = Meter::start(on)?;
+    threads::share(2, paths.len(), |index| {
         files::get(&paths[index], payload.bytes(), &mut [0; BLOCK])
-    })?
-    .into())
+    })?;
+    meter.finish(paths.len())
+}
+
+pub fn read_warm(on: &mut Instance, settings: &Settings) -> Result<Sample> {
+    let payload = Payload::new(BLOCK);
+    let paths = populate(on, 1000, &payload)?;
+    let read = |path: &PathBuf| files::get(path, payload.bytes(), &mut [0; BLOCK]);
+    settings.repeat_warm(on, paths.len(), || paths.iter().try_for_each(read))
 }
 
 pub fn stat_warm(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     let paths = populate(on, 1000, &Payload::new(BLOCK))?;
-    let stat_all = |_| {
+    settings.repeat_warm(on, paths.len(), || {
         for path in &paths {
             ensure!(
                 fs::metadata(path)?.len() == BLOCK as u64,
@@ -60,10 +70,7 @@ pub fn stat_warm(on: &mut Instance, settings: &Settings) -> Result<Sample> {
             );
         }
         Ok(())
-    };
-    stat_all(0)?;
-    let (passes, elapsed) = threads::timed(1, |_| threads::repeat_for(settings.time, stat_all))?;
-    Ok(((passes[0].len() * paths.len()) as f64 / elapsed.as_secs_f64()).into())
+    })
 }
 
 fn populate(on: &Instance, count: usize, payload: &Payload) -> Result<Vec<PathBuf>> {
