@@ -49,7 +49,7 @@ impl Adapter {
         let coherence = Arc::new(Coherence::new(&common));
         let router = Arc::new(Router::new(&common));
         let privileges = Arc::new(Privileges::new(&common));
-        let closer = Arc::new(Closer::new(&common, &coherence));
+        let closer = Arc::new(Closer::new(&common, &coherence, &router));
         let (listener, rollbacks) = (Arc::downgrade(&coherence), Rollbacks::new(&common));
         common.engine.subscribe(move |event| match (event, listener.upgrade()) {
             (_, None) => {}

@@ -14,6 +14,7 @@ use crate::fuse::common::Common;
 use crate::fuse::locks::CloseReply;
 use crate::fuse::processes::{Fate, Processes};
 use crate::fuse::replies::Pending;
+use crate::fuse::router::Router;
 use crate::fuse::tables::handles::Handles;
 use crate::fuse::tables::routes::Routes;
 use crate::fuse::tables::writers::Party;
@@ -24,12 +25,20 @@ pub struct Closer {
     handles: Arc<Handles>,
     processes: Arc<Processes>,
     coherence: Arc<Coherence>,
+    router: Arc<Router>,
 }
 
 impl Closer {
-    pub fn new(common: &Common, coherence: &Arc<Coherence>) -> Self {
+    pub fn new(common: &Common, coherence: &Arc<Coherence>, router: &Arc<Router>) -> Self {
         let Common { engine, routes, handles, processes, .. } = common.clone();
-        Self { engine, routes, handles, processes, coherence: coherence.clone() }
+        Self {
+            engine,
+            routes,
+            handles,
+            processes,
+            coherence: coherence.clone(),
+            router: router.clone(),
+        }
     }
 
     /// Notes who is changing a file. The process is found now, since the thread may be gone by the
@@ -46,6 +55,16 @@ impl Closer {
         }
     }
 
+    /// For a request that may publish a rewrite. One that wrote nothing is published at its release,
+    /// and if its `close` has returned, that must come first.
+    pub fn await_earlier_closes(&self, request: &Request, handle: FileHandle) {
+        let rewritten = self.handles.with_handle(handle, |it| it.is_rewrite.then_some(it.inode));
+        rewritten
+            .flatten()
+            .into_iter()
+            .for_each(|inode| self.router.await_closed_writers(request, inode));
+    }
+
     pub fn flush(
         self: &Arc<Self>,
         request: &Request,
@@ -57,6 +76,7 @@ impl Closer {
         let writer =
             self.handles.with_handle(handle, |it| it.is_writable.then_some((it.inode, it.node)));
         let Some((inode, node)) = writer.flatten() else { return reply.reply.ok() };
+        self.await_earlier_closes(request, handle);
         let mut closer = Party { thread: request.pid(), owner: Some(owner), process: None };
         if self.handles.with_handle(handle, |open| open.writers.needs_process_of(closer))
             == Some(true)

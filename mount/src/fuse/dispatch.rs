@@ -328,6 +328,7 @@ impl Filesystem for Adapter {
 
     fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         let reply = self.pending(request, Subject::Nothing, reply);
+        self.closer.await_earlier_closes(request, handle);
         self.data.sync(handle, reply);
     }
 

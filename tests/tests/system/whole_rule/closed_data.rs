@@ -5,7 +5,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use keelfs_tests::actor::{Actor, Call, Data, Reply};
-use keelfs_tests::{KIB, MIB, Run, need, noise};
+use keelfs_tests::{KIB, MIB, Run, TestStore, need, noise};
 use libc::{EDQUOT, O_CREAT, O_DIRECT, O_RDWR, O_TRUNC, O_WRONLY};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -265,5 +265,24 @@ fn the_kill_of_one_who_only_opened_a_file_does_not_undo_a_truncation_by_path() {
         holder.kill(Signal::SIGKILL);
         arena.store.barrier();
         arena.holds("f", "");
+    });
+}
+
+/// The rewrite that wrote nothing is published at its release, which `close` does not wait for.
+#[test]
+fn the_last_close_wins_straight_after_a_rewrite_that_wrote_nothing() {
+    need(&[]).run(|| {
+        let store = TestStore::mounted(&["--whole-files", "--durability", "async"]);
+        store.put("f", "old");
+        for round in 0..2000 {
+            let mut writer = fs::File::create(store.at("f")).unwrap();
+            writer.write_all(b"data").unwrap();
+            drop(fs::File::create(store.at("f")).unwrap());
+            if round % 2 == 0 {
+                writer.sync_all().unwrap();
+            }
+            drop(writer);
+            store.holds("f", "data");
+        }
     });
 }
