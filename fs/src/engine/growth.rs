@@ -89,10 +89,12 @@ impl RoomSearch {
         let has_freed = match lack {
             Lack::Size => evict(Wanted { room_bytes: charge_bytes, ..wanted }),
             // A checkpoint that is being written keeps the evicted rows in memory. So a cache gives
-            // as much as it takes, and does not wait for the total to fall.
+            // as much as the change takes, and does not wait for the total to fall.
             Lack::Memory => {
-                self.has_traded =
-                    evict(Wanted { least_catalog_bytes: growth.catalog_bytes, ..wanted });
+                let wanted = Wanted { least_catalog_bytes: growth.catalog_bytes, ..wanted };
+                let caches = engine.state.read().caches_by_weight();
+                self.has_traded = growth.may_evict
+                    && caches.into_iter().any(|it| engine.evictor.evict(it, wanted));
                 self.has_traded
             }
             Lack::Reserve(bytes) => {

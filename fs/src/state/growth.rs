@@ -1,7 +1,9 @@
 //! Whether the catalog may grow. Each row takes memory, room in two checkpoints, and a part of its
 //! volume's size, and a change is admitted against all three before it is made.
 
-use keelfs_catalog::{EXTENT_BYTES, InodeId, Kind, Tree, name_bytes, value_bytes};
+use std::cmp::Reverse;
+
+use keelfs_catalog::{EXTENT_BYTES, InodeId, Kind, Tree, VolumeId, name_bytes, value_bytes};
 
 use super::State;
 
@@ -99,6 +101,14 @@ impl State {
     /// The most that the catalog can come to with nothing more admitted.
     pub(crate) fn catalog_bytes(&self) -> u64 {
         self.catalog.bound_bytes() + self.room.pending_extents() * EXTENT_BYTES
+    }
+
+    /// The one that takes most of the catalog is first.
+    pub(crate) fn caches_by_weight(&self) -> Vec<VolumeId> {
+        let mut caches: Vec<_> =
+            self.catalog.live().volumes().filter(|(_, it)| it.policy.cache).collect();
+        caches.sort_by_key(|(_, cache)| Reverse(cache.tree.bytes()));
+        caches.into_iter().map(|(id, _)| id).collect()
     }
 
     /// Room for the log and for checkpoints of a catalog with `more_bytes`, and a pack for the

@@ -191,3 +191,28 @@ fn old_empty_folders_and_dangling_links_go_once_they_pass_their_share() {
         store.holds("filler200", noise(200, 64 * KIB));
     });
 }
+
+#[test]
+fn fifos_cannot_fill_a_cache() {
+    need(&[]).run(|| {
+        let store = TestStore::mounted(&["--cache", "2M", "--durability", "async"]);
+        store.sh("seq 10000 | xargs mkfifo").succeeds();
+        store.put("file", noise(1, MIB));
+        assert!(store.at("10000").exists() && !store.at("1").exists());
+    });
+}
+
+#[test]
+fn entries_that_are_filled_together_stay_whole_while_they_fit_below_the_low_mark() {
+    need(&[]).run(|| {
+        let store = TestStore::mounted(&["--cache", "20M", "--entry-depth", "1"]);
+        (0..70).for_each(|number| add_entry(&store, &format!("old{number}"), number));
+        store.sh("mkdir a b").succeeds();
+        for number in 0..66 {
+            for entry in ["a", "b"] {
+                store.put(&format!("{entry}/{number}"), noise(number, 128 * KIB));
+            }
+        }
+        assert_eq!(["a", "b"].map(|entry| names(store.at(entry)).len()), [66, 66]);
+    });
+}

@@ -156,6 +156,26 @@ fn a_cache_at_the_bound_evicts_to_stay_there() {
 }
 
 #[test]
+fn a_cache_that_fills_the_catalog_gives_way_to_other_buckets_and_to_kept_files() {
+    need(&[]).run(|| {
+        let store = TestStore::mounted(&["--catalog-memory", "1M", "--durability", "async"]);
+        for name in ["full", "new"] {
+            store
+                .on_mount(&["bucket", "create"])
+                .args([name, "--policy", "cache", "--size", "1G"])
+                .succeeds();
+        }
+        (0..7000).for_each(|number| store.put(&format!("full/{number}"), "hit"));
+        assert!(!store.at("full/0").exists());
+        for number in 0..300 {
+            store.put(&format!("new/{number}"), "hit");
+            store.put(&format!("kept{number}"), "kept");
+        }
+        assert_eq!(keelfs_tests::names(store.at("new")).len(), 300);
+    });
+}
+
+#[test]
 fn a_buckets_size_counts_folders_links_and_attributes_and_bounds_its_empty_files() {
     need(&[]).run(|| {
         let store = TestStore::mounted(&["--durability", "async"]);

@@ -1,5 +1,5 @@
 //! Clutter: what eviction leaves behind. It is the folders that have no file anywhere below them,
-//! and the symbolic links that lead to no file in the cache.
+//! the symbolic links that lead to no file in the cache, and FIFOs, sockets and devices.
 
 use std::cmp::Reverse;
 
@@ -48,8 +48,8 @@ pub(super) fn find(cache: &Volume, top: InodeId) -> Vec<Clutter<'_>> {
             Kind::Folder if name.depth == depth || inode.attributes().flags.is_fixed() => {
                 mark(tree, &mut occupied, name.entry.inode);
             }
-            Kind::Folder | Kind::Symlink => suspects.push((name, inode)),
-            _ => mark(tree, &mut occupied, name.folder),
+            Kind::File => mark(tree, &mut occupied, name.folder),
+            _ => suspects.push((name, inode)),
         }
     }
     let leads_to_a_file = |name: &Below<'_>| {
