@@ -66,6 +66,7 @@ pub(super) struct World {
     pub injections: Injections,
     pub tally: Tally,
     job: Option<Job>,
+    job_met_reserve: bool,
 }
 
 impl World {
@@ -93,6 +94,7 @@ impl World {
             injections,
             tally,
             job,
+            job_met_reserve: false,
         }
     }
 
@@ -167,6 +169,10 @@ impl World {
                 Op::Write | Op::Sync if in_data => job == Job::Task(Task::Stream),
                 _ => call.path.starts_with("checkpoints"),
             };
+        // A change that must enlarge the reserve would wait for the job, which is on this very thread.
+        // On a full disk the job keeps the reserve while it tries its call again.
+        let may_hold_reserve =
+            call.path == "reserve" || self.job_met_reserve && self.setup.is_troubled();
         for _ in 0..self.rng.u8(..if is_free { 12 } else { 4 }) {
             self.tally.add("interruptions", 1);
             let task = Task::ALL[self.rng.usize(..Task::ALL.len())];
@@ -174,9 +180,9 @@ impl World {
                 || job == Job::Vacuum && matches!(task, Task::Collect | Task::Checkpoint);
             match self.rng.u8(..8) {
                 0..3 if is_free && !is_running => self.engine.step(task),
-                _ if self.pending.is_some() || self.setup.is_library => {}
+                _ if self.pending.is_some() || self.setup.is_library || may_hold_reserve => {}
                 3 if is_free => drop(self.run_a_command()),
-                4 if call.path != "reserve" && !self.setup.is_troubled() => {
+                4 if !self.setup.is_troubled() => {
                     let _skipped = self.change_a_name();
                 }
                 _ => drop(self.use_a_handle()),
@@ -212,9 +218,11 @@ impl Boot {
             if let Some(world) = weak.upgrade()
                 && let Ok(mut world) = world.try_lock()
                 && let Some(job) = world.job
-                && world.rng.u8(..6) == 0
             {
-                world.interrupt(job, call);
+                world.job_met_reserve |= call.path == "reserve";
+                if world.rng.u8(..6) == 0 {
+                    world.interrupt(job, call);
+                }
             }
         });
         Self { world, engine, disk: disk.clone() }
@@ -233,7 +241,7 @@ impl Boot {
             Job::Vacuum => vacuumed = self.engine.vacuum(&Progress::default()),
         }
         self.with(|world| {
-            world.job = None;
+            (world.job, world.job_met_reserve) = (None, false);
             world.tally.add("vacuum", (job == Job::Vacuum).into());
             if let Err(error) = vacuumed {
                 assert!(world.setup.is_troubled(), "{error}");
