@@ -44,6 +44,17 @@ impl Reversal {
         version(&self.before) != version(&self.after)
     }
 
+    pub(crate) fn has_changed_file(&self, id: InodeId) -> bool {
+        let inode = self.after.inode(id).or_else(|| self.before.inode(id));
+        inode.is_some_and(|inode| inode.kind == Kind::File) && self.has_changed(id)
+    }
+
+    /// The names that a regular file had, if it has changed.
+    pub fn names_of_changed_file(&self, id: InodeId) -> impl Iterator<Item = (InodeId, &Name)> {
+        let tree = self.before.tree(id).filter(|_| self.has_changed_file(id));
+        tree.into_iter().flat_map(move |tree| tree.names(id))
+    }
+
     /// Whether it is a folder that had been removed while someone was in it.
     pub fn was_removed_folder(&self, id: InodeId) -> bool {
         self.before.inode(id).is_some_and(|inode| inode.kind == Kind::Folder && inode.links == 0)

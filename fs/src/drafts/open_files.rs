@@ -6,10 +6,12 @@ use super::{Access, Draft, DraftId, HandleId, OpenFile, WindowId};
 use crate::error::{Errno, Result};
 use crate::maps::Map;
 
-/// Changes each time that a rewrite takes a file's place, and with no change in place. A cache above
-/// the engine can tell by it that what it holds of a file is of another version.
+/// Changes each time that a rewrite or a rollback replaces a file, and with no change in place. A cache
+/// above the engine can tell by it that what it holds of a file is of another version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Edition(u64);
+
+type Choice = Box<dyn Fn(InodeId) -> bool + Send>;
 
 pub(crate) struct OpenFiles<W> {
     files: Map<InodeId, Box<OpenFile<W>>>,
@@ -18,12 +20,21 @@ pub(crate) struct OpenFiles<W> {
     /// Those that are not the default. They outlast a file's handles for as long as it is held.
     editions: Map<InodeId, Edition>,
     last_edition: Edition,
+    /// An edition of many files at once, which is still being entered in `editions`.
+    common_edition: Option<(Edition, Choice)>,
 }
 
 impl<W> Default for OpenFiles<W> {
     fn default() -> Self {
         let (files, handles, editions, last_edition) = Default::default();
-        Self { files, handles, last_handle: HandleId(0), editions, last_edition }
+        Self {
+            files,
+            handles,
+            last_handle: HandleId(0),
+            editions,
+            last_edition,
+            common_edition: None,
+        }
     }
 }
 
@@ -80,7 +91,34 @@ impl<W> OpenFiles<W> {
     }
 
     pub(crate) fn edition(&self, inode: InodeId) -> Edition {
-        self.editions.get(&inode).copied().unwrap_or_default()
+        let common = self.common_edition.as_ref().filter(|(_, is_chosen)| is_chosen(inode));
+        self.editions.get(&inode).copied().max(common.map(|it| it.0)).unwrap_or_default()
+    }
+
+    /// Gives the chosen files a new edition, in no time. It outlasts
+    /// [`OpenFiles::end_common_edition`] only for those that have been [entered](OpenFiles::enter_edition).
+    pub(crate) fn begin_common_edition(
+        &mut self,
+        is_chosen: impl Fn(InodeId) -> bool + Send + 'static,
+    ) {
+        self.last_edition.0 += 1;
+        self.common_edition = Some((self.last_edition, Box::new(is_chosen)));
+    }
+
+    /// For a file that is looked up or in use.
+    pub(crate) fn enter_edition(&mut self, inode: InodeId) {
+        if self.common_edition.as_ref().is_some_and(|(_, is_chosen)| is_chosen(inode)) {
+            self.editions.insert(inode, self.edition(inode));
+        }
+    }
+
+    /// The caller drops the result once it has released the lock.
+    pub(crate) fn end_common_edition(&mut self) -> impl Sized + use<W> {
+        self.common_edition.take()
+    }
+
+    pub(crate) fn has_common_edition(&self) -> bool {
+        self.common_edition.is_some()
     }
 
     pub(crate) fn begin_edition(&mut self, inode: InodeId) {

@@ -26,7 +26,7 @@ impl State {
         if let Some(path) = self.open_for_writing() {
             return Err(format!("{} is open for writing; close it first", escape(&path)).into());
         }
-        let reversal = Reversal { before: self.catalog.live().clone(), after };
+        let reversal = Arc::new(Reversal { before: self.catalog.live().clone(), after });
         let mut versions = Vec::new();
         for (id, _) in self.files.iter().filter(|(id, _)| reversal.has_changed(*id)) {
             // If an earlier rollback has taken it away, its readers have their version already.
@@ -37,12 +37,15 @@ impl State {
         let kept = Name::new(format!("before-rollback-{}", self.journal.last().0 + 1).as_bytes())?;
         self.take_snapshot(kept.clone())?;
         self.log(Record::Rollback { name })?;
+        // Even a file that no one has open may be known by its old size, or be about to be opened so.
+        let changes = reversal.clone();
+        self.files.begin_common_edition(move |id| changes.has_changed_file(id));
         for (id, version) in versions {
             version.into_iter().for_each(|it| self.files.enter(id).keep_for_readers(it, None));
-            self.files.begin_edition(id);
+            self.files.enter_edition(id);
             self.outbox.announce(Event::Rewritten { inode: id });
         }
-        self.outbox.announce(Event::RolledBack(Arc::new(reversal)));
+        self.outbox.announce(Event::RolledBack(reversal));
         Ok(kept)
     }
 
@@ -90,12 +93,16 @@ impl Engine {
             while !self.state.stride().catalog.count_for_rollback(&mut count, STRIDE) {}
         }
         let growth = |state: &State| state.growth_by_rollback(name);
-        let rolled_back = self.part_of_command(&turn, doing, growth, |state| {
-            state.mode.set_rolling_back(true);
-            state.roll_back(name)
-        });
+        let rolled_back = self.part_of_command(&turn, doing, growth, |state| state.roll_back(name));
+        for known in self.looked_up_inodes().chunks(STRIDE) {
+            let State { files, inodes, .. } = &mut *self.state.stride();
+            known
+                .iter()
+                .filter(|id| inodes.is_looked_up(**id))
+                .for_each(|id| files.enter_edition(*id));
+        }
+        let _reversal = self.lock().files.end_common_edition();
         let mut state = self.lock();
-        state.mode.set_rolling_back(false);
         state.catalog.end_rollback();
         state.wake_collector();
         rolled_back

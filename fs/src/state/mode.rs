@@ -6,13 +6,11 @@ pub(crate) struct Mode {
     atime: Atime,
     is_closing: bool,
     has_noted_failure: bool,
-    /// From a rollback's record until the listeners have heard of it.
-    is_rolling_back: bool,
 }
 
 impl Mode {
     pub(super) fn new(atime: Atime) -> Self {
-        Self { atime, is_closing: false, has_noted_failure: false, is_rolling_back: false }
+        Self { atime, is_closing: false, has_noted_failure: false }
     }
 
     pub(crate) fn atime(&self) -> Atime {
@@ -35,14 +33,6 @@ impl Mode {
     /// True the first time.
     pub(super) fn note_failure(&mut self) -> bool {
         !std::mem::replace(&mut self.has_noted_failure, true)
-    }
-
-    pub(crate) fn is_rolling_back(&self) -> bool {
-        self.is_rolling_back
-    }
-
-    pub(crate) fn set_rolling_back(&mut self, is_rolling_back: bool) {
-        self.is_rolling_back = is_rolling_back;
     }
 }
 

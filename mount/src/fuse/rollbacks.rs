@@ -27,7 +27,12 @@ impl Rollbacks {
         for folder in known.iter().filter(|id| reversal.was_removed_folder(**id)) {
             self.nodes.renew(*folder);
         }
-        if !self.kernel.expire_all_names() {
+        if self.kernel.expire_all_names() {
+            // Until the kernel has forgotten a file that changed, each open of it takes a lookup.
+            for (folder, name) in known.iter().flat_map(|id| reversal.names_of_changed_file(*id)) {
+                self.kernel.drop_name_soon(folder, name.clone());
+            }
+        } else {
             for &folder in &known {
                 reversal
                     .changed_names(folder)

@@ -126,7 +126,8 @@ impl Router {
     /// `stat` is what the engine found, and holds for the kernel.
     pub fn find_node(&self, thread: u32, stat: Stat) -> Result<Found> {
         let (inode, edition) = (stat.inode, stat.edition.unwrap_or_default());
-        let retry = stat.is_whole.then(|| self.retries.look_up(thread, inode)).flatten();
+        // A file that a rollback replaced is an ordinary one again once the kernel has forgotten it.
+        let retry = self.retries.look_up(thread, inode).filter(|_| stat.is_whole);
         let is_usual = retry.is_none() && !stat.is_being_rewritten && !stat.is_hidden;
         if is_usual && self.routes.hand_out_if_untouched(inode, edition) {
             return Ok(Found { node: plain(inode), stat, attr_ttl: TTL });

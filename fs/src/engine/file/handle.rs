@@ -42,7 +42,8 @@ pub struct Opened {
     /// As [`Stat::edition`](crate::engine::Stat::edition).
     pub edition: Option<Edition>,
     pub was_empty: bool,
-    /// Whether the listeners may not have heard of a rollback yet, so that what they cache is stale.
+    /// For a writer, which may come with no edition to expect: whether the listeners may not have
+    /// heard of a rollback yet, so that what they cache is stale.
     pub follows_rollback: bool,
 }
 
@@ -127,7 +128,7 @@ impl State {
         }
         self.note_open(id, mode.read && !mode.no_atime && !was_empty, mode.write);
         let (edition, follows_rollback) =
-            (self.edition_in(id, window), self.mode.is_rolling_back());
+            (self.edition_in(id, window), mode.changes() && self.files.has_common_edition());
         Ok(Opened { handle, is_rewrite, edition, was_empty, follows_rollback })
     }
 

@@ -108,9 +108,14 @@ impl State {
         let stat = self.stat(at)?;
         require(!self.catalog.is_unnamed_copy(stat.inode), libc::ESTALE)?;
         if !matches!(at, At::Snapshot(..)) {
-            self.inodes.note_lookup(stat.inode);
+            self.note_lookup(stat.inode);
         }
         Ok(stat)
+    }
+
+    fn note_lookup(&mut self, id: InodeId) {
+        self.inodes.note_lookup(id);
+        self.files.enter_edition(id);
     }
 
     pub(crate) fn find(&self, folder: InodeId, name: &[u8]) -> Result<InodeId> {
@@ -178,7 +183,7 @@ impl Engine {
                 Taken::AndHeld => taken.push(inode),
             }
         }
-        taken.into_iter().for_each(|inode| state.inodes.note_lookup(inode));
+        taken.into_iter().for_each(|inode| state.note_lookup(inode));
         Ok(())
     }
 

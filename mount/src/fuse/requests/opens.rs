@@ -121,7 +121,11 @@ impl Opens {
         let opened = match is_whole {
             true => self.open_whole(request, open, stat.takes_rewrites),
             false => {
-                self.open_on(open, |_| Some(Through { window: own_window(node), expecting: None }))
+                self.retries.end(thread);
+                // A rollback may give it another edition first.
+                self.open_on(open, |_| {
+                    Some(Through { window: own_window(node), expecting: stat.edition })
+                })
             }
         };
         let this = self.clone();
@@ -137,7 +141,7 @@ impl Opens {
                 let change = mode.truncate.then(|| Change::all(node, Some(handle)));
                 self.coherence.tell_other_nodes(inode, change, move || answer(Ok((handle, flags))));
             }
-            Err(Errno::STALE) if is_whole => {
+            Err(Errno::STALE) => {
                 let may_find_another = stat.links == 0;
                 self.retries.expect(Retry {
                     thread,

@@ -93,7 +93,7 @@ impl Table {
             .retries
             .iter()
             .filter(|it| (it.retry.thread, it.retry.node) == (thread, Some(node)));
-        its.rfind(|pending| !pending.has_looked_up).map(|pending| pending.retry.mode)
+        its.rfind(|it| !it.has_looked_up && it.misses == 0).map(|pending| pending.retry.mode)
     }
 
     fn end(&mut self, thread: u32) -> Option<Retry> {
