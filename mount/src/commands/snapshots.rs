@@ -33,11 +33,14 @@ fn roll_back(Named { mounted, name }: Named, is_confirmed: bool) -> Result {
     if let Some(part) =
         daemon.path_inside(&paths::resolve(&mounted.path)?).filter(|it| it != Path::new(""))
     {
-        let (given, part) = (show(&mounted.path), show(part));
-        note(format_args!(
-            "a rollback reverts the whole store at {top}, not only {given}; to get just that back, \
-             `keelfs clone {top}/.snapshots/{shown}/{part} NEW`"
-        ));
+        let saved =
+            Path::new(&daemon.greeting.mount_point).join(".snapshots").join(&name).join(part);
+        let way = match saved.symlink_metadata() {
+            Ok(_) => format!("; to get just that back, `keelfs clone {} NEW`", show(&saved)),
+            Err(_) => String::new(),
+        };
+        let given = show(&mounted.path);
+        note(format_args!("a rollback reverts the whole store at {top}, not only {given}{way}"));
         if !is_confirmed && io::stdin().is_terminal() && !agrees("Roll back the whole store?")? {
             fail!("nothing was changed");
         }

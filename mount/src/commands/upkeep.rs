@@ -20,7 +20,7 @@ pub fn scrub(path: &Path) -> Result {
     let message = match damage.len() as u64 - dropped {
         0 => quarantine_warning(dropped, &place),
         found => format!(
-            "{place}: found {}; restore or delete what is damaged",
+            "{place}: found {}; restore, overwrite or delete what is damaged",
             count(found, "damaged file")
         ),
     };

@@ -169,6 +169,26 @@ fn a_rollback_by_a_subfolder_says_what_it_does_and_asks_on_a_terminal() {
         let undo = told.stderr.lines().find(|line| line.ends_with("undoes this")).unwrap();
         sh(undo.split('`').nth(1).unwrap()).succeeds();
         store.holds("other", "other");
+
+        store.sh("mkdir new").succeeds();
+        let told = keelfs(["snapshot", "rollback"]).arg(store.at("new")).arg("old").succeeds();
+        assert!(!told.says("reverts the whole store").stderr.contains("clone"), "{told}");
+    });
+}
+
+#[test]
+fn a_file_that_was_rolled_back_is_cached_by_the_kernel_again() {
+    need(&[]).run(|| {
+        let store = TestStore::mounted(&[]);
+        store.put("file", "old");
+        snapshot(&store, "old");
+        store.put("file", "newer");
+        roll_back(&store, "old");
+        let lookups = || {
+            store.holds("file", "old");
+            store.metric(r#"operations_total{operation="lookup"}"#)
+        };
+        assert_eq!(lookups(), lookups());
     });
 }
 
