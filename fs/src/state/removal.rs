@@ -1,6 +1,6 @@
 //! Names that the store takes away by itself, and so must announce.
 
-use keelfs_catalog::{InodeId, Name, Record, VolumeId};
+use keelfs_catalog::{InodeId, Kind, Name, Record, VolumeId};
 
 use super::State;
 use crate::cache_entry::tombstones;
@@ -25,12 +25,18 @@ impl State {
         is_removed
     }
 
-    /// Removes one name of a link, of an empty folder, or of a file that has others.
+    /// Removes one name of clutter, or of a file that has others.
     pub(crate) fn remove_name(&mut self, folder: InodeId, name: Name) {
         let Some(inode) = self.catalog.live().lookup(folder, &name) else { return };
         let time = self.context.clock.now();
         if self.log(Record::Unlink { folder, name: name.clone(), time }).is_ok() {
-            let _has_other_names = self.log(Record::Drop { inode });
+            // The kernel opens a FIFO, a socket or a device by itself, so it may be in use unseen.
+            match self.inode(inode).map(|it| it.kind) {
+                Ok(Kind::File | Kind::Folder | Kind::Symlink) => {
+                    let _has_other_names = self.log(Record::Drop { inode });
+                }
+                _ => self.drop_if_unused(inode),
+            }
             self.outbox.announce(Event::Removed { folder, name });
             self.outbox.announce(Event::AttributesChanged { inode });
         }

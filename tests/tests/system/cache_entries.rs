@@ -196,9 +196,12 @@ fn old_empty_folders_and_dangling_links_go_once_they_pass_their_share() {
 fn fifos_cannot_fill_a_cache() {
     need(&[]).run(|| {
         let store = TestStore::mounted(&["--cache", "2M", "--durability", "async"]);
+        store.sh("mkfifo 0").succeeds();
+        let in_use = store.edit("0");
         store.sh("seq 10000 | xargs mkfifo").succeeds();
         store.put("file", noise(1, MIB));
         assert!(store.at("10000").exists() && !store.at("1").exists());
+        in_use.metadata().unwrap();
     });
 }
 
