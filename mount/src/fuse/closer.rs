@@ -62,7 +62,7 @@ impl Closer {
         rewritten
             .flatten()
             .into_iter()
-            .for_each(|inode| self.router.await_closed_writers(request, inode));
+            .for_each(|inode| self.router.await_closed_writers_but(request, inode, Some(handle)));
     }
 
     pub fn flush(

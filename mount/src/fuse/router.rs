@@ -187,7 +187,10 @@ impl Router {
         loop {
             let edition = stat.edition.unwrap_or_default();
             let (node, Seat { id: seat, window, .. }) = self.routes.with(inode, |file| {
-                let node = self.landing_node(file, edition, retry, retry.inode == inode);
+                let node = match stat.takes_rewrites {
+                    true => self.landing_node(file, edition, retry, retry.inode == inode),
+                    false => file.pick(edition, Some(Class::ReadWrite)),
+                };
                 // A node that shows nothing yet is kept from all others until the open has come.
                 let seat = Seat::new(Class::of(retry.mode), node.window(), node.edition.is_none());
                 node.seats.push(seat);
@@ -267,13 +270,25 @@ impl Router {
 
     /// `close` does not wait for the release, yet that can change what others see.
     pub fn await_closed_writers(&self, request: &Request, inode: InodeId) {
+        self.await_closed_writers_but(request, inode, None);
+    }
+
+    /// The same, for a request through the handle `own`, whose release cannot come before it.
+    pub fn await_closed_writers_but(
+        &self,
+        request: &Request,
+        inode: InodeId,
+        own: Option<FileHandle>,
+    ) {
         let writers = self.routes.peek(inode, |file| {
             let seats =
                 file.nodes().flat_map(|node| &node.seats).filter(|it| it.class != Class::Read);
             seats.filter_map(|seat| seat.handle).collect::<Vec<_>>()
         });
         let is_closed = |it: &HandleId| {
-            self.handles.with_handle(FileHandle(it.0), |open| open.is_closed) == Some(true)
+            let handle = FileHandle(it.0);
+            Some(handle) != own
+                && self.handles.with_handle(handle, |open| open.is_closed) == Some(true)
         };
         let closed: Vec<_> = writers.into_iter().flatten().filter(is_closed).collect();
         if !closed.is_empty() {

@@ -99,6 +99,30 @@ fn locks_hold_among_those_who_open_a_file_after_it_was_rolled_back_under_a_reade
 }
 
 #[test]
+fn a_bind_mounted_file_is_never_locked_twice_after_a_rollback() {
+    need(&[]).run(|| {
+        let store = TestStore::mounted(&[]);
+        store.put("db", "old");
+        snapshot(&store, "old");
+        store.put("db", "newer");
+        let (named, bound) = (store.at("db"), keelfs_tests::folder("container").join("db"));
+        sh(r#"touch "$2"; mount --bind "$1" "$2""#).arg(&named).arg(&bound).succeeds();
+        roll_back(&store, "old");
+        let lock = |path| {
+            let mut command = python("import fcntl, sys; f = open(sys.argv[1], 'r+'); fcntl.lockf(f, fcntl.LOCK_EX | fcntl.LOCK_NB); print(f.read()); input()");
+            command.arg(path);
+            command
+        };
+        for (first, second, why) in [(&named, &bound, "Stale"), (&bound, &named, "BlockingIOError")] {
+            let mut holder = Peer::start(&mut lock(first));
+            holder.says("old");
+            lock(second).fails().says(why);
+            holder.finish();
+        }
+    });
+}
+
+#[test]
 fn a_name_that_is_held_open_stands_for_what_the_snapshot_has() {
     need(&[]).run(|| {
         let store = TestStore::mounted(&[]);

@@ -119,9 +119,11 @@ impl Opens {
         let (thread, inode, is_whole) = (request.pid(), stat.inode, stat.is_whole);
         let open = Placed { thread, inode, node, is_whole, mode };
         let opened = match is_whole {
-            true => self.open_whole(request, open, stat.takes_rewrites),
+            true => self.open_whole(request, open, &stat),
             false => {
-                self.retries.end(thread);
+                if self.retries.end(thread).is_some() {
+                    self.router.leave_abandoned(None);
+                }
                 // A rollback may give it another edition first.
                 self.open_on(open, |_| {
                     Some(Through { window: own_window(node), expecting: stat.edition })
@@ -168,7 +170,7 @@ impl Opens {
         &self,
         request: &Request,
         mut open: Placed,
-        takes_rewrites: bool,
+        stat: &Stat,
     ) -> Result<(FileHandle, FopenFlags)> {
         let Placed { thread, inode, node, mode, .. } = open;
         let arrival = self.retries.arrive(thread, node, mode);
@@ -186,10 +188,19 @@ impl Opens {
             self.arrivals.await_earlier_releases(request);
         }
         let verified = if mode.truncate { Ok(()) } else { self.engine.verify_at_first_open(inode) };
+        // Where no rewrite will part them, all share one node, and with it the kernel's locks.
+        let is_astray = |file: &mut FileNodes| {
+            !(stat.takes_rewrites || self.keeps_fcntl_locks)
+                && file.is_used_elsewhere(node, stat.edition.unwrap_or_default())
+        };
         match arrival {
-            // Where no rewrite will part them, all share one node, and with it the kernel's locks.
+            Arrival::First | Arrival::Unnamed
+                if self.routes.peek(inode, is_astray) == Some(true) =>
+            {
+                Err(Errno::STALE)
+            }
             Arrival::First => {
-                let class = if takes_rewrites { Class::of(mode) } else { Class::ReadWrite };
+                let class = if stat.takes_rewrites { Class::of(mode) } else { Class::ReadWrite };
                 verified.and_then(|()| self.open_at_first_try(open, class))
             }
             Arrival::Landed(landing, first) => {

@@ -270,6 +270,11 @@ impl FileNodes {
         self.nodes.iter().find(|node| node.has_writer())
     }
 
+    /// Whether another node than `id` is in use, and shows `edition`.
+    pub fn is_used_elsewhere(&self, id: INodeNo, edition: Edition) -> bool {
+        self.nodes.iter().any(|node| node.id != id && !node.seats.is_empty() && node.shows(edition))
+    }
+
     /// Whether another node than `id` has a descriptor that may be mapped for writing.
     pub fn is_mappable_elsewhere(&self, id: Option<INodeNo>) -> bool {
         let newest = self.nodes.iter().filter_map(|node| node.edition).max();
