@@ -54,6 +54,8 @@ pub(super) struct Draft {
     pub written: Option<Time>,
     /// When it was emptied, if that has not been published.
     pub emptied: Option<Time>,
+    /// Whether that was by a rewrite which has been shared since, so that it is no one writer's.
+    pub is_joint: bool,
     /// The versions that the engine has leave to publish, oldest first. A publish that has to wait
     /// takes the draft as it is by then, so later edits are added until it is seen.
     pub due: Vec<Version>,

@@ -354,7 +354,8 @@ impl World {
             .get_mut(&key)
             .filter(|it| open.writes() && !open.mode.append && it.is_dirty)
         {
-            draft.may_be_discarded = draft.began.is_some() || is_alone && draft.emptied.is_some();
+            draft.may_be_discarded =
+                draft.began.is_some() || is_alone && draft.emptied.is_some() && !draft.is_joint;
             draft.must_be_discarded = draft.may_be_discarded && draft.due.is_empty();
         }
     }

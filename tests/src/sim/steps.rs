@@ -62,6 +62,7 @@ impl World {
         self.setup.drafted.lock().unwrap().insert(draft.version.bytes.clone());
         (draft.is_dirty, draft.written) = (true, Some(mtime));
         draft.emptied = draft.emptied.max(empties.then_some(mtime));
+        draft.is_joint &= !empties;
         if is_append && key.1.is_none() || is_asked || !draft.due.is_empty() {
             draft.offer();
         }
@@ -112,7 +113,7 @@ impl World {
         }
         let draft = self.drafts.by_key.remove(&key).expect("it was just found");
         assert!(is_changed || !draft.is_dirty && origin == Some(began), "a draft's news was lost");
-        let mut draft = Draft { began: None, is_dirty: is_changed, ..draft };
+        let mut draft = Draft { began: None, is_dirty: is_changed, is_joint: true, ..draft };
         if self.drafts.is_asked((inode, None)) {
             draft.offer();
         }
