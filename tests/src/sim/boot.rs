@@ -14,8 +14,9 @@ use super::model::Model;
 use super::setup::{Setup, Trouble};
 use super::watch::{Edit, Pending, Promise};
 
-/// Far more steps than any wait needs. A write that waits for room gives up after 400 rounds.
-const PATIENCE: usize = 20_000;
+/// More steps than any wait needs. A write that waits for room gives up after 400 rounds of the
+/// collector, which at its slowest pace has one step in 70.
+const PATIENCE: usize = 100_000;
 
 /// What happens inside a call to the engine, kept in order for when it has returned.
 pub(super) enum News {
