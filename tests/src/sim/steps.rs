@@ -114,7 +114,9 @@ impl World {
         let draft = self.drafts.by_key.remove(&key).expect("it was just found");
         assert!(is_changed || !draft.is_dirty && origin == Some(began), "a draft's news was lost");
         let mut draft = Draft { began: None, is_dirty: is_changed, is_joint: true, ..draft };
-        if self.drafts.is_asked((inode, None)) {
+        // A publish of the draft that this one replaces, the clock's too, is served by this one.
+        let was_due = self.drafts.by_key.get(&(inode, None)).is_some_and(|it| !it.due.is_empty());
+        if was_due || self.drafts.is_asked((inode, None)) {
             draft.offer();
         }
         self.drafts.by_key.insert((inode, None), draft);
