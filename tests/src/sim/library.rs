@@ -78,7 +78,9 @@ impl Begun<'_> {
     }
 
     fn get(&self, world: &mut World, key: &str) {
-        let in_base = || self.base.get(key).map(|node| node.version.bytes.clone());
+        // A cache may have evicted a folder of that name since the transaction began.
+        let file = self.base.get(key).filter(|node| node.kind == Kind::File);
+        let in_base = || file.map(|node| node.version.bytes.clone());
         let expected = self.changes.get(key).cloned().unwrap_or_else(in_base);
         match self.transaction.get(key) {
             Ok(found) => assert!(found.as_deref() == expected.as_deref(), "{key} reads wrong"),

@@ -141,6 +141,13 @@ impl World {
         let is_news = self.drafts.of(inode).any(|(_, draft)| !draft.due.is_empty());
         let is_discarded = self.model.unpublished.contains(&inode) && is_unused && !is_news;
         assert!(is_evicted || is_discarded, "the engine removed {path}");
+        // An exchange that waits for a publish may find its other file evicted.
+        if let Some(Pending {
+            ticket, change: Change::Rename { from, to, exchange: true }, ..
+        }) = &self.pending
+        {
+            self.tickets[*ticket].may_fail |= [from, to].iter().any(|it| ***it == *path);
+        }
         self.model.cut(&path);
         self.model.record();
     }
