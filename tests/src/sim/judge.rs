@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use keelfs_fs::engine::{
-    At, Cookie, Engine, InodeId, Kind, Progress, RestoreTo, StoreError, Taken,
+    At, Cookie, Engine, InodeId, Kind, Progress, RestoreTo, StoreError, Taken, Task,
 };
 use keelfs_wal::sim::{Call, SimDisk};
 use keelfs_wal::{BLOCK_BYTES, Disk};
@@ -201,6 +201,8 @@ impl Judge<'_> {
     pub fn look_for_leaks(&mut self, engine: &Engine, disk: &SimDisk) {
         disk.set_capacity(1 << 40);
         self.tally.add("searches for leaks", 1);
+        // No one waits for a release, so its publish in steps, or a discard, may still hold bytes.
+        Task::ALL.repeat(300).into_iter().for_each(|task| engine.step(task));
         self.check_unfinished(engine);
         for snapshot in engine.snapshots() {
             engine.delete_snapshot(&snapshot.name).unwrap();
