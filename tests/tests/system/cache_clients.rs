@@ -165,6 +165,10 @@ fn uv_installs_every_module_of_a_package_while_its_cache_evicts() {
                 .succeeds();
             assert_eq!(names(target.join(format!("p{number}"))).len(), 40);
         }
+        // Whether uv notices a torn package depends on which of its files are left.
+        store.on_mount(&["vacuum"]).succeeds();
+        let count = "for it in archive-v*/*/; do find $it -type f | wc -l; done | sort -u";
+        assert_eq!(store.sh(count).succeeds().stdout, "43\n");
         assert!(store.metric("evictions_total") > 200.0);
     });
 }
