@@ -177,7 +177,9 @@ impl World {
         for _ in 0..self.rng.u8(..if is_free { 12 } else { 4 }) {
             self.tally.add("interruptions", 1);
             let task = Task::ALL[self.rng.usize(..Task::ALL.len())];
+            // The quarantine would wait for a blob that the job is writing.
             let is_running = job == Job::Task(task)
+                || job == Job::Task(Task::Stream) && task == Task::Quarantine
                 || job == Job::Vacuum && matches!(task, Task::Collect | Task::Checkpoint);
             match self.rng.u8(..8) {
                 0..3 if is_free && !is_running => self.engine.step(task),
