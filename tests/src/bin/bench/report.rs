@@ -35,6 +35,8 @@ pub struct Row {
     pub unit: String,
     /// The ratio to the host that keelfs aims at.
     pub goal: Option<f64>,
+    /// Another way to mount keelfs, and the ratio to the host that it aims at.
+    pub variant_goal: Option<(Target, f64)>,
     pub measurements: Vec<Measurement>,
     pub failures: Vec<String>,
 }
@@ -125,6 +127,7 @@ impl Row {
             title: workload.title.to_owned(),
             unit: workload.unit.to_owned(),
             goal: workload.goal,
+            variant_goal: workload.variant.zip(workload.variant_goal),
             measurements: Vec::new(),
             failures: Vec::new(),
         }
@@ -165,11 +168,12 @@ impl Row {
                 or_dash(measurement.close_p99_ms),
             );
         }
-        if let (Some(goal), Some(ratio)) = (self.goal, self.ratio(Target::Keelfs, Target::Host)) {
-            println!(
-                "  the goal of {goal} times the host is {}",
-                if ratio >= goal { "met" } else { "MISSED" }
-            );
+        let goal = self.goal.map(|goal| (Target::Keelfs, goal));
+        for (target, goal) in goal.into_iter().chain(self.variant_goal) {
+            if let Some(ratio) = self.ratio(target, Target::Host) {
+                let verdict = if ratio >= goal { "met" } else { "MISSED" };
+                println!("  the goal of {goal} times the host is {verdict} by {}", target.name());
+            }
         }
         let pairs = [
             (Target::Keelfs, self.best_peer()),

@@ -27,6 +27,8 @@ pub struct Workload {
     pub goal: Option<f64>,
     /// Another way to mount keelfs that is worth showing for this workload.
     pub variant: Option<Target>,
+    /// The ratio to the host that the variant aims at.
+    pub variant_goal: Option<f64>,
     pub keelfs_flags: &'static [&'static str],
     pub run: Run,
 }
@@ -80,7 +82,16 @@ impl Settings {
 
 impl Workload {
     const fn new(name: &'static str, title: &'static str, unit: &'static str, run: Run) -> Self {
-        Self { name, title, unit, goal: None, variant: None, keelfs_flags: &[], run }
+        Self {
+            name,
+            title,
+            unit,
+            goal: None,
+            variant: None,
+            variant_goal: None,
+            keelfs_flags: &[],
+            run,
+        }
     }
 
     const fn goal(self, goal: f64) -> Self {
@@ -89,6 +100,11 @@ impl Workload {
 
     const fn also_on(self, variant: Target) -> Self {
         Self { variant: Some(variant), ..self }
+    }
+
+    const fn variant_goal(self, goal: f64) -> Self {
+        assert!(self.variant.is_some(), "`also_on` must name the variant first");
+        Self { variant_goal: Some(goal), ..self }
     }
 
     /// On keelfs the store is a cache, too large for anything to be evicted.
@@ -101,26 +117,26 @@ pub static ALL: &[Workload] = &[
     Workload::new("durable-4k-1", "durable 4 KiB files, 1 writer", "files/s", |on, settings| {
         small_files::durable(on, settings, BLOCK, 1)
     })
-    .goal(1.3),
+    .goal(1.6),
     Workload::new("durable-4k-16", "durable 4 KiB files, 16 writers", "files/s", |on, settings| {
         small_files::durable(on, settings, BLOCK, 16)
     })
-    .goal(2.5),
+    .goal(3.0),
     Workload::new("durable-2m-8", "durable 2 MiB files, 8 writers", "files/s", |on, settings| {
         settings.warm_memory(on)?;
         small_files::durable(on, settings, 2 * MIB, 8)
     })
-    .goal(1.2),
+    .goal(1.67),
     Workload::new(
         "stream-write",
         "one 512 MiB file in 1 MiB writes, synced at the end",
         "MiB/s",
         large_file::write,
     )
-    .goal(0.6)
+    .goal(0.9)
     .also_on(Target::KeelfsEncrypted),
     Workload::new("stream-read", "one 512 MiB file read cold", "MiB/s", large_file::read_cold)
-        .goal(0.5)
+        .goal(0.8)
         .also_on(Target::KeelfsEncrypted),
     Workload::new("warm-read", "warm 4 KiB random reads", "reads/s", large_file::read_warm)
         .goal(0.9),
@@ -130,7 +146,7 @@ pub static ALL: &[Workload] = &[
         "files/s",
         small_files::read_cold,
     )
-    .goal(0.5),
+    .goal(0.8),
     Workload::new("warm-stat", "warm stat", "calls/s", small_files::stat_warm).goal(0.8),
     Workload::new(
         "overwrite",
@@ -138,31 +154,36 @@ pub static ALL: &[Workload] = &[
         "syncs/s",
         large_file::overwrite,
     )
-    .goal(0.35),
+    .goal(0.45),
     Workload::new("untar", "untar a source tree, then sync the disk", "files/s", real_work::untar)
-        .also_on(Target::KeelfsAsync),
-    Workload::new("git-status", "git status in that tree", "runs/s", real_work::git_status),
+        .goal(0.12)
+        .also_on(Target::KeelfsAsync)
+        .variant_goal(0.25),
+    Workload::new("git-status", "git status in that tree", "runs/s", real_work::git_status)
+        .goal(0.85),
     Workload::new(
         "git-clone",
         "git clone of that tree from the host",
         "files/s",
         real_work::git_clone,
     ),
-    Workload::new("find", "warm find in that tree", "runs/s", real_work::find),
-    Workload::new("grep", "warm grep -r in that tree", "runs/s", real_work::grep),
+    Workload::new("find", "warm find in that tree", "runs/s", real_work::find).goal(0.9),
+    Workload::new("grep", "warm grep -r in that tree", "runs/s", real_work::grep).goal(0.33),
     Workload::new("rm-rf", "rm -rf of that tree", "files/s", real_work::remove),
     Workload::new(
         "sqlite-journal",
         "SQLite, a transaction for each insert, rollback journal",
         "inserts/s",
         |on, settings| real_work::sqlite(on, "delete", 400 / settings.divisor),
-    ),
+    )
+    .goal(0.55),
     Workload::new(
         "sqlite-wal",
         "SQLite, a transaction for each insert, WAL",
         "inserts/s",
         |on, settings| real_work::sqlite(on, "wal", 2000 / settings.divisor),
-    ),
+    )
+    .goal(0.7),
     Workload {
         unit: "files/s",
         ..Workload::cache(
