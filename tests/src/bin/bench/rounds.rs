@@ -77,8 +77,7 @@ fn targets_for(workload: &Workload, options: &Options) -> Vec<Target> {
     if targets.is_empty() {
         targets.extend([Target::Host, Target::Keelfs]);
         targets.extend(workload.variant);
-        targets
-            .extend(Target::PEERS.into_iter().filter(|peer| program::is_installed(&peer.name())));
+        targets.extend(Target::PEERS.into_iter().filter(|peer| program::is_installed(peer.name())));
     }
     if options.other_keelfs.is_some() && !targets.contains(&Target::KeelfsOther) {
         targets.push(Target::KeelfsOther);
