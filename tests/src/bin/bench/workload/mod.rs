@@ -169,6 +169,12 @@ pub static ALL: &[Workload] = &[
     ),
     Workload::new("find", "warm find in that tree", "runs/s", real_work::find).goal(0.9),
     Workload::new("grep", "warm grep -r in that tree", "runs/s", real_work::grep).goal(0.33),
+    Workload::new(
+        "cold-tree",
+        "cold read of that tree in the order of writing, 1 reader",
+        "files/s",
+        real_work::read_cold,
+    ),
     Workload::new("rm-rf", "rm -rf of that tree", "files/s", real_work::remove),
     Workload::new(
         "sqlite-journal",

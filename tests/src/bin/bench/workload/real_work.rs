@@ -17,7 +17,13 @@ pub struct SourceTree {
     source: PathBuf,
     archive: PathBuf,
     most_files: usize,
-    files: OnceLock<usize>,
+    contents: OnceLock<Contents>,
+}
+
+struct Contents {
+    /// Relative to the tree, in the order in which tar writes them.
+    names: Vec<PathBuf>,
+    bytes: u64,
 }
 
 impl SourceTree {
@@ -26,14 +32,18 @@ impl SourceTree {
             source: source.to_owned(),
             archive: folder.join("source.tar"),
             most_files,
-            files: OnceLock::new(),
+            contents: OnceLock::new(),
         }
     }
 
     /// Makes the archive if need be, and returns the number of files in it.
     fn pack(&self) -> Result<usize> {
-        if let Some(&files) = self.files.get() {
-            return Ok(files);
+        Ok(self.contents()?.names.len())
+    }
+
+    fn contents(&self) -> Result<&Contents> {
+        if let Some(contents) = self.contents.get() {
+            return Ok(contents);
         }
         let mut paths = disk::files_below(&self.source)?;
         ensure!(
@@ -42,10 +52,13 @@ impl SourceTree {
             self.source.display()
         );
         paths.truncate(self.most_files);
-        let mut names = Vec::new();
+        let (mut contents, mut names) = (Contents { names: Vec::new(), bytes: 0 }, Vec::new());
         for path in &paths {
-            names.extend(path.strip_prefix(&self.source)?.as_os_str().as_bytes());
+            let name = path.strip_prefix(&self.source)?;
+            names.extend(name.as_os_str().as_bytes());
             names.push(0);
+            contents.names.push(name.to_owned());
+            contents.bytes += fs::metadata(path)?.len();
         }
         let list = self.archive.with_extension("list");
         fs::write(&list, names)?;
@@ -59,7 +72,7 @@ impl SourceTree {
                 .arg(list),
         )?;
         disk::settle(&self.archive)?;
-        Ok(*self.files.get_or_init(|| paths.len()))
+        Ok(self.contents.get_or_init(|| contents))
     }
 
     /// Returns the new tree once all of it is on the disk, on every target alike.
@@ -166,6 +179,22 @@ fn search(on: &Instance, settings: &Settings, name: &str, arguments: &[&str]) ->
         ensure!(found == files, "{name} {arguments:?} named {found} of {files} files");
         Ok(())
     })
+}
+
+/// The names come from the archive, because a listing would warm the tree and has another order.
+pub fn read_cold(on: &mut Instance, settings: &Settings) -> Result<Sample> {
+    let Contents { names, bytes } = settings.source_tree.contents()?;
+    let tree = settings.source_tree.unpack(on)?;
+    on.make_cold()?;
+    let meter = Meter::start(on)?;
+    let mut read = 0;
+    for path in names.iter().map(|name| tree.join(name)) {
+        let file = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        read += file.len() as u64;
+    }
+    let sample = meter.finish(names.len())?;
+    ensure!(read == *bytes, "{} gave {read} of its {bytes} bytes", tree.display());
+    Ok(sample)
 }
 
 pub fn remove(on: &mut Instance, settings: &Settings) -> Result<Sample> {
