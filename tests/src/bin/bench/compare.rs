@@ -47,7 +47,7 @@ pub fn print(saved: &Report, new: &Report) -> Result<bool> {
             let after = change.after.map_or_else(|| "failed".to_owned(), rounded);
             let (target, flag) = (change.target.name(), if change.fell() { "  FELL" } else { "" });
             println!(
-                "{:<20}{target:<17}{:>6} -> {after:>6}{flag}",
+                "{:<23}{target:<17}{:>6} -> {after:>6}{flag}",
                 row.name,
                 rounded(change.before)
             );

@@ -82,7 +82,7 @@ fn run(cli: Cli) -> Result<bool> {
         Some(Command::List) => {
             workload::ALL
                 .iter()
-                .for_each(|workload| println!("{:<20} {}", workload.name, workload.title));
+                .for_each(|workload| println!("{:<22} {}", workload.name, workload.title));
             return Ok(true);
         }
         Some(Command::Compare { saved, new }) => {

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -119,10 +119,7 @@ impl<'a> Instance<'a> {
     fn daemon_command(&self) -> Result<Option<Command>> {
         let mut command = Command::new(match self.target {
             Target::Host => return Ok(None),
-            Target::KeelfsOther => {
-                self.lab.other_keelfs.clone().context("keelfs-other needs --other-keelfs PATH")?
-            }
-            target if target.is_keelfs() => self.lab.keelfs.clone(),
+            target if target.is_keelfs() => self.keelfs_program()?.to_owned(),
             peer => peer.name().into(),
         });
         if self.target.is_keelfs() {
@@ -223,7 +220,9 @@ impl<'a> Instance<'a> {
     /// Runs `keelfs BEFORE MOUNTPOINT AFTER` and returns how long it took.
     pub fn keelfs(&self, before: &[&str], after: &[&str]) -> Result<Duration> {
         let start = Instant::now();
-        program::run(Command::new(&self.lab.keelfs).args(before).arg(&self.root).args(after))?;
+        program::run(
+            Command::new(self.keelfs_program()?).args(before).arg(&self.root).args(after),
+        )?;
         Ok(start.elapsed())
     }
 
@@ -243,6 +242,14 @@ impl<'a> Instance<'a> {
         let log = fs::read_to_string(self.log_file()).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
         lines[lines.len().saturating_sub(10)..].join("\n")
+    }
+
+    fn keelfs_program(&self) -> Result<&Path> {
+        if self.target == Target::KeelfsOther {
+            self.lab.other_keelfs.as_deref().context("keelfs-other needs --other-keelfs PATH")
+        } else {
+            Ok(&self.lab.keelfs)
+        }
     }
 
     fn log_file(&self) -> PathBuf {

@@ -5,6 +5,7 @@ mod large_file;
 mod meter;
 mod real_work;
 mod small_files;
+mod sqlite;
 
 use std::io::Write;
 use std::path::Path;
@@ -15,6 +16,7 @@ use anyhow::Result;
 use self::kv_cache::Style;
 use self::meter::Meter;
 use self::real_work::SourceTree;
+use self::sqlite::Mode;
 use crate::files::{BLOCK, MIB};
 use crate::target::{Instance, Target};
 use crate::{disk, threads};
@@ -180,16 +182,25 @@ pub static ALL: &[Workload] = &[
         "sqlite-journal",
         "SQLite, a transaction for each insert, rollback journal",
         "inserts/s",
-        |on, settings| real_work::sqlite(on, "delete", 400 / settings.divisor),
+        |on, settings| sqlite::in_root(on, settings, Mode::Journal),
     )
     .goal(0.55),
     Workload::new(
         "sqlite-wal",
         "SQLite, a transaction for each insert, WAL",
         "inserts/s",
-        |on, settings| real_work::sqlite(on, "wal", 2000 / settings.divisor),
+        |on, settings| sqlite::in_root(on, settings, Mode::Wal),
     )
     .goal(0.7),
+    Workload::new(
+        "sqlite-bucket-journal",
+        "SQLite in a bucket, rollback journal",
+        "inserts/s",
+        |on, settings| sqlite::in_bucket(on, settings, Mode::Journal),
+    ),
+    Workload::new("sqlite-bucket-wal", "SQLite in a bucket, WAL", "inserts/s", |on, settings| {
+        sqlite::in_bucket(on, settings, Mode::Wal)
+    }),
     Workload {
         unit: "files/s",
         ..Workload::cache(

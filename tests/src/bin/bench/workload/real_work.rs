@@ -204,24 +204,3 @@ pub fn remove(on: &mut Instance, settings: &Settings) -> Result<Sample> {
     program::run(Command::new("rm").arg("-rf").arg(tree))?;
     meter.finish(files)
 }
-
-pub fn sqlite(on: &mut Instance, journal_mode: &str, inserts: usize) -> Result<Sample> {
-    let script = tempfile::NamedTempFile::new()?;
-    let set_up = format!(
-        "pragma journal_mode = {journal_mode}; pragma synchronous = full; create table t(value);\n"
-    );
-    fs::write(
-        &script,
-        set_up
-            + &"insert into t values (randomblob(200));\n".repeat(inserts)
-            + "select count(*) from t;",
-    )?;
-    let meter = Meter::start(on)?;
-    let output = program::run(
-        Command::new("sqlite3").arg("-bail").arg(on.root.join("bench.db")).stdin(script.reopen()?),
-    )?;
-    let sample = meter.finish(inserts)?;
-    let rows: usize = output.lines().last().context("sqlite3 printed nothing")?.parse()?;
-    ensure!(output.starts_with(journal_mode) && rows == inserts, "sqlite3 answered {output:?}");
-    Ok(sample)
-}
