@@ -178,6 +178,7 @@ impl Row {
         let pairs = [
             (Target::Keelfs, self.best_peer()),
             (Target::KeelfsEncrypted, Some(Target::Gocryptfs)),
+            (Target::Keelfs, Some(Target::KeelfsNoPoll)),
             (Target::Keelfs, Some(Target::KeelfsOther)),
         ];
         for (target, other) in

@@ -24,6 +24,7 @@ pub enum Target {
     Keelfs,
     KeelfsEncrypted,
     KeelfsAsync,
+    KeelfsNoPoll,
     /// The program given with --other-keelfs
     KeelfsOther,
     Bindfs,
@@ -131,6 +132,7 @@ impl<'a> Instance<'a> {
                 command.arg("--key-file").arg(self.key_file()).arg(&self.backing)
             }
             Target::KeelfsAsync => command.args(["--durability", "async"]).arg(&self.backing),
+            Target::KeelfsNoPoll => command.arg("--no-poll").arg(&self.backing),
             Target::Bindfs => command
                 .args(["-f", "--no-allow-other", "-o", "big_writes,kernel_cache"])
                 .arg(&self.backing),

@@ -1,5 +1,6 @@
 //! The table of workloads. Each gets a new, empty filesystem, prepares it off the clock, and returns a rate.
 
+mod build;
 mod kv_cache;
 mod large_file;
 mod meter;
@@ -7,6 +8,7 @@ mod real_work;
 mod small_files;
 mod sqlite;
 
+use std::fs::File;
 use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
@@ -80,6 +82,12 @@ impl Settings {
         let (mut scratch, piece) = (tempfile::tempfile_in(&on.backing)?, vec![1; MIB]);
         Ok((0..1536 / self.divisor).try_for_each(|_| scratch.write_all(&piece))?)
     }
+}
+
+fn make_durable(on: &Instance, tree: &Path) -> Result<()> {
+    // syncfs does not reach a FUSE daemon, but fsync of a folder does.
+    File::open(tree)?.sync_all()?;
+    Ok(disk::settle(&on.backing)?)
 }
 
 impl Workload {
@@ -178,6 +186,8 @@ pub static ALL: &[Workload] = &[
         real_work::read_cold,
     ),
     Workload::new("rm-rf", "rm -rf of that tree", "files/s", real_work::remove),
+    Workload::new("build", "parallel C build, two jobs to a core", "sources/s", build::make)
+        .also_on(Target::KeelfsNoPoll),
     Workload::new(
         "sqlite-journal",
         "SQLite, a transaction for each insert, rollback journal",

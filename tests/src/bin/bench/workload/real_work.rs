@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Meter, Sample, Settings};
+use super::{Meter, Sample, Settings, make_durable};
 use crate::target::Instance;
 use crate::{disk, program};
 
@@ -102,12 +102,6 @@ impl SourceTree {
         }
         Ok(repository)
     }
-}
-
-fn make_durable(on: &Instance, tree: &Path) -> Result<()> {
-    // syncfs does not reach a FUSE daemon, but fsync of a folder does.
-    fs::File::open(tree)?.sync_all()?;
-    Ok(disk::settle(&on.backing)?)
 }
 
 fn git(folder: &Path, arguments: &[&str]) -> Result<String> {
