@@ -152,13 +152,13 @@ impl Row {
     pub fn print(&self) {
         println!("\n{}: {}", self.name, self.title);
         println!(
-            "  {:<17}{:>12}{:>8}{:>9}{:>13}{:>15}{:>9}",
+            "  {:<17}{:>14}{:>8}{:>9}{:>13}{:>15}{:>9}",
             "", self.unit, "spread", "to host", "CPU µs each", "close p50 ms", "p99 ms"
         );
         let or_dash = |value: Option<f64>| value.map_or_else(|| "-".to_owned(), rounded);
         for measurement in &self.measurements {
             println!(
-                "  {:<17}{:>12}{:>7.0}%{:>9}{:>13}{:>15}{:>9}",
+                "  {:<17}{:>14}{:>7.0}%{:>9}{:>13}{:>15}{:>9}",
                 measurement.target.name(),
                 rounded(measurement.median),
                 measurement.spread * 100.0,

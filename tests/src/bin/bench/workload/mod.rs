@@ -4,13 +4,15 @@ mod build;
 mod kv_cache;
 mod large_file;
 mod meter;
+mod pgbench;
+mod postgres;
 mod real_work;
 mod small_files;
 mod sqlite;
 
 use std::fs::File;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -53,13 +55,16 @@ pub struct Settings {
     /// What a workload of fixed size divides that size by.
     divisor: usize,
     source_tree: SourceTree,
+    /// For what a workload keeps off the target.
+    host_folder: PathBuf,
 }
 
 impl Settings {
     pub fn new(quick: bool, source_tree: &Path, folder: &Path) -> Self {
         let (time, divisor) =
             if quick { (Duration::from_millis(500), 4) } else { (Duration::from_secs(2), 1) };
-        Self { time, divisor, source_tree: SourceTree::new(source_tree, folder, 5000 / divisor) }
+        let source_tree = SourceTree::new(source_tree, folder, 5000 / divisor);
+        Self { time, divisor, source_tree, host_folder: folder.to_owned() }
     }
 
     /// Runs `pass` once off the clock, and then for the set time. Each pass does so many `units` of work.
@@ -211,6 +216,15 @@ pub static ALL: &[Workload] = &[
     Workload::new("sqlite-bucket-wal", "SQLite in a bucket, WAL", "inserts/s", |on, settings| {
         sqlite::in_bucket(on, settings, Mode::Wal)
     }),
+    Workload {
+        keelfs_flags: &["--on-damage", "keep"],
+        ..Workload::new(
+            "pgbench",
+            "PostgreSQL, pgbench's TPC-B, 4 clients",
+            "transactions/s",
+            pgbench::transact,
+        )
+    },
     Workload {
         unit: "files/s",
         ..Workload::cache(
