@@ -25,7 +25,7 @@ pub fn draw(report: &Report) -> String {
     let length = |ratio: f64| ratio.min(largest) / largest * BARS_WIDTH;
     let bottom = TOP + rows.len() as f64 * ROW_HEIGHT;
     let host = LABELS_WIDTH + length(1.0);
-    let method = format!("{}; medians of {} round(s)", report.machine, report.rounds);
+    let method = format!("{}; medians of {} round(s)", report.place(), report.rounds);
 
     let mut parts = vec![
         format!(
@@ -45,7 +45,7 @@ pub fn draw(report: &Report) -> String {
             r##"fill="#666""##,
             &if report.quick { method + "; quick sizes" } else { method },
         ),
-        text(host, TOP - 12.0, r#"text-anchor="middle""#, &report.machine.filesystem),
+        text(host, TOP - 12.0, r#"text-anchor="middle""#, report.host_filesystem()),
         format!(
             r##"<path d="M{host:.1} {}V{bottom}" stroke="#999" stroke-dasharray="3 3"/>"##,
             TOP - 6.0

@@ -38,6 +38,12 @@ fn changes(saved: &Row, new: &Row) -> Vec<Change> {
 /// Returns whether no ratio fell.
 pub fn print(saved: &Report, new: &Report) -> Result<bool> {
     ensure!(saved.quick == new.quick, "a quick run cannot be compared with a full one");
+    ensure!(
+        saved.loop_images == new.loop_images,
+        "the runs differ in their use of loop images: one is from {}, the other from {}",
+        saved.place(),
+        new.place()
+    );
     let (mut compared, mut fallen) = (0, 0);
     for row in &new.rows {
         let Some(saved_row) = saved.rows.iter().find(|saved| saved.name == row.name) else {

@@ -44,10 +44,15 @@ pub fn evict(folder: &Path) -> io::Result<()> {
     settle(folder)?;
     for path in files_below(folder)? {
         if let Some(file) = unless_gone(File::open(path))? {
-            posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+            drop_pages(&file)?;
         }
     }
     Ok(())
+}
+
+/// Dirty pages stay.
+pub fn drop_pages(file: &File) -> io::Result<()> {
+    Ok(posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?)
 }
 
 /// A daemon may delete its files while they are being counted.

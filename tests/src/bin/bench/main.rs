@@ -7,6 +7,7 @@ mod chart;
 mod compare;
 mod disk;
 mod files;
+mod image;
 mod isolation;
 mod program;
 mod report;
@@ -20,7 +21,7 @@ mod workload;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
 
 use crate::report::Report;
@@ -92,7 +93,10 @@ fn run(cli: Cli) -> Result<bool> {
             print!("{}", chart::draw(&Report::load(saved)?));
             return Ok(true);
         }
-        Some(Command::Scale(options)) => Some(options),
+        Some(Command::Scale(options)) => {
+            ensure!(!cli.rounds.loop_images, "`bench scale` does not run on loop images");
+            Some(options)
+        }
         None => None,
     };
     let default_folder = isolation::workspace().join("target/bench");
@@ -106,6 +110,7 @@ fn run(cli: Cli) -> Result<bool> {
         keelfs: inside.keelfs,
         other_keelfs: cli.rounds.other_keelfs.clone(),
         mount_flags: cli.mount_flag,
+        loop_images: cli.rounds.loop_images,
     };
     match scale {
         Some(options) => scale::run(&lab, options, cli.quick, &out),

@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+use crate::image::{Format, Image};
 use crate::program;
 use crate::statistics::{self, rounded};
 use crate::target::Target;
@@ -15,6 +16,8 @@ use crate::workload::{Sample, Workload};
 #[derive(Serialize, Deserialize)]
 pub struct Report {
     pub machine: Machine,
+    /// Absent if the run was on the host's own filesystem.
+    pub loop_images: Option<LoopImages>,
     pub quick: bool,
     pub rounds: usize,
     pub rows: Vec<Row>,
@@ -26,6 +29,13 @@ pub struct Machine {
     pub cores: usize,
     pub kernel: String,
     pub filesystem: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum LoopImages {
+    DirectIo,
+    BufferedIo,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -63,13 +73,37 @@ impl Report {
             .with_context(|| format!("{} is not a saved run", path.display()))
     }
 
+    /// The machine, and the loop images if there were any.
+    pub fn place(&self) -> String {
+        let images = match self.loop_images {
+            None => "",
+            Some(LoopImages::DirectIo) => "; on loop images with direct I/O",
+            Some(LoopImages::BufferedIo) => "; on loop images without direct I/O",
+        };
+        format!("{}{images}", self.machine)
+    }
+
+    /// The filesystem that the ratios are to.
+    pub fn host_filesystem(&self) -> &str {
+        if self.loop_images.is_some() { Format::Ext4.name() } else { &self.machine.filesystem }
+    }
+
     pub fn print_heading(&self) {
         println!(
             "{}; {} round(s){}",
-            self.machine,
+            self.place(),
             self.rounds,
             if self.quick { ", quick sizes" } else { "" }
         );
+    }
+}
+
+impl LoopImages {
+    /// Tries an image in `folder`, so that a machine that cannot mount one fails before the first row.
+    pub fn describe(folder: &Path) -> Result<Self> {
+        let folder = tempfile::tempdir_in(folder)?;
+        let image = Image::new(folder.path(), Format::Ext4)?;
+        Ok(if image.direct_io { Self::DirectIo } else { Self::BufferedIo })
     }
 }
 
@@ -145,7 +179,7 @@ impl Row {
         let peers = self
             .measurements
             .iter()
-            .filter(|measurement| Target::PEERS.contains(&measurement.target));
+            .filter(|measurement| Target::FUSE_PEERS.contains(&measurement.target));
         Some(peers.max_by(|a, b| a.median.total_cmp(&b.median))?.target)
     }
 
@@ -177,6 +211,7 @@ impl Row {
         }
         let pairs = [
             (Target::Keelfs, self.best_peer()),
+            (Target::Keelfs, Some(Target::Btrfs)),
             (Target::KeelfsEncrypted, Some(Target::Gocryptfs)),
             (Target::Keelfs, Some(Target::KeelfsNoPoll)),
             (Target::Keelfs, Some(Target::KeelfsOther)),

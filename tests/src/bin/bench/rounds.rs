@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
-use crate::report::{Machine, Measurement, Report, Row};
+use crate::report::{LoopImages, Machine, Measurement, Report, Row};
 use crate::target::{Instance, Lab, Target};
 use crate::workload::{self, Sample, Settings, Workload};
 use crate::{chart, compare, disk, program};
@@ -18,6 +18,9 @@ pub struct Options {
     /// The filesystems to run on [default: the host, keelfs, and the peers that are installed]
     #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
     targets: Vec<Target>,
+    /// Put each filesystem on a new loop image, with ext4 as the host, and add btrfs to the default targets; needs root
+    #[arg(long)]
+    pub loop_images: bool,
     /// How often each workload runs on each target [default: 5, or 1 with --quick]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
@@ -35,13 +38,18 @@ pub struct Options {
 /// Returns whether every run finished and no ratio fell.
 pub fn run(lab: &Lab, options: &Options, quick: bool, out: &Path) -> Result<bool> {
     let workloads = select(&options.only)?;
+    ensure!(
+        options.loop_images || !options.targets.contains(&Target::Btrfs),
+        "btrfs needs --loop-images, which puts the other targets on loop images too"
+    );
     let saved = options.compare.as_deref().map(Report::load).transpose()?;
     let rounds = options.rounds.unwrap_or(if quick { 1 } else { 5 }).into();
     let settings = Settings::new(quick, &options.source_tree, &lab.folder);
-    let mut report =
-        Report { machine: Machine::describe(&lab.folder)?, quick, rounds, rows: Vec::new() };
+    let machine = Machine::describe(&lab.folder)?;
+    let loop_images = lab.loop_images.then(|| LoopImages::describe(&lab.folder)).transpose()?;
+    let mut report = Report { machine, loop_images, quick, rounds, rows: Vec::new() };
     report.print_heading();
-    for peer in Target::PEERS.map(Target::name) {
+    for peer in Target::FUSE_PEERS.map(Target::name) {
         if options.targets.is_empty() && !program::is_installed(&peer) {
             println!("{peer} is not installed and is left out");
         }
@@ -77,7 +85,10 @@ fn targets_for(workload: &Workload, options: &Options) -> Vec<Target> {
     if targets.is_empty() {
         targets.extend([Target::Host, Target::Keelfs]);
         targets.extend(workload.variant);
-        targets.extend(Target::PEERS.into_iter().filter(|peer| program::is_installed(peer.name())));
+        targets.extend(options.loop_images.then_some(Target::Btrfs));
+        targets.extend(
+            Target::FUSE_PEERS.into_iter().filter(|peer| program::is_installed(peer.name())),
+        );
     }
     if options.other_keelfs.is_some() && !targets.contains(&Target::KeelfsOther) {
         targets.push(Target::KeelfsOther);

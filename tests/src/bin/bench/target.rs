@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use crate::files::MIB;
+use crate::image::{Format, Image};
 use crate::{disk, program};
 
 const DAEMON_TIMEOUT: Duration = Duration::from_secs(900);
@@ -30,17 +31,23 @@ pub enum Target {
     Bindfs,
     Gocryptfs,
     Juicefs,
+    /// Only with --loop-images
+    Btrfs,
 }
 
 impl Target {
-    pub const PEERS: [Self; 3] = [Self::Bindfs, Self::Gocryptfs, Self::Juicefs];
+    pub const FUSE_PEERS: [Self; 3] = [Self::Bindfs, Self::Gocryptfs, Self::Juicefs];
 
     pub fn name(self) -> String {
         self.to_possible_value().expect("no target is hidden").get_name().to_owned()
     }
 
     pub fn is_keelfs(self) -> bool {
-        self != Self::Host && !Self::PEERS.contains(&self)
+        self.has_daemon() && !Self::FUSE_PEERS.contains(&self)
+    }
+
+    fn has_daemon(self) -> bool {
+        !matches!(self, Self::Host | Self::Btrfs)
     }
 
     pub fn close_is_durable(self) -> bool {
@@ -54,6 +61,8 @@ pub struct Lab {
     pub keelfs: PathBuf,
     pub other_keelfs: Option<PathBuf>,
     pub mount_flags: Vec<String>,
+    /// Whether each instance lies on a loop image of its own.
+    pub loop_images: bool,
 }
 
 /// One new, empty filesystem. Dropping it removes all its files, unless it was retired.
@@ -67,18 +76,21 @@ pub struct Instance<'a> {
     pub flags: Vec<String>,
     lab: &'a Lab,
     daemon: Option<Child>,
+    /// Mounted inside `folder`, and so dropped before it.
+    image: Option<Image>,
     folder: TempDir,
 }
 
 impl<'a> Instance<'a> {
     pub fn unmounted(lab: &'a Lab, target: Target, flags: &[&str]) -> Result<Self> {
         let folder = tempfile::tempdir_in(&lab.folder)?;
-        let backing = folder.path().join("backing");
-        let root =
-            if target == Target::Host { backing.clone() } else { folder.path().join("mount") };
+        let format = if target == Target::Btrfs { Format::Btrfs } else { Format::Ext4 };
+        let image = lab.loop_images.then(|| Image::new(folder.path(), format)).transpose()?;
+        let backing = image.as_ref().map_or(folder.path(), |image| &image.root).join("backing");
+        let root = if target.has_daemon() { folder.path().join("mount") } else { backing.clone() };
         fs::create_dir_all(&root)?;
         let flags = flags.iter().map(ToString::to_string).collect();
-        let instance = Self { target, root, backing, flags, lab, daemon: None, folder };
+        let instance = Self { target, root, backing, flags, lab, daemon: None, image, folder };
         instance.format()?;
         Ok(instance)
     }
@@ -116,10 +128,10 @@ impl<'a> Instance<'a> {
         Ok(())
     }
 
-    /// The command that serves this filesystem in the foreground. The host needs none.
+    /// The command that serves this filesystem in the foreground. The kernel's own need none.
     fn daemon_command(&self) -> Result<Option<Command>> {
         let mut command = Command::new(match self.target {
-            Target::Host => return Ok(None),
+            Target::Host | Target::Btrfs => return Ok(None),
             target if target.is_keelfs() => self.keelfs_program()?.to_owned(),
             peer => peer.name().into(),
         });
@@ -142,7 +154,9 @@ impl<'a> Instance<'a> {
             Target::Juicefs => command
                 .args(["mount", "--no-agent", "--no-usage-report", "--cache-size", "0"])
                 .arg(self.juicefs_metadata()),
-            Target::Host | Target::Keelfs | Target::KeelfsOther => command.arg(&self.backing),
+            Target::Host | Target::Btrfs | Target::Keelfs | Target::KeelfsOther => {
+                command.arg(&self.backing)
+            }
         };
         command.arg(&self.root);
         Ok(Some(command))
@@ -201,8 +215,12 @@ impl<'a> Instance<'a> {
 
     /// Unmounts, and frees the space of large files but no inode. ext4 without a journal steps over
     /// each inode that was freed in the last minute, which would halve its rate in the next round.
+    /// A loop image goes as a whole.
     pub fn retire(mut self) -> Result<()> {
         self.unmount()?;
+        if let Some(image) = &self.image {
+            return image.unmount();
+        }
         for path in disk::files_below(&self.backing)? {
             if fs::metadata(&path)?.len() >= MIB as u64 {
                 File::create(path)?;
@@ -215,8 +233,13 @@ impl<'a> Instance<'a> {
     /// Leaves none of the files' bytes in memory. Eviction comes last, because mounting keelfs reads them all.
     pub fn make_cold(&mut self) -> Result<()> {
         self.unmount()?;
+        self.image.iter().try_for_each(Image::remount)?;
         self.mount()?;
-        Ok(disk::evict(&self.backing)?)
+        // After a remount the others have nothing to drop, and the walk would warm their inodes.
+        if self.image.is_none() || self.target.is_keelfs() {
+            disk::evict(&self.backing)?;
+        }
+        self.image.iter().try_for_each(Image::evict)
     }
 
     /// Runs `keelfs BEFORE MOUNTPOINT AFTER` and returns how long it took.
