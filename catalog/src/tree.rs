@@ -174,6 +174,19 @@ impl Tree {
         entries.map(|(link, entry)| (link.cookie, entry))
     }
 
+    pub(crate) fn entries_backwards(
+        &self,
+        folder: InodeId,
+        before: Cookie,
+    ) -> impl Iterator<Item = (Cookie, &Entry)> {
+        let last_before = move |cookie: Cookie| {
+            let most = Link { folder, cookie: Cookie(cookie.0.checked_sub(1)?) };
+            let (link, entry) = self.entries.floor(&most).filter(|(at, _)| at.folder == folder)?;
+            Some((link.cookie, entry))
+        };
+        std::iter::successors(last_before(before), move |(cookie, _)| last_before(*cookie))
+    }
+
     fn links(&self, id: InodeId) -> impl Iterator<Item = Link> {
         let inode = self.inode(id);
         let first = inode.filter(|inode| inode.folder().is_some()).map(|inode| inode.link);

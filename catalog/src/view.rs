@@ -131,6 +131,23 @@ impl View {
             .chain(entries.map(|(cookie, entry)| (cookie, &entry.name, entry.inode)))
     }
 
+    /// The folder's names that come before `before`, the last first.
+    pub fn list_backwards(
+        &self,
+        folder: InodeId,
+        before: Cookie,
+    ) -> impl Iterator<Item = (Cookie, &Name, InodeId)> {
+        let tree = self.tree(folder).into_iter();
+        let entries = tree.flat_map(move |tree| tree.entries_backwards(folder, before));
+        let buckets = std::iter::once_with(move || {
+            let buckets = self.list(folder, Cookie(0));
+            Vec::from_iter(buckets.take_while(|(cookie, ..)| *cookie < before.min(Cookie::FIRST)))
+        });
+        entries
+            .map(|(cookie, entry)| (cookie, &entry.name, entry.inode))
+            .chain(buckets.flat_map(|buckets| buckets.into_iter().rev()))
+    }
+
     /// An inode's first name, with its folder. The top folder and nameless inodes have none, and
     /// nothing in the hidden volume has one that users could reach.
     pub fn name(&self, id: InodeId) -> Option<(InodeId, &Name)> {

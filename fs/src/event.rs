@@ -14,6 +14,9 @@ pub enum Event {
     AttributesChanged { inode: InodeId },
     /// The engine itself took a name away: by eviction, for damage, or with a discarded draft.
     Removed { folder: InodeId, name: Name },
+    /// The engine itself removed a folder with all in it, though someone may be inside. A bucket's
+    /// top stands for all of its folders.
+    FolderRemoved { folder: InodeId },
     /// A command made or deleted this name, or changed what it stands for.
     Replaced { folder: InodeId, name: Name },
     /// Any name or inode outside the cache buckets may have changed.

@@ -178,6 +178,7 @@ impl Engine {
                 );
             }
             state.log(Record::DeleteBucket { volume, time: self.context.clock.now() })?;
+            state.outbox.announce(Event::FolderRemoved { folder: volume.root() });
             state
                 .outbox
                 .announce(Event::Replaced { folder: InodeId::ROOT, name: Name::new(name)? });

@@ -52,6 +52,11 @@ impl Engine {
         self.listeners.write().push(Box::new(listener));
     }
 
+    /// Has each thread call `announce` before it waits for the disk. Only the first call counts.
+    pub fn call_before_waits(&self, announce: fn()) {
+        self.folder.watch.before_waits.get_or_init(|| announce);
+    }
+
     /// Runs a change under the lock, and answers when the [`Wait`] that it returns says so.
     pub(crate) fn change<T: Send + 'static>(
         &self,
@@ -76,6 +81,7 @@ impl Engine {
         let (sender, receiver) = mpsc::sync_channel(1);
         call(Box::new(move |result| drop(sender.send(result))));
         if !self.options().manual {
+            self.folder.watch.announce_wait();
             return receiver.recv().unwrap_or(Err(Errno::IO));
         }
         // No task runs once the answer is there: the caller may be in the middle of a later one.

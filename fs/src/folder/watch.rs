@@ -1,30 +1,37 @@
 //! Timing the calls to the disk, so that a store can say that it has stopped answering.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use keelfs_wal::{Access, Disk, DiskFile, Space};
 use parking_lot::Mutex;
 
-/// When each call that has not returned began, oldest first.
 #[derive(Default)]
-pub(crate) struct Watch(Mutex<Vec<Instant>>);
+pub(crate) struct Watch {
+    /// When each call that has not returned began, oldest first.
+    calls: Mutex<Vec<Instant>>,
+    pub(crate) before_waits: OnceLock<fn()>,
+}
 
 impl Watch {
     /// How long the oldest call that has not returned has taken so far.
     pub(crate) fn longest_wait(&self) -> Duration {
-        self.0.lock().first().map_or(Duration::ZERO, Instant::elapsed)
+        self.calls.lock().first().map_or(Duration::ZERO, Instant::elapsed)
+    }
+
+    pub(crate) fn announce_wait(&self) {
+        self.before_waits.get().inspect(|announce| announce());
     }
 
     fn during<T>(&self, call: impl FnOnce() -> T) -> T {
         let began = {
-            let (mut calls, now) = (self.0.lock(), Instant::now());
+            let (mut calls, now) = (self.calls.lock(), Instant::now());
             calls.push(now);
             now
         };
         let result = call();
-        let mut calls = self.0.lock();
+        let mut calls = self.calls.lock();
         let at = calls.partition_point(|other| *other < began);
         calls.remove(at);
         result
@@ -37,6 +44,7 @@ pub(super) struct Watched<T: ?Sized>(pub(super) Arc<T>, pub(super) Arc<Watch>);
 macro_rules! timed {
     ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
         fn $name(&self, $($argument: $type),*) -> $result {
+            self.1.announce_wait();
             self.1.during(|| self.0.$name($($argument),*))
         }
     )*};
@@ -48,6 +56,11 @@ impl Disk for Watched<dyn Disk> {
         Ok(Arc::new(Watched(file, self.1.clone())))
     }
 
+    /// Every write asks this, and the host answers from memory.
+    fn space(&self) -> io::Result<Space> {
+        self.1.during(|| self.0.space())
+    }
+
     timed! {
         fn list(folder: &str) -> io::Result<Vec<String>>;
         fn file_len(path: &str) -> io::Result<u64>;
@@ -57,7 +70,6 @@ impl Disk for Watched<dyn Disk> {
         fn rename(from: &str, to: &str) -> io::Result<()>;
         fn link(from: &str, to: &str) -> io::Result<()>;
         fn sync_folder(folder: &str) -> io::Result<()>;
-        fn space() -> io::Result<Space>;
         fn random(bytes: &mut [u8]) -> ();
     }
 }

@@ -46,12 +46,18 @@ impl State {
     pub(crate) fn remove_entries(&mut self, tops: &[InodeId]) {
         let (live, time) = (self.catalog.live(), self.context.clock.now());
         let names = tops.iter().filter_map(|top| live.name(*top));
-        let events: Vec<_> =
+        let mut events: Vec<_> =
             names.map(|(folder, name)| Event::Removed { folder, name: name.clone() }).collect();
         for record in tombstones(live, tops, time, |id| self.files.is_in_use(id)) {
             if let Record::Evict { inode } = record {
                 self.inodes.note_removed(inode);
                 self.context.metrics.evictions.inc();
+            }
+            if let Record::Drop { inode } = record
+                && self.inodes.is_looked_up(inode)
+                && self.inode(inode).is_ok_and(|it| it.kind == Kind::Folder)
+            {
+                events.push(Event::FolderRemoved { folder: inode });
             }
             if let Err(refusal) = self.log(record) {
                 return self

@@ -73,6 +73,9 @@ pub struct MountFlags {
     /// Do not use O_DIRECT on the store
     #[arg(long)]
     pub buffered_io: bool,
+    /// Sleep between requests even while a core is free: slower for a program that works alone
+    #[arg(long)]
+    pub no_poll: bool,
     /// Serve Prometheus metrics over HTTP. A port alone means 127.0.0.1
     #[arg(long, value_name = "ADDRESS", value_parser = values::address)]
     pub metrics_listen: Option<SocketAddr>,

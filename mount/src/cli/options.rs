@@ -132,6 +132,7 @@ impl MountRequest {
             "key-file" => flags.key_file = Some(given()?.into()),
             "feed-size" => flags.feed_size = Some(values::size(&text()?)?),
             "buffered-io" => flags.buffered_io = switch()?,
+            "no-poll" => flags.no_poll = switch()?,
             "metrics-listen" => flags.metrics_listen = Some(values::address(&text()?)?),
             "log-file" => flags.log_file = Some(given()?.into()),
             "create" => self.create = switch()?,

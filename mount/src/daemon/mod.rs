@@ -28,7 +28,7 @@ use crate::cli::options::MountRequest;
 use crate::control::address::Address;
 use crate::control::server;
 use crate::failure::{Context, Result};
-use crate::fuse::{self, Adapter};
+use crate::fuse::{self, Adapter, Crew, Polling};
 use crate::host::kernel_mount::KernelMount;
 use crate::host::{paths, start_thread};
 use crate::key_file::{self, Key};
@@ -126,7 +126,7 @@ fn open_and_serve(
             None => log_file::write_to_usual_place(store, mount_point, key.is_some()),
         };
         let mount = early_mount.map_or_else(attach, Ok)?;
-        start_session(&mount, &engine, log_file, daemon)?;
+        start_session(&mount, &engine, !request.flags.no_poll, log_file, daemon)?;
         if let Some(listener) = metrics {
             let engine = engine.clone();
             metrics_http::serve(listener, move || exposition::metrics(&engine))?;
@@ -159,14 +159,18 @@ fn listen_for_store(store: &Path, daemon: &Arc<Daemon>) -> Result {
 fn start_session(
     mount: &KernelMount,
     engine: &Engine,
+    polls: bool,
     log_file: Option<PathBuf>,
     daemon: &Arc<Daemon>,
 ) -> Result {
     engine.subscribe(allocator::trim_when_idle());
-    let adapter = Adapter::new(engine.clone());
+    let threads = fuse::request_threads();
+    let crew = Crew::start(mount.connection()?, threads, polls.then(Polling::new).flatten())
+        .context(|| "cannot start the request threads")?;
+    let adapter = Adapter::new(engine.clone(), crew);
     let kernel = adapter.kernel();
     let mut config = Config::default();
-    config.n_threads = Some(fuse::request_threads());
+    config.n_threads = Some(threads);
     config.mount_options = vec![MountOption::DefaultPermissions];
     // The kernel keeps other users out unless the mount has allow_other; fuser need not as well.
     let session = Session::from_fd(adapter, mount.connection()?, SessionACL::All, config)

@@ -8,6 +8,7 @@ use keelfs_fs::engine::{Engine, Event};
 use crate::fuse::closer::Closer;
 use crate::fuse::coherence::Coherence;
 use crate::fuse::common::Common;
+use crate::fuse::crew::{Crew, expect_a_wait};
 use crate::fuse::kernel::Kernel;
 use crate::fuse::killed::KilledCallers;
 use crate::fuse::locks::{Locks, should_keep_fcntl_locks};
@@ -29,6 +30,8 @@ pub struct Adapter {
     kernel: Kernel,
     waits: Arc<Waits>,
     pub(super) keeps_fcntl_locks: bool,
+    pub(super) lists_without_handles: bool,
+    pub(super) crew: Arc<Crew>,
     pub(super) arrivals: Arc<Arrivals>,
     pub(super) privileges: Arc<Privileges>,
     pub(super) locks: Arc<Locks>,
@@ -43,7 +46,8 @@ pub struct Adapter {
 }
 
 impl Adapter {
-    pub fn new(engine: Engine) -> Self {
+    pub fn new(engine: Engine, crew: Arc<Crew>) -> Self {
+        engine.call_before_waits(expect_a_wait);
         let keeps_fcntl_locks = should_keep_fcntl_locks(&engine);
         let common = Common::new(engine, keeps_fcntl_locks);
         let coherence = Arc::new(Coherence::new(&common));
@@ -78,6 +82,8 @@ impl Adapter {
             waits: common.waits,
             kernel: common.kernel,
             keeps_fcntl_locks,
+            lists_without_handles: false,
+            crew,
         }
     }
 

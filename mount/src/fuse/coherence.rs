@@ -16,6 +16,7 @@ use crate::fuse::kernel::{Kernel, Pages, Patience};
 use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::{Handles, through};
+use crate::fuse::tables::listings::Listings;
 use crate::fuse::tables::nodes::plain;
 use crate::fuse::tables::routes::{Class, FileNodes, Node, Routes, SeatId};
 
@@ -106,13 +107,15 @@ pub struct Coherence {
     replies: Replies,
     routes: Arc<Routes>,
     handles: Arc<Handles>,
+    listings: Arc<Listings>,
     arrivals: Arc<Arrivals>,
 }
 
 impl Coherence {
     pub fn new(common: &Common) -> Self {
-        let Common { engine, kernel, replies, routes, handles, arrivals, .. } = common.clone();
-        Self { engine, kernel, replies, routes, handles, arrivals }
+        let Common { engine, kernel, replies, routes, handles, listings, arrivals, .. } =
+            common.clone();
+        Self { engine, kernel, replies, routes, handles, listings, arrivals }
     }
 
     pub fn tell_kernel(self: &Arc<Self>, event: &Event) {
@@ -123,6 +126,12 @@ impl Coherence {
             Event::Removed { folder, name } => self.kernel.drop_name_soon(*folder, name.clone()),
             // This comes from a command, whose thread holds nothing and must not return sooner.
             Event::Replaced { folder, name } => self.kernel.drop_name(*folder, name.clone()),
+            Event::FolderRemoved { folder } if folder.is_root() => {
+                let listed = self.listings.folders().into_iter();
+                let within = listed.filter(|it| it.volume() == folder.volume());
+                within.for_each(|it| self.kernel.drop_listing_soon(it));
+            }
+            Event::FolderRemoved { folder } => self.kernel.drop_listing_soon(*folder),
             _ => {}
         }
     }

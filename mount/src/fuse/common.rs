@@ -9,6 +9,7 @@ use crate::fuse::processes::Processes;
 use crate::fuse::replies::Replies;
 use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::Handles;
+use crate::fuse::tables::listings::Listings;
 use crate::fuse::tables::nodes::Nodes;
 use crate::fuse::tables::retries::Retries;
 use crate::fuse::tables::routes::Routes;
@@ -23,6 +24,7 @@ pub struct Common {
     pub routes: Arc<Routes>,
     pub retries: Arc<Retries>,
     pub handles: Arc<Handles>,
+    pub listings: Arc<Listings>,
     pub processes: Arc<Processes>,
     pub arrivals: Arc<Arrivals>,
     pub waits: Arc<Waits>,
@@ -32,7 +34,8 @@ pub struct Common {
 
 impl Common {
     pub fn new(engine: Engine, keeps_fcntl_locks: bool) -> Self {
-        let kernel = Kernel::new(keeps_fcntl_locks);
+        let listings = Arc::<Listings>::default();
+        let kernel = Kernel::new(keeps_fcntl_locks, listings.clone());
         Self {
             replies: Replies::new(engine.clone()),
             nodes: Arc::default(),
@@ -44,6 +47,7 @@ impl Common {
             waits: Arc::default(),
             engine,
             kernel,
+            listings,
             keeps_fcntl_locks,
         }
     }

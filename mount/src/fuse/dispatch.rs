@@ -1,4 +1,5 @@
-//! fuser's callbacks, each passed to the part that serves it. Each first notes its arrival.
+//! fuser's callbacks, each passed to the part that serves it. Each first begins its thread's
+//! shift, and notes its arrival.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -6,22 +7,30 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, Forget, INodeNo, IoctlFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, FopenFlags, Forget, INodeNo,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 use keelfs_fs::engine::{AttributeChange, Kind, NewKind, Result, WriteMode};
 
 use crate::fuse::adapter::Adapter;
+use crate::fuse::crew::expect_a_wait;
 use crate::fuse::locks::{CloseReply, LockRequest, lock_callbacks};
 use crate::fuse::negotiation::negotiate;
 use crate::fuse::replies::{Fallible, Pending};
 use crate::fuse::tables::waits::Subject;
 use crate::fuse::terms::{creator, kind_of_mode, new_time, open_mode};
 
+/// Copying this much takes as long as waking a thread.
+const LONG_WRITE_BYTES: usize = 128 << 10;
+
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // Before Linux 5.1, that answer would fail the open.
+        self.lists_without_handles =
+            config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         negotiate(config, self.keeps_fcntl_locks)
     }
 
@@ -30,16 +39,19 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Nothing, reply);
         self.names.lookup(request, folder, name.as_bytes(), reply);
     }
 
     fn forget(&self, request: &Request, node: INodeNo, lookups: u64) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.names.forget([(node, lookups)].into_iter());
     }
 
     fn batch_forget(&self, request: &Request, nodes: &[Forget]) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.names.forget(nodes.iter().map(|node| (node.ino(), node.nlookup())));
     }
@@ -51,6 +63,7 @@ impl Filesystem for Adapter {
         handle: Option<FileHandle>,
         reply: ReplyAttr,
     ) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.attributes.get_attributes(request, node, handle, reply);
     }
@@ -64,6 +77,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.attributes.statx(request, node, handle, reply);
     }
@@ -87,6 +101,7 @@ impl Filesystem for Adapter {
         clear_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Node(node), reply);
         let change = AttributeChange {
             mode: mode.map(|mode| (mode & 0o7777) as u16),
@@ -102,6 +117,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.names.read_link(node, reply);
     }
@@ -117,6 +133,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         match kind_of_mode(mode) {
             Ok(kind) => {
@@ -137,6 +154,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         let (kind, creator) = (NewKind::Node(Kind::Folder, 0), creator(owner, mode, umask));
         self.names.make(request, (folder, name.as_bytes()), kind, creator, reply);
@@ -151,17 +169,20 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         let kind = NewKind::Symlink(target.as_os_str().as_bytes());
         self.names.make(request, (folder, name.as_bytes()), kind, creator(owner, 0o777, 0), reply);
     }
 
     fn unlink(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         self.names.unlink(folder, name.as_bytes(), false, reply);
     }
 
     fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         self.names.unlink(folder, name.as_bytes(), true, reply);
     }
@@ -177,6 +198,7 @@ impl Filesystem for Adapter {
         owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(
             request,
             Subject::of_names([(from, old.as_bytes()), (to, new.as_bytes())]),
@@ -199,6 +221,7 @@ impl Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         self.names.link(request, node, (folder, name.as_bytes()), reply);
     }
@@ -211,6 +234,7 @@ impl Filesystem for Adapter {
         clear: bool,
         reply: ReplyOpen,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Nothing, reply);
         self.opens.open(request, node, open_mode(flags.0, clear), reply);
     }
@@ -227,6 +251,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
         let (at, how) =
             ((folder, Some(name.as_bytes())), (open_mode(flags, clear), flags & libc::O_EXCL != 0));
@@ -244,6 +269,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Nothing, reply);
         let how = (open_mode(flags, clear), true);
         self.opens.create(request, (folder, None), creator(owner, mode, umask), how, reply);
@@ -260,6 +286,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _shift = self.crew.begin_shift();
         let _reading = self.arrivals.note_read(request, handle);
         let Pending { reply, wait: _wait } = self.listed(request, Subject::Nothing, reply);
         self.data.read(request, (node, handle), (offset, len), flags, reply);
@@ -277,6 +304,7 @@ impl Filesystem for Adapter {
         owner: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Node(node), reply);
         let mode = WriteMode {
             append: flags.0 & libc::O_APPEND != 0,
@@ -284,6 +312,9 @@ impl Filesystem for Adapter {
             clear_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
             from_mapping: how.contains(WriteFlags::FUSE_WRITE_CACHE),
         };
+        if bytes.len() >= LONG_WRITE_BYTES {
+            expect_a_wait();
+        }
         if mode.clear_privileges {
             self.privileges.clear_foreign_setgid(request, node);
         }
@@ -304,6 +335,7 @@ impl Filesystem for Adapter {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = CloseReply::new(&self.locks, node, owner, reply);
         self.closer.flush(request, handle, owner, self.pending(request, Subject::Nothing, reply));
     }
@@ -318,6 +350,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin_shift();
         let _releasing = self.arrivals.note_release(request, Some(handle));
         self.opens.release(handle);
         self.locks.release_locks(node, handle);
@@ -327,26 +360,32 @@ impl Filesystem for Adapter {
     lock_callbacks!();
 
     fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Nothing, reply);
         self.closer.await_earlier_closes(request, handle);
         self.data.sync(handle, reply);
     }
 
+    /// After this answer the kernel sends no more of these, nor their releases, and caches listings.
     fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
-        self.folders.open_folder(reply);
+        match self.lists_without_handles {
+            true => reply.error(fuser::Errno::ENOSYS),
+            false => reply.opened(FileHandle(0), FopenFlags::empty()),
+        }
     }
 
     fn releasedir(
         &self,
         request: &Request,
         _: INodeNo,
-        handle: FileHandle,
+        _: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin_shift();
         let _releasing = self.arrivals.note_release(request, None);
-        self.folders.release_folder(handle);
         reply.ok();
     }
 
@@ -354,26 +393,28 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         node: INodeNo,
-        handle: FileHandle,
+        _: FileHandle,
         offset: u64,
         reply: ReplyDirectory,
     ) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.folders.await_new_names(request);
-        self.folders.read_folder((node, handle), offset, reply);
+        self.folders.read_folder(node, offset, reply);
     }
 
     fn readdirplus(
         &self,
         request: &Request,
         node: INodeNo,
-        handle: FileHandle,
+        _: FileHandle,
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.folders.await_new_names(request);
-        self.folders.read_folder_plus((node, handle), offset, reply);
+        self.folders.read_folder_plus(node, offset, reply);
     }
 
     fn fsyncdir(
@@ -384,11 +425,13 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Nothing, reply);
         self.folders.sync_folder(request, node, reply);
     }
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.attributes.statfs(node, reply);
     }
@@ -403,6 +446,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Node(node), reply);
         self.xattrs.set_xattr(request, (node, name.as_bytes()), Some(value), flags, reply);
     }
@@ -415,16 +459,19 @@ impl Filesystem for Adapter {
         room: u32,
         reply: ReplyXattr,
     ) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.xattrs.get_xattr(node, name.as_bytes(), room, reply);
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.xattrs.list_xattrs(request, node, room, reply);
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Node(node), reply);
         self.xattrs.set_xattr(request, (node, name.as_bytes()), None, 0, reply);
     }
@@ -440,6 +487,7 @@ impl Filesystem for Adapter {
         room: u32,
         reply: ReplyIoctl,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Nothing, reply);
         self.ioctls.ioctl(request, node, (command, input), room, reply);
     }
@@ -454,6 +502,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Node(node), reply);
         self.data.allocate(request, handle, (offset, len), mode, reply);
     }
@@ -467,6 +516,7 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _shift = self.crew.begin_shift();
         self.arrivals.note(request);
         self.data.seek((node, handle), offset, whence, reply);
     }
@@ -484,6 +534,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::Node(node), reply);
         let source = (self.data.source(from, from_handle), from_offset);
         self.data.copy_range(request, source, (handle, offset), len, reply);

@@ -10,7 +10,8 @@
 // | modules | job |
 // |---|---|
 // | `terms`, `negotiation` | the kernel's words |
-// | `tables` | nodes, handles, who sits on which node, and which requests have come or wait |
+// | `crew` | which thread listens to the kernel |
+// | `tables` | nodes, handles, listings, who sits on which node, and which requests have come or wait |
 // | `kernel`, `replies` | telling the kernel what to forget, and answering it |
 // | `processes` | what /proc says of a caller |
 // | `common` | all of the above, for a part to choose from |
@@ -26,6 +27,7 @@ mod adapter;
 mod closer;
 mod coherence;
 mod common;
+mod crew;
 mod dispatch;
 mod kernel;
 mod killed;
@@ -41,5 +43,6 @@ mod tables;
 mod terms;
 
 pub use self::adapter::Adapter;
+pub use self::crew::{Crew, Polling};
 pub use self::kernel::{Kernel, run_if_courier};
 pub use self::negotiation::request_threads;

@@ -39,6 +39,7 @@ impl Rollbacks {
                     .for_each(|name| self.kernel.drop_name_soon(folder, name.clone()));
             }
         }
+        known.iter().for_each(|id| self.kernel.drop_listing_soon(*id));
         let nodes = known.into_iter().map(|id| (plain(id), id)).chain(self.nodes.live_aliases());
         let (changed, others): (Vec<_>, Vec<_>) =
             nodes.partition(|(_, id)| reversal.has_changed(*id));

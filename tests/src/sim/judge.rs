@@ -5,9 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
-use keelfs_fs::engine::{
-    At, Cookie, Engine, InodeId, Kind, Progress, RestoreTo, StoreError, Taken, Task,
-};
+use keelfs_fs::engine::{At, Engine, InodeId, Kind, Progress, RestoreTo, StoreError, Taken, Task};
 use keelfs_wal::sim::{Call, SimDisk};
 use keelfs_wal::{BLOCK_BYTES, Disk};
 
@@ -233,7 +231,7 @@ impl Judge<'_> {
 
 fn empty(engine: &Engine, folder: InodeId) {
     let mut entries = Vec::new();
-    let listed = engine.list(At::Live(folder), Cookie(0), |_, name, stat| {
+    let listed = engine.list(At::Live(folder), None, |_, name, stat| {
         entries.push((name.to_vec(), *stat));
         Taken::Yes
     });

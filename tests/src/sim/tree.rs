@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use keelfs_fs::engine::{At, Cookie, Engine, Errno, InodeId, Kind, Stat, Taken, Time};
+use keelfs_fs::engine::{At, Engine, Errno, InodeId, Kind, Stat, Taken, Time};
 
 pub(super) const SNAPSHOTS: &str = ".snapshots";
 pub(super) const XATTR: &[u8] = b"user.label";
@@ -78,7 +78,7 @@ pub fn read_tree(engine: &Engine) -> (Tree, Vec<Arc<str>>) {
     }
     while let Some((above, folder)) = folders.pop() {
         let mut entries = Vec::new();
-        let listed = engine.list(folder, Cookie(0), |_, name, stat| {
+        let listed = engine.list(folder, None, |_, name, stat| {
             entries.push((join(&above, &String::from_utf8_lossy(name)), Node::new(stat)));
             Taken::Yes
         });

@@ -234,6 +234,7 @@ impl Engine {
         });
         let closed = closed.collect();
         state.publish_all(closed, reply);
+        self.commit_here_if_quicker(state);
     }
 
     /// Publishes every draft but the rewrites that are still open, and waits until all is durable.

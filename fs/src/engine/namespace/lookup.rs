@@ -156,23 +156,34 @@ impl Engine {
         self.lock().inodes.looked_up().collect()
     }
 
-    /// Where the names that do not exist yet will begin, in any folder.
-    pub fn next_cookie(&self) -> Cookie {
-        self.lock().catalog.next_cookie()
+    /// Runs no one's code, so the caller may hold a lock.
+    pub fn is_looked_up(&self, inode: InodeId) -> bool {
+        self.state.read().inodes.is_looked_up(inode)
     }
 
-    /// Offers a folder's names after `after` to `take`, until it declines one. `take` runs under
-    /// the state's lock.
+    /// Whether a live folder has a file that can show or hide with no change to its names.
+    pub fn may_hide_names(&self, folder: InodeId) -> bool {
+        let state = self.lock();
+        let Some(tree) = state.catalog.live().tree(folder) else { return false };
+        let is_whole = state.keeps_whole_files(folder);
+        tree.provisional().any(|id| {
+            (is_whole || state.files.get(id).is_some_and(OpenFile::is_hidden))
+                && tree.names(id).any(|(above, _)| above == folder)
+        })
+    }
+
+    /// Offers a folder's names to `take`, from the newest that is older than `before`, until it
+    /// declines one. `take` runs under the state's lock.
     pub fn list(
         &self,
         folder: At,
-        after: Cookie,
+        before: Option<Cookie>,
         mut take: impl FnMut(Cookie, &[u8], &Stat) -> Taken,
     ) -> Result<()> {
         let mut state = self.lock();
         let (view, id, _) = state.locate(folder)?;
         let mut taken = Vec::new();
-        for (cookie, name, inode) in view.list(id, after) {
+        for (cookie, name, inode) in view.list_backwards(id, before.unwrap_or(Cookie(u64::MAX))) {
             let stat = state.stat(folder.beside(inode))?;
             if stat.is_hidden {
                 continue;

@@ -20,7 +20,11 @@ use parking_lot::Mutex;
 use self::courier::Courier;
 pub use self::courier::run_if_courier;
 use self::device::Message;
+use crate::fuse::tables::listings::Listings;
 use crate::fuse::tables::nodes::plain;
+
+/// Any name would do. If a folder has this one, it is only looked up again.
+const NO_SUCH_NAME: &[u8] = b"\x01\xff";
 
 /// The jobs of one thread, which has a `T` to do them with.
 type Jobs<T> = mpsc::Sender<Box<dyn FnOnce(&T) + Send>>;
@@ -30,6 +34,8 @@ struct Connection {
     device: Arc<OwnedFd>,
     names: Jobs<Courier>,
     pages: Jobs<Pages>,
+    /// A READDIR waits for these with its folder locked, so they can queue behind no other notice.
+    listings: Jobs<Courier>,
     /// One for each [`Patience`] that ends, so that each has its deadlines in order.
     deadlines: [Jobs<()>; 2],
 }
@@ -82,6 +88,7 @@ struct Shared {
     unseen_writers: AtomicBool,
     page_jobs: AtomicUsize,
     keeps_fcntl_locks: bool,
+    listings: Arc<Listings>,
 }
 
 /// The kernel's side of a mount.
@@ -104,8 +111,8 @@ fn run_once(work: &Mutex<Option<impl FnOnce()>>) {
 }
 
 impl Kernel {
-    pub fn new(keeps_fcntl_locks: bool) -> Self {
-        Self(Arc::new(Shared { keeps_fcntl_locks, ..Shared::default() }))
+    pub fn new(keeps_fcntl_locks: bool, listings: Arc<Listings>) -> Self {
+        Self(Arc::new(Shared { keeps_fcntl_locks, listings, ..Shared::default() }))
     }
 
     /// Whether the daemon keeps `fcntl` locks, so that they hold across the versions of a whole
@@ -117,10 +124,11 @@ impl Kernel {
     /// To be called before the session runs.
     pub fn connect(&self, notifier: Notifier, device: OwnedFd) {
         let device = Arc::new(device);
-        let (for_names, for_pages) = (device.clone(), device.clone());
+        let [for_names, for_pages, for_listings] = [(); 3].map(|()| device.clone());
         self.0.connection.get_or_init(|| Connection {
             names: start("keelfs-names", || Courier::new(for_names)),
             pages: start("keelfs-pages", || Pages(Courier::new(for_pages))),
+            listings: start("keelfs-listings", || Courier::new(for_listings)),
             deadlines: [(); 2].map(|()| start("keelfs-deadline", || ())),
             notifier,
             device,
@@ -169,13 +177,34 @@ impl Kernel {
         self.await_names();
     }
 
-    /// Never waits.
+    /// Also drops the folder's listing. Never waits.
     pub fn drop_name_soon(&self, folder: InodeId, name: Name) {
         let kernel = self.clone();
         self.on_names(move |courier| {
             courier.send(&Message::drop_name(plain(folder), &name));
-            kernel.drop_attributes(plain(folder));
+            // That took the folder's lock, so no READDIR from before is left to fill the pages again.
+            match kernel.0.listings.remove_if(folder, || true) {
+                true => courier.send(&Message::drop_pages(plain(folder), 0, 0)),
+                false => kernel.drop_attributes(plain(folder)),
+            }
         });
+    }
+
+    /// For a folder whose names have changed unseen. Never waits.
+    pub fn drop_listing_soon(&self, folder: InodeId) {
+        if self.0.listings.contains(folder) {
+            self.drop_name_soon(folder, Name::new(NO_SUCH_NAME).expect("it is a valid name"));
+        }
+    }
+
+    /// Drops as much of a listing as the kernel has so far, and then runs `then`. It takes no lock
+    /// of the folder's. A listing that lacks its first page is never served.
+    pub fn drop_listing_then(&self, node: INodeNo, then: impl FnOnce() + Send + 'static) {
+        let Some(connection) = self.0.connection.get() else { return then() };
+        let _ended = connection.listings.send(Box::new(move |courier| {
+            courier.send(&Message::drop_pages(node, 0, 0));
+            then();
+        }));
     }
 
     /// Drops their pages and attributes, and waits for that. Writers' work on pages goes on meanwhile.

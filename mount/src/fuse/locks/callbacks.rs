@@ -13,6 +13,7 @@ macro_rules! lock_callbacks {
             may_wait: bool,
             reply: ReplyEmpty,
         ) {
+            let _shift = self.crew.begin_shift().rest_unless(may_wait);
             self.arrivals.note(request);
             self.locks.set_lock(
                 request,
@@ -35,6 +36,7 @@ macro_rules! lock_callbacks {
             may_wait: bool,
             reply: ReplyEmpty,
         ) {
+            let _shift = self.crew.begin_shift().rest_unless(may_wait);
             self.arrivals.note(request);
             let asked = LockRequest::fcntl((node, handle), owner, (first, last), kind, pid);
             self.locks.set_lock(request, asked, may_wait, reply);
@@ -52,6 +54,7 @@ macro_rules! lock_callbacks {
             pid: u32,
             reply: fuser::ReplyLock,
         ) {
+            let _shift = self.crew.begin_shift();
             self.arrivals.note(request);
             let asked = LockRequest::fcntl((node, handle), owner, (first, last), kind, pid);
             self.locks.get_lock(request, asked, reply);

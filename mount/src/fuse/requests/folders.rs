@@ -1,26 +1,33 @@
-//! Listing folders. A name's offset is its cookie, which no change to the folder moves.
+//! Listing folders. A listing has no handle, and goes from the newest name to the oldest. So a name's
+//! cookie is all that it needs to go on, and it ends however many names are made meanwhile.
+//!
+//! The kernel collects the lines of all who list a folder into one copy, and once that is complete,
+//! serves it until it sees the folder change. So the copy is dropped
+//! - when the engine changes the folder unseen (`Kernel::drop_name_soon`);
+//! - when a listing starts after a change, as the kernel would go on with a half-made copy from before;
+//! - at the end of a listing that passes over hidden files, which come to light with no request.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use fuser::{
-    FileAttr, FileHandle, FileType, INodeNo, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyOpen, Request,
-};
+use fuser::{FileAttr, FileType, INodeNo, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, Request};
 use keelfs_fs::engine::{At, Cookie, Engine, Errno, InodeId, Operation, Result, Taken};
 
 use crate::fuse::common::Common;
-use crate::fuse::replies::{Pending, Replies};
+use crate::fuse::kernel::Kernel;
+use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::Handles;
-use crate::fuse::tables::listings::Listings;
+use crate::fuse::tables::listings::{Listings, Position};
 use crate::fuse::tables::nodes::{NodeTarget, Nodes, SNAPSHOTS, plain};
 use crate::fuse::tables::routes::Routes;
 use crate::fuse::terms::{NOTHING, TTL, file_attr, file_type, frozen_number, may_hide_bytes};
 
-/// The offsets of `.` and `..`. All cookies lie above them.
-const DOTS: u64 = 2;
+/// The place after `.`. That after `..` lies just above the newest name.
+const AFTER_DOT: u64 = 1;
+/// All cookies lie above this.
+const BOTTOM: u64 = 2;
 
 /// One line of a listing.
 struct Line<'a> {
@@ -50,13 +57,15 @@ pub struct Folders {
     routes: Arc<Routes>,
     handles: Arc<Handles>,
     arrivals: Arc<Arrivals>,
-    listings: Listings,
+    listings: Arc<Listings>,
+    kernel: Kernel,
 }
 
 impl Folders {
     pub fn new(common: &Common) -> Self {
-        let Common { engine, replies, nodes, routes, handles, arrivals, .. } = common.clone();
-        Self { engine, replies, nodes, routes, handles, arrivals, listings: Listings::default() }
+        let Common { engine, replies, nodes, routes, handles, arrivals, listings, kernel, .. } =
+            common.clone();
+        Self { engine, replies, nodes, routes, handles, arrivals, listings, kernel }
     }
 
     /// A new file that is still empty shows once its release has come.
@@ -66,23 +75,16 @@ impl Folders {
         }
     }
 
-    /// Offers the lines after `offset` to `add`, which says what it did with each.
+    /// Offers the lines after `from` to `add`, which says what it did with each.
     fn list(
         &self,
-        (node, handle): (INodeNo, FileHandle),
-        offset: u64,
+        node: INodeNo,
+        mut from: Position,
         mut add: impl FnMut(Line<'_>) -> Taken,
     ) -> Result<()> {
-        let end = self.listings.end(handle, offset, self.engine.next_cookie());
         let mut add_folder = |ino, offset, name: &[u8]| {
-            add(Line {
-                ino,
-                offset,
-                name: OsStr::from_bytes(name),
-                kind: FileType::Directory,
-                attr: None,
-                is_live: false,
-            }) != Taken::No
+            let (name, kind) = (OsStr::from_bytes(name), FileType::Directory);
+            add(Line { ino, offset, name, kind, attr: None, is_live: false }) != Taken::No
         };
         let folder = self.nodes.get(node)?;
         let number = |at: At| match at {
@@ -99,31 +101,26 @@ impl Folders {
             }
             NodeTarget::Snapshots => (node, INodeNo::ROOT),
         };
-        let dots = [(own, 1, &b"."[..]), (above, DOTS, b"..")];
-        if !dots
-            .into_iter()
-            .filter(|dot| dot.1 > offset)
-            .all(|(ino, at, name)| add_folder(ino, at, name))
-        {
+        if from.place == 0 && !add_folder(own, from.offset_at(AFTER_DOT), b".") {
             return Ok(());
         }
+        if from.place <= AFTER_DOT {
+            from.place = self.newest_place(folder)?.map_or(BOTTOM, |newest| newest + 1);
+            if !add_folder(above, from.offset_at(from.place), b"..") {
+                return Ok(());
+            }
+        }
         let NodeTarget::Inode(folder) = folder else {
-            let snapshots = self.engine.snapshots().into_iter().filter(|s| DOTS + s.lsn.0 > offset);
-            let _is_complete = snapshots.into_iter().all(|s| {
+            let snapshots = self.engine.snapshots().into_iter().rev();
+            let _is_complete = snapshots.filter(|s| BOTTOM + s.lsn.0 < from.place).all(|s| {
                 // One that has just been deleted is passed over.
                 number(At::Snapshot(s.lsn.0, InodeId::ROOT))
                     .ok()
-                    .is_none_or(|top| add_folder(top, DOTS + s.lsn.0, &s.name))
+                    .is_none_or(|top| add_folder(top, from.offset_at(BOTTOM + s.lsn.0), &s.name))
             });
             return Ok(());
         };
-        if offset == 0 {
-            self.engine.note_read(folder);
-        }
-        self.engine.list(folder, Cookie(offset.max(DOTS)), |cookie, name, stat| {
-            if cookie >= end {
-                return Taken::No;
-            }
+        self.engine.list(folder, Some(Cookie(from.place)), |cookie, name, stat| {
             let (ino, is_live) = match folder {
                 At::Snapshot(lsn, _) => (frozen_number(lsn, stat), false),
                 _ => (plain(stat.inode), true),
@@ -132,51 +129,111 @@ impl Folders {
                 .then(|| file_attr(ino, stat))
                 .filter(|it| !may_hide_bytes(it));
             let (name, kind) = (OsStr::from_bytes(name), file_type(stat.kind));
-            add(Line { ino, offset: cookie.0, name, kind, attr, is_live })
+            add(Line { ino, offset: from.offset_at(cookie.0), name, kind, attr, is_live })
         })
     }
 
-    pub fn read_folder(
-        &self,
-        folder: (INodeNo, FileHandle),
+    fn newest_place(&self, folder: NodeTarget) -> Result<Option<u64>> {
+        let NodeTarget::Inode(folder) = folder else {
+            return Ok(self.engine.snapshots().last().map(|it| BOTTOM + it.lsn.0));
+        };
+        let mut newest = None;
+        self.engine.list(folder, None, |cookie, _, _| {
+            newest = Some(cookie.0);
+            Taken::No
+        })?;
+        Ok(newest)
+    }
+
+    /// Runs `then` with the position that `offset` stands for, once the kernel holds nothing of the
+    /// folder that it could join to this listing wrongly.
+    fn prepare(
+        self: &Arc<Self>,
+        node: INodeNo,
         offset: u64,
-        mut reply: ReplyDirectory,
+        then: impl FnOnce(Position) + Send + 'static,
     ) {
-        let listed = self.list(folder, offset, |line| {
-            match reply.add(line.ino, line.offset, line.kind, line.name) {
-                true => Taken::No,
-                false => Taken::Yes,
-            }
+        let (position, this) = (Position::of_offset(offset), self.clone());
+        let tagged = || Position { tag: self.listings.fresh_tag(), ..position };
+        let folder = match self.nodes.get(node) {
+            Ok(NodeTarget::Snapshots) if offset == 0 => return then(tagged()),
+            Ok(NodeTarget::Inode(At::Live(folder))) if offset == 0 => folder,
+            _ => return then(position),
+        };
+        self.engine.note_read(At::Live(folder));
+        if self.engine.may_hide_names(folder) {
+            return then(tagged());
+        }
+        let Ok(stat) = self.engine.stat(At::Live(folder)) else { return then(position) };
+        let ctime = stat.attributes.ctime;
+        let start = move || {
+            this.listings.note_start(folder, ctime);
+            then(position);
+        };
+        match self.listings.is_outdated(folder, ctime) {
+            true => self.kernel.drop_listing_then(node, start),
+            false => start(),
+        }
+    }
+
+    /// Answers with the lines that `add` has put into `reply`.
+    fn read<R: Fallible>(
+        self: &Arc<Self>,
+        (node, offset): (INodeNo, u64),
+        mut reply: R,
+        add: fn(&Self, &mut R, Line<'_>) -> Taken,
+        send: fn(R),
+    ) {
+        let this = self.clone();
+        self.prepare(node, offset, move |from| {
+            let mut is_the_end = true;
+            let listed = this.list(node, from, |line| {
+                is_the_end = false;
+                add(&this, &mut reply, line)
+            });
+            this.replies.answer(Operation::List, reply, listed, |reply, ()| {
+                match is_the_end && from.tag != 0 {
+                    true => this.kernel.drop_listing_then(node, move || send(reply)),
+                    false => send(reply),
+                }
+            });
         });
-        self.replies.answer(Operation::List, reply, listed, |reply, ()| reply.ok());
+    }
+
+    pub fn read_folder(self: &Arc<Self>, node: INodeNo, offset: u64, reply: ReplyDirectory) {
+        let add = |_: &Self, reply: &mut ReplyDirectory, line: Line<'_>| match reply.add(
+            line.ino,
+            line.offset,
+            line.kind,
+            line.name,
+        ) {
+            true => Taken::No,
+            false => Taken::Yes,
+        };
+        self.read((node, offset), reply, add, ReplyDirectory::ok);
     }
 
     pub fn read_folder_plus(
-        &self,
-        folder: (INodeNo, FileHandle),
+        self: &Arc<Self>,
+        node: INodeNo,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.list(folder, offset, |line| {
-            let attr = line.attr.unwrap_or_else(|| line.without_node());
-            match reply.add(
-                line.ino,
-                line.offset,
-                line.name,
-                &TTL,
-                &attr,
-                self.nodes.generation(line.ino),
-            ) {
-                true => Taken::No,
-                false if !line.is_live => Taken::Yes,
-                false if line.kind == FileType::RegularFile => {
-                    self.routes.hand_out(InodeId(line.ino.0), line.ino);
-                    Taken::AndHeld
-                }
-                false => Taken::AndHeld,
+        self.read((node, offset), reply, Self::add_with_node, ReplyDirectoryPlus::ok);
+    }
+
+    fn add_with_node(&self, reply: &mut ReplyDirectoryPlus, line: Line<'_>) -> Taken {
+        let attr = line.attr.unwrap_or_else(|| line.without_node());
+        let generation = self.nodes.generation(line.ino);
+        match reply.add(line.ino, line.offset, line.name, &TTL, &attr, generation) {
+            true => Taken::No,
+            false if !line.is_live => Taken::Yes,
+            false if line.kind == FileType::RegularFile => {
+                self.routes.hand_out(InodeId(line.ino.0), line.ino);
+                Taken::AndHeld
             }
-        });
-        self.replies.answer(Operation::List, reply, listed, |reply, ()| reply.ok());
+            false => Taken::AndHeld,
+        }
     }
 
     pub fn sync_folder(&self, request: &Request, node: INodeNo, reply: Pending<ReplyEmpty>) {
@@ -187,13 +244,5 @@ impl Folders {
             }
             Err(_) => reply.reply.ok(),
         }
-    }
-
-    pub fn open_folder(&self, reply: ReplyOpen) {
-        reply.opened(self.listings.open(), fuser::FopenFlags::empty());
-    }
-
-    pub fn release_folder(&self, handle: FileHandle) {
-        self.listings.release(handle);
     }
 }

@@ -10,9 +10,11 @@ use keelfs_fs::engine::{
 };
 
 use crate::fuse::common::Common;
+use crate::fuse::kernel::Kernel;
 use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::router::Router;
 use crate::fuse::tables::handles::Handles;
+use crate::fuse::tables::listings::Listings;
 use crate::fuse::tables::nodes::{NodeTarget, Nodes, SNAPSHOTS, plain};
 use crate::fuse::tables::retries::Retries;
 use crate::fuse::tables::routes::Routes;
@@ -39,13 +41,26 @@ pub struct Names {
     routes: Arc<Routes>,
     retries: Arc<Retries>,
     handles: Arc<Handles>,
+    listings: Arc<Listings>,
+    kernel: Kernel,
     router: Arc<Router>,
 }
 
 impl Names {
     pub fn new(common: &Common, router: &Arc<Router>) -> Self {
-        let Common { engine, replies, nodes, routes, retries, handles, .. } = common.clone();
-        Self { engine, replies, nodes, routes, retries, handles, router: router.clone() }
+        let Common { engine, replies, nodes, routes, retries, handles, listings, kernel, .. } =
+            common.clone();
+        Self {
+            engine,
+            replies,
+            nodes,
+            routes,
+            retries,
+            handles,
+            listings,
+            kernel,
+            router: router.clone(),
+        }
     }
 
     /// The entry for an inode that the engine has just handed out, beside `folder`.
@@ -161,7 +176,11 @@ impl Names {
     pub fn forget(&self, nodes: impl Iterator<Item = (INodeNo, u64)>) {
         let held = nodes
             .filter_map(|(node, lookups)| Some((self.router.forget_node(node, lookups)?, lookups)));
-        self.engine.forget(held.collect::<Vec<_>>());
+        let held: Vec<_> = held.collect();
+        self.engine.forget(held.iter().copied());
+        for (inode, _) in held {
+            self.listings.remove_if(inode, || !self.engine.is_looked_up(inode));
+        }
     }
 
     /// The handle through which the caller is rewriting the file of this name, if it is.
@@ -251,15 +270,34 @@ impl Names {
         self.retries.note_rename();
         match (self.nodes.live(from.0), self.nodes.live(to.0)) {
             (Ok(old), Ok(new)) => {
+                let moving = [Some((old, from.1)), mode.exchange.then_some((new, to.1))];
+                let moving = moving.into_iter().flatten().filter(|_| old != new);
+                let listed = moving.filter_map(|(folder, name)| self.listed_folder(folder, name));
+                let (this, listed) = (self.clone(), listed.collect());
                 self.engine.on_behalf_of(reply.wait.caller()).rename(
                     (old, from.1),
                     (new, to.1),
                     mode,
-                    self.replies.later_ok(Operation::Rename, reply),
+                    self.replies.later(Operation::Rename, reply, move |reply, ()| {
+                        this.answer_move(listed, reply);
+                    }),
                 );
             }
             (Err(errno), _) | (_, Err(errno)) => reply.fail(errno),
         }
+    }
+
+    /// The folder of this name, if the kernel may hold its listing.
+    fn listed_folder(&self, above: InodeId, name: &[u8]) -> Option<InodeId> {
+        let inode = self.engine.lookup(At::Live(above), name).ok()?.inode;
+        self.engine.forget([(inode, 1)]);
+        self.listings.contains(inode).then_some(inode)
+    }
+
+    /// The kernel does not know that `..` has changed in the listing of a folder that has moved.
+    fn answer_move(self: Arc<Self>, mut listed: Vec<InodeId>, reply: ReplyEmpty) {
+        let Some(folder) = listed.pop() else { return reply.ok() };
+        self.kernel.clone().drop_listing_then(plain(folder), || self.answer_move(listed, reply));
     }
 
     pub fn link(

@@ -13,6 +13,8 @@ use std::time::{Duration, Instant};
 use fuser::{FileHandle, Request};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use crate::fuse::crew::expect_a_wait;
+
 /// Odd numbers are for interrupts.
 const ID_STEP: u64 = 2;
 /// A request never arrives if its process is killed while it is queued, or if fuser answers it.
@@ -154,6 +156,7 @@ impl Arrivals {
         let mut seen = self.seen.lock();
         self.settle_before(&mut seen, id, is_due);
         while let Some(end) = seen.burst_ends.filter(|end| *end > Instant::now() && is_due()) {
+            expect_a_wait();
             self.changed.wait_until(&mut seen, end);
             let next = seen.highest.unwrap_or(id) + ID_STEP;
             self.settle_before(&mut seen, next, is_due);
@@ -183,6 +186,7 @@ impl Arrivals {
         let Some(first_due) = due(&seen) else { return };
         // A later read moves the time, and shows that the handle is still open.
         while due(&seen) == Some(first_due) && Instant::now() < first_due {
+            expect_a_wait();
             self.changed.wait_until(&mut seen, first_due);
         }
         if due(&seen) == Some(first_due) {

@@ -1,46 +1,82 @@
-//! The listings of folders that are under way.
+//! The folders of which the kernel may hold a listing, and what a listing's offsets mean.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
-use fuser::FileHandle;
-use keelfs_fs::engine::Cookie;
+use keelfs_fs::engine::{InodeId, Time};
 use parking_lot::Mutex;
 
-/// Where each listing under way ends. New names come last, so without an end a program that renames
-/// each name it reads would read for ever.
+/// Cookies and LSNs lie below this.
+const PLACE_BITS: u32 = 47;
+/// The bits above those, but for the sign.
+const TAGS: u64 = (1 << (63 - PLACE_BITS)) - 1;
+
+/// Where a listing has got to. The kernel keeps it, with the tag in its high bits.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Position {
+    /// The names that are left have cookies below this.
+    pub place: u64,
+    /// Not 0 in a listing that the kernel must not keep. Each has a tag of its own, because the
+    /// kernel joins listings whose offsets agree.
+    pub tag: u64,
+}
+
+impl Position {
+    pub fn of_offset(offset: u64) -> Self {
+        Self { place: offset & ((1 << PLACE_BITS) - 1), tag: offset >> PLACE_BITS }
+    }
+
+    /// The offset of another place in the same listing.
+    pub fn offset_at(self, place: u64) -> u64 {
+        self.tag << PLACE_BITS | place
+    }
+}
+
 #[derive(Default)]
 pub struct Listings {
-    opened: AtomicU64,
-    ends: Mutex<HashMap<FileHandle, Cookie>>,
+    /// Each folder's ctime when it was last listed from its start.
+    listed: Mutex<HashMap<InodeId, Time>>,
+    tags: AtomicU64,
 }
 
 impl Listings {
-    pub fn open(&self) -> FileHandle {
-        FileHandle(self.opened.fetch_add(1, Ordering::Relaxed))
+    pub fn fresh_tag(&self) -> u64 {
+        self.tags.fetch_add(1, Relaxed) % TAGS + 1
     }
 
-    pub fn release(&self, handle: FileHandle) {
-        self.ends.lock().remove(&handle);
+    pub fn note_start(&self, folder: InodeId, ctime: Time) {
+        self.listed.lock().insert(folder, ctime);
     }
 
-    /// A listing ends at what was `next` when it was first read or last rewound.
-    pub fn end(&self, handle: FileHandle, offset: u64, next: Cookie) -> Cookie {
-        let mut ends = self.ends.lock();
-        let end = ends.entry(handle).or_insert(next);
-        if offset == 0 {
-            *end = next;
-        }
-        *end
+    /// Whether the kernel may hold a part of the folder as it was before.
+    pub fn is_outdated(&self, folder: InodeId, ctime: Time) -> bool {
+        self.listed.lock().get(&folder).is_some_and(|listed| *listed != ctime)
+    }
+
+    pub fn contains(&self, folder: InodeId) -> bool {
+        self.listed.lock().contains_key(&folder)
+    }
+
+    pub fn folders(&self) -> Vec<InodeId> {
+        self.listed.lock().keys().copied().collect()
+    }
+
+    /// True if the folder was listed and `is_gone` holds, which is asked with the table locked.
+    pub fn remove_if(&self, folder: InodeId, is_gone: impl FnOnce() -> bool) -> bool {
+        let mut listed = self.listed.lock();
+        listed.contains_key(&folder) && is_gone() && listed.remove(&folder).is_some()
     }
 }
 
 #[test]
-fn a_listing_keeps_its_end_until_it_is_rewound() {
-    let listings = Listings::default();
-    let (first, second) = (listings.open(), listings.open());
-    assert_eq!(listings.end(first, 0, Cookie(10)), Cookie(10));
-    assert_eq!(listings.end(second, 0, Cookie(20)), Cookie(20));
-    assert_eq!(listings.end(first, 5, Cookie(30)), Cookie(10));
-    assert_eq!(listings.end(first, 0, Cookie(30)), Cookie(30));
+fn an_offset_gives_back_its_place_and_tag_and_is_never_negative() {
+    let listings = Listings { tags: (TAGS - 2).into(), ..Listings::default() };
+    for tag in [TAGS - 1, TAGS, 1] {
+        let position = Position { place: (1 << PLACE_BITS) - 1, tag: listings.fresh_tag() };
+        let offset = position.offset_at(position.place);
+        assert_eq!((position.tag, Position::of_offset(offset)), (tag, position));
+        assert!(i64::try_from(offset).is_ok());
+    }
+    assert_eq!(Position::of_offset(0).offset_at(1 << 20), 1 << 20);
 }
