@@ -22,6 +22,7 @@ mod buffer;
 mod codec;
 mod copier;
 mod file;
+mod neighbours;
 mod pack;
 mod placement;
 mod reader;

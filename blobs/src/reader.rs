@@ -12,6 +12,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::blob::Body;
+use crate::neighbours::Neighbours;
 use crate::staging::Staging;
 use crate::{Codec, Fault, PinnedBlob, Slice, data_file_name};
 
@@ -43,6 +44,7 @@ pub struct BlobReader {
     folder: String,
     codec: Codec,
     descriptors: Mutex<LruCache<FileId, Arc<dyn DiskFile>>>,
+    neighbours: Neighbours,
     pub(crate) staging: Staging,
 }
 
@@ -50,7 +52,8 @@ impl BlobReader {
     /// Reads the data files in `folder`: the store's own, or links to them.
     pub fn new(disk: Arc<dyn Disk>, folder: &str, codec: Codec) -> Self {
         let descriptors = Mutex::new(LruCache::new(MAX_DESCRIPTORS));
-        Self { disk, folder: folder.into(), codec, descriptors, staging: Staging::default() }
+        let (neighbours, staging) = Default::default();
+        Self { disk, folder: folder.into(), codec, descriptors, neighbours, staging }
     }
 
     pub fn codec(&self) -> &Codec {
@@ -79,7 +82,20 @@ impl BlobReader {
                 }
                 Ok(())
             }),
-            None => self.read_written(id, &described, skip, out),
+            None => {
+                self.read_ahead(&described);
+                self.read_written(id, &described, skip, out)
+            }
+        }
+    }
+
+    /// Has the host fetch the neighbours of a small blob, if they are likely to be read too.
+    fn read_ahead(&self, Blob { place, len, .. }: &Blob) {
+        if (*len as usize) < DIRECT_BYTES
+            && let Some(stretch) = self.neighbours.note_read(place.file(), place.offset())
+            && let Ok(file) = self.descriptor(place.file())
+        {
+            file.prefetch(stretch.start, stretch.end - stretch.start);
         }
     }
 

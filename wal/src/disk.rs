@@ -64,6 +64,8 @@ pub trait DiskFile: Send + Sync {
     fn allocate(&self, len: u64) -> io::Result<()>;
     /// Drops the range's clean pages from the host's cache. A `len` of 0 reaches to the end.
     fn evict(&self, offset: u64, len: u64);
+    /// Starts to read the range into the host's cache. It is only a hint.
+    fn prefetch(&self, offset: u64, len: u64);
 }
 
 /// Allocates `len` bytes and writes zeros over them, so that a later write and sync there changes no host

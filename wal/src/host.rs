@@ -201,6 +201,13 @@ impl HostFile {
         }
     }
 
+    fn advise(&self, offset: u64, len: u64, advice: PosixFadviseAdvice) {
+        if let (Ok(offset), Ok(len)) = (offset.try_into(), len.try_into()) {
+            // This fails only for a pipe or a bad descriptor.
+            let _ = fcntl::posix_fadvise(&self.file, offset, len, advice);
+        }
+    }
+
     fn grow_with_zeros(&self, len: u64) -> io::Result<()> {
         let old_len = self.file.metadata()?.len();
         if len > old_len {
@@ -257,14 +264,10 @@ impl DiskFile for HostFile {
     }
 
     fn evict(&self, offset: u64, len: u64) {
-        if let (Ok(offset), Ok(len)) = (offset.try_into(), len.try_into()) {
-            // This fails only for a pipe or a bad descriptor.
-            let _ = fcntl::posix_fadvise(
-                &self.file,
-                offset,
-                len,
-                PosixFadviseAdvice::POSIX_FADV_DONTNEED,
-            );
-        }
+        self.advise(offset, len, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+    }
+
+    fn prefetch(&self, offset: u64, len: u64) {
+        self.advise(offset, len, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
     }
 }

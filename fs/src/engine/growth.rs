@@ -51,6 +51,7 @@ impl Engine {
     /// `rm -rf` could fill the disk with its own records.
     pub(super) fn wait_for_the_log_to_shrink(&self) {
         if self.folder.reserve.missing_bytes() > self.folder.header.segment_bytes {
+            self.folder.watch.announce_wait();
             self.checkpointer.write_if_due(true);
         }
     }
@@ -84,6 +85,7 @@ impl RoomSearch {
                 Errno::NO_SPACE
             });
         }
+        engine.folder.watch.announce_wait();
         let wanted = Wanted { for_inode: Some(growth.at), ..Wanted::default() };
         let evict = |wanted| is_cache && growth.may_evict && engine.evictor.evict(volume, wanted);
         let has_freed = match lack {

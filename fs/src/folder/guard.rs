@@ -151,4 +151,8 @@ impl DiskFile for GuardedFile {
     fn evict(&self, offset: u64, len: u64) {
         self.file.evict(offset, len);
     }
+
+    fn prefetch(&self, offset: u64, len: u64) {
+        self.file.prefetch(offset, len);
+    }
 }

@@ -82,6 +82,7 @@ impl DiskFile for Watched<dyn DiskFile> {
         fn set_len(len: u64) -> io::Result<()>;
         fn allocate(len: u64) -> io::Result<()>;
         fn evict(offset: u64, len: u64) -> ();
+        fn prefetch(offset: u64, len: u64) -> ();
     }
 }
 

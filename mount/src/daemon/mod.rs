@@ -28,7 +28,7 @@ use crate::cli::options::MountRequest;
 use crate::control::address::Address;
 use crate::control::server;
 use crate::failure::{Context, Result};
-use crate::fuse::{self, Adapter, Crew, Polling};
+use crate::fuse::{self, Adapter, Crew};
 use crate::host::kernel_mount::KernelMount;
 use crate::host::{paths, start_thread};
 use crate::key_file::{self, Key};
@@ -165,7 +165,7 @@ fn start_session(
 ) -> Result {
     engine.subscribe(allocator::trim_when_idle());
     let threads = fuse::request_threads();
-    let crew = Crew::start(mount.connection()?, threads, polls.then(Polling::new).flatten())
+    let crew = Crew::start(mount.connection()?, threads, polls)
         .context(|| "cannot start the request threads")?;
     let adapter = Adapter::new(engine.clone(), crew);
     let kernel = adapter.kernel();

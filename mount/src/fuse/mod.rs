@@ -43,6 +43,6 @@ mod tables;
 mod terms;
 
 pub use self::adapter::Adapter;
-pub use self::crew::{Crew, Polling};
+pub use self::crew::Crew;
 pub use self::kernel::{Kernel, run_if_courier};
 pub use self::negotiation::request_threads;

@@ -94,7 +94,7 @@ fn a_courier_that_is_killed_is_replaced_and_no_notice_is_lost() {
         store.on_mount(&["snapshot", "create"]).arg("old").succeeds();
         store.put("file", noise(2, MIB));
         store.holds("file", noise(2, MIB));
-        wait_until("both couriers run", || couriers().len() == 2);
+        wait_until("all couriers run", || couriers().len() == 3);
         couriers().into_iter().for_each(|courier| kill(courier, Signal::SIGKILL).unwrap());
         store.on_mount(&["snapshot", "rollback"]).arg("old").succeeds();
         store.holds("file", noise(1, MIB));

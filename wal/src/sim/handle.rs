@@ -107,6 +107,8 @@ impl DiskFile for Handle {
     fn evict(&self, offset: u64, len: u64) {
         self.disk.0.state.lock().file(self.id).evict(offset, len);
     }
+
+    fn prefetch(&self, _: u64, _: u64) {}
 }
 
 impl Drop for Handle {

@@ -2,29 +2,34 @@
 //!
 //! Waking a thread costs more than serving most requests, and the kernel wakes one that sleeps in
 //! `read` for each request. So only one thread listens, and the others are *spares* that sleep on a
-//! bell. When the listener is held up in a request, it hooks the bell to the device: a request that
+//! bell. When the listener is held up, or cannot keep up, it hooks the bell to the device: a request that
 //! is queued then, or comes before it is back, brings in a spare.
 //!
 //! fuser owns the threads and their `read`. A thread is ours only within a callback, so it does its
 //! waiting as that ends.
 
+mod cores;
 mod polling;
 #[cfg(test)]
 mod tests;
 
 use std::cell::{Cell, OnceCell};
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use parking_lot::{Condvar, Mutex};
 
-pub use self::polling::Polling;
+use self::cores::Cores;
+use self::polling::Polling;
 
 /// The longest that the requests of others wait behind a hold-up that was not announced.
-const LOOK_EVERY: Duration = Duration::from_millis(1);
+const LOOK_EVERY: Duration = Duration::from_millis(10);
+/// When so many requests in a row have left others in the queue, a spare is called if a core is idle.
+const BACKLOG: u32 = 8;
 
 struct Roster {
     /// The threads that are in fuser's `read`, or on their way there.
@@ -37,6 +42,7 @@ struct Roster {
 pub struct Crew {
     device: OwnedFd,
     bell: Epoll,
+    cores: Cores,
     polling: Option<Polling>,
     roster: Mutex<Roster>,
     has_become_busy: Condvar,
@@ -46,6 +52,8 @@ pub struct Crew {
 struct Member {
     crew: Arc<Crew>,
     is_serving: Cell<bool>,
+    /// How many of its requests in a row have left others in the queue.
+    backlog: Cell<u32>,
 }
 
 thread_local! {
@@ -61,12 +69,14 @@ impl Drop for Member {
     }
 }
 
+fn with_member<T>(work: impl FnOnce(&Member) -> T) -> Option<T> {
+    MEMBER.with(|member| member.get().map(work))
+}
+
 /// Lets a spare take the next request, if the caller is serving one.
 pub fn expect_a_wait() {
-    MEMBER.with(|member| {
-        if let Some(Member { crew, .. }) = member.get().filter(|it| it.is_serving.get()) {
-            crew.hook_bell(&mut crew.roster.lock());
-        }
+    with_member(|Member { crew, is_serving, .. }| {
+        is_serving.get().then(|| crew.hook_bell(&mut crew.roster.lock()))
     });
 }
 
@@ -89,25 +99,26 @@ impl Shift<'_> {
 impl Drop for Shift<'_> {
     fn drop(&mut self) {
         let crew = self.crew;
-        MEMBER.with(|member| member.get().inspect(|it| it.is_serving.set(false)).is_some());
+        with_member(|it| it.is_serving.set(false));
         while !crew.become_listener(self.may_rest) {
             let _interrupted = crew.bell.wait(&mut [EpollEvent::empty()], EpollTimeout::NONE);
         }
-        crew.polling.as_ref().inspect(|polling| polling.await_request(&crew.device));
+        let is_queued = crew.has_request();
+        with_member(|it| it.backlog.set(if is_queued { it.backlog.get() + 1 } else { 0 }));
+        if let Some(polling) = crew.polling.as_ref().filter(|_| !is_queued) {
+            polling.await_request(&crew.cores, || crew.has_request());
+        }
     }
 }
 
 impl Crew {
     /// For so many `threads`, which all begin by listening.
-    pub fn start(
-        device: OwnedFd,
-        threads: usize,
-        polling: Option<Polling>,
-    ) -> io::Result<Arc<Self>> {
+    pub fn start(device: OwnedFd, threads: usize, polls: bool) -> io::Result<Arc<Self>> {
         let crew = Arc::new(Self {
             device,
             bell: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
-            polling,
+            cores: Cores::new(),
+            polling: polls.then(Polling::default),
             roster: Roster { listeners: threads, is_bell_hooked: false, is_busy: false }.into(),
             has_become_busy: Condvar::new(),
         });
@@ -120,14 +131,27 @@ impl Crew {
 
     /// Every callback holds one of these from its first line to its last.
     pub fn begin_shift(self: &Arc<Self>) -> Shift<'_> {
-        let join = || Member { crew: self.clone(), is_serving: Cell::default() };
-        MEMBER.with(|member| member.get_or_init(join).is_serving.set(true));
+        let join = || Member { crew: self.clone(), is_serving: true.into(), backlog: 0.into() };
+        let is_behind = MEMBER.with(|member| {
+            let Member { is_serving, backlog, .. } = member.get_or_init(join);
+            is_serving.set(true);
+            backlog.get() >= BACKLOG && backlog.take() > 0
+        });
+        let wants_help = is_behind && self.cores.idle() > Some(0);
         let mut roster = self.roster.lock();
         roster.listeners -= 1;
+        if wants_help {
+            self.hook_bell(&mut roster);
+        }
         if !std::mem::replace(&mut roster.is_busy, true) {
             self.has_become_busy.notify_one();
         }
         Shift { crew: self, may_rest: true }
+    }
+
+    /// Also true once the device has died.
+    fn has_request(&self) -> bool {
+        poll(&mut [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
     }
 
     /// False if the thread is to rest, as another listens.
@@ -157,8 +181,7 @@ impl Crew {
         }
     }
 
-    /// Hooks the bell for a thread that is held up by a lock, or that cannot keep up with the queue.
-    /// It sleeps for as long as no request comes.
+    /// Hooks the bell for a thread that is held up and has not said so. It sleeps for as long as no request comes.
     fn look_out(&self) {
         loop {
             let mut roster = self.roster.lock();

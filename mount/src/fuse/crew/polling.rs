@@ -1,53 +1,63 @@
 //! Staying awake for the next request. A program that works alone sends it within microseconds, and
 //! would otherwise wait for a thread, and its core, to wake.
 
-use std::fs::File;
-use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use parking_lot::Mutex;
+
+use super::cores::Cores;
 
 /// Long enough for a caller to be woken by its answer and to send its next request.
 const POLL_FOR: Duration = Duration::from_micros(60);
 
-pub struct Polling {
-    load: File,
-    cores: usize,
+#[derive(Default)]
+pub struct Polling(Mutex<Pauses>);
+
+/// A poll in vain doubles the number of chances that are let pass, and one that pays ends that. So
+/// there is little polling for a program that thinks between its requests, or on a busy machine.
+#[derive(Default)]
+struct Pauses {
+    length: u32,
+    left: u32,
 }
 
-/// The threads that run or want to, from the text of /proc/loadavg.
-fn runnable_in(load: &str) -> Option<usize> {
-    load.split([' ', '/']).nth(3)?.parse().ok()
+impl Pauses {
+    const LONGEST: u32 = 64;
+
+    fn is_over(&mut self) -> bool {
+        self.left.checked_sub(1).inspect(|left| self.left = *left).is_none()
+    }
+
+    fn note_poll(&mut self, has_paid: bool) {
+        (self.left, self.length) = match has_paid {
+            true => (0, 0),
+            false => (self.length, (2 * self.length).clamp(1, Self::LONGEST)),
+        };
+    }
 }
 
 impl Polling {
-    /// Absent where a core is never known to be free.
-    pub fn new() -> Option<Self> {
-        let cores = std::thread::available_parallelism().ok()?.get();
-        Some(Self { load: File::open("/proc/loadavg").ok().filter(|_| cores > 1)?, cores })
-    }
-
-    /// Returns when a request is queued, when the time is up, or at once if others want the core.
-    pub fn await_request(&self, device: impl AsFd) {
-        let mut device = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
-        let mut is_quiet = || poll(&mut device, PollTimeout::ZERO) == Ok(0);
-        if is_quiet() && self.has_a_core() {
-            let end = Instant::now() + POLL_FOR;
-            while is_quiet() && Instant::now() < end {}
+    /// Returns when `has_request` holds, when the time is up, or at once if others want the core.
+    pub fn await_request(&self, cores: &Cores, has_request: impl Fn() -> bool) {
+        if !self.0.lock().is_over() {
+            return;
         }
-    }
-
-    /// Whether every thread that wants to run, this one among them, can have a core.
-    fn has_a_core(&self) -> bool {
-        let mut text = [0; 128];
-        let len = self.load.read_at(&mut text, 0).unwrap_or(0);
-        str::from_utf8(&text[..len]).ok().and_then(runnable_in).is_some_and(|it| it <= self.cores)
+        let (end, has_core) = (Instant::now() + POLL_FOR, cores.idle().is_some());
+        while has_core && !has_request() && Instant::now() < end {
+            // The caller may have been woken on this very core.
+            std::thread::yield_now();
+        }
+        self.0.lock().note_poll(has_core && Instant::now() < end);
     }
 }
 
 #[test]
-fn the_runnable_threads_are_read_from_the_load() {
-    assert_eq!(runnable_in("0.52 1.00 12.03 3/412 9876\n"), Some(3));
-    assert_eq!(runnable_in(""), None);
+fn polls_in_vain_grow_rare_until_one_pays() {
+    let mut pauses = Pauses::default();
+    let mut passed_after = |has_paid| {
+        pauses.note_poll(has_paid);
+        (0..).take_while(|_| !pauses.is_over()).count()
+    };
+    assert_eq!([false; 9].map(&mut passed_after), [0, 1, 2, 4, 8, 16, 32, 64, 64]);
+    assert_eq!([true, false, false].map(passed_after), [0, 0, 1]);
 }

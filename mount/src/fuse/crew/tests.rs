@@ -24,8 +24,7 @@ impl Rig {
     /// Every thread has served a request, so all but one are spares.
     fn new() -> Self {
         let (kernel, device) = UnixStream::pair().unwrap();
-        let crew =
-            Crew::start(device.try_clone().unwrap().into(), THREADS, Polling::new()).unwrap();
+        let crew = Crew::start(device.try_clone().unwrap().into(), THREADS, true).unwrap();
         let ((answer, answers), all) = (mpsc::channel(), Arc::new(Barrier::new(THREADS)));
         let start = |_| {
             let (crew, answer, all) = (crew.clone(), answer.clone(), all.clone());
