@@ -5,6 +5,7 @@ mod buckets;
 mod cache;
 mod cache_clients;
 mod cache_entries;
+mod cached_listings;
 mod catalog_limits;
 mod cli;
 mod cli_commands;
