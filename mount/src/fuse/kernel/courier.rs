@@ -12,6 +12,8 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitCode, Stdio};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
@@ -28,11 +30,26 @@ const DAEMON_HAS_DIED: Signal = Signal::SIGUSR2;
 pub struct Courier {
     device: Arc<OwnedFd>,
     process: RefCell<Option<(Child, File)>>,
+    id: Arc<CourierId>,
+}
+
+/// The process that is a courier now.
+#[derive(Default)]
+pub struct CourierId(AtomicU32);
+
+impl CourierId {
+    /// False if it is seen to be only slow: it runs, or waits for a core or for its next notice.
+    pub fn may_wait_for_a_lock(&self) -> bool {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0.load(Relaxed)));
+        let stat = stat.unwrap_or_default();
+        let state = stat.split_once(&format!(" ({}) ", NAME.to_string_lossy()));
+        state.is_none_or(|(_, state)| state.starts_with('D'))
+    }
 }
 
 impl Courier {
-    pub fn new(device: Arc<OwnedFd>) -> Self {
-        let courier = Self { device, process: RefCell::default() };
+    pub fn new(device: Arc<OwnedFd>, id: Arc<CourierId>) -> Self {
+        let courier = Self { device, process: RefCell::default(), id };
         courier.process.replace(courier.start());
         courier
     }
@@ -45,7 +62,9 @@ impl Courier {
             command.arg0(&*NAME.to_string_lossy()).process_group(0).stderr(Stdio::null());
             Ok((command.stdin(theirs).stdout(twin_of(self.device.as_fd())?).spawn()?, ours.into()))
         };
-        start().inspect_err(|error| log::error!("cannot start a courier: {error}")).ok()
+        let started =
+            start().inspect(|(child, _): &(Child, _)| self.id.0.store(child.id(), Relaxed));
+        started.inspect_err(|error| log::error!("cannot start a courier: {error}")).ok()
     }
 
     /// Returns once the kernel has acted on it.

@@ -17,14 +17,16 @@ use fuser::{INodeNo, Notifier};
 use keelfs_fs::engine::{InodeId, Name};
 use parking_lot::Mutex;
 
-use self::courier::Courier;
 pub use self::courier::run_if_courier;
+use self::courier::{Courier, CourierId};
 use self::device::Message;
 use crate::fuse::tables::listings::Listings;
 use crate::fuse::tables::nodes::plain;
 
 /// Any name would do. If a folder has this one, it is only looked up again.
 const NO_SUCH_NAME: &[u8] = b"\x01\xff";
+
+const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(10);
 
 /// The jobs of one thread, which has a `T` to do them with.
 type Jobs<T> = mpsc::Sender<Box<dyn FnOnce(&T) + Send>>;
@@ -41,7 +43,8 @@ struct Connection {
 }
 
 /// How long a reply waits for pages to be dropped. The kernel may be holding one of them for that
-/// very reply, and nothing tells the daemon so, so the wait must end by itself.
+/// very reply, and nothing tells the daemon so, so the wait must end by itself. It goes on past its
+/// time while the courier waits for no lock, as then the machine is only slow.
 #[derive(Clone, Copy)]
 pub enum Patience {
     /// For a write through the page cache, which often does hold one.
@@ -87,6 +90,7 @@ struct Shared {
     connection: OnceLock<Connection>,
     unseen_writers: AtomicBool,
     page_jobs: AtomicUsize,
+    pages_courier: Arc<CourierId>,
     keeps_fcntl_locks: bool,
     listings: Arc<Listings>,
 }
@@ -125,10 +129,11 @@ impl Kernel {
     pub fn connect(&self, notifier: Notifier, device: OwnedFd) {
         let device = Arc::new(device);
         let [for_names, for_pages, for_listings] = [(); 3].map(|()| device.clone());
+        let of_pages = self.0.pages_courier.clone();
         self.0.connection.get_or_init(|| Connection {
-            names: start("keelfs-names", || Courier::new(for_names)),
-            pages: start("keelfs-pages", || Pages(Courier::new(for_pages))),
-            listings: start("keelfs-listings", || Courier::new(for_listings)),
+            names: start("keelfs-names", || Courier::new(for_names, Arc::default())),
+            pages: start("keelfs-pages", || Pages(Courier::new(for_pages, of_pages))),
+            listings: start("keelfs-listings", || Courier::new(for_listings, Arc::default())),
             deadlines: [(); 2].map(|()| start("keelfs-deadline", || ())),
             notifier,
             device,
@@ -248,11 +253,15 @@ impl Kernel {
         let Some(due) = patience.duration().map(|duration| Instant::now() + duration) else {
             return;
         };
+        let courier = self.0.pages_courier.clone();
         let _ended = connection.deadlines[patience as usize].send(Box::new(move |_| {
             if late.strong_count() > 0 {
                 std::thread::sleep(due.saturating_duration_since(Instant::now()));
-                late.upgrade().inspect(|then| run_once(then));
             }
+            while late.strong_count() > 0 && !courier.may_wait_for_a_lock() {
+                std::thread::sleep(LOOK_AGAIN_AFTER);
+            }
+            late.upgrade().inspect(|then| run_once(then));
         }));
     }
 }
