@@ -60,6 +60,8 @@ struct Refresh {
     node: INodeNo,
     edition: Edition,
     range: Range<u64>,
+    /// If not, it only brings the node to `edition`.
+    shows_a_change: bool,
     locked_page: Option<u64>,
     /// Set once nothing is left but what may wait for the locked page.
     is_nearly_done: AtomicBool,
@@ -73,9 +75,13 @@ impl Refresh {
     fn carry_out(&self, coherence: &Coherence, inode: InodeId, pages: &Pages) {
         // The node may have been given to a new rewrite since this was planned.
         let is_taken = |node: &Node| !node.seats.is_empty() && !is_on_the_file(node);
-        if coherence.routes.peek(inode, |file| file.node(self.node).is_some_and(is_taken))
-            == Some(true)
-        {
+        // Two threads can plan for one publish, and its close waits only for the first. A notice that
+        // came after the close could make the kernel pass over the short read that gives it the size.
+        let is_done = |node: &Node| !self.shows_a_change && node.edition >= Some(self.edition);
+        let is_needless = |file: &mut FileNodes| {
+            file.node(self.node).is_some_and(|node| is_taken(node) || is_done(node))
+        };
+        if coherence.routes.peek(inode, is_needless) == Some(true) {
             return;
         }
         // The request is answered anyway if this waits for its page, so that one comes last.
@@ -306,7 +312,8 @@ impl Coherence {
             _ => return None,
         };
         let locked_page = own.and_then(|change| change.locked_page);
-        Some(Refresh { node: node.id, edition, range, locked_page, is_nearly_done: false.into() })
+        let (shows_a_change, is_nearly_done) = (change.is_some(), false.into());
+        Some(Refresh { node: node.id, edition, range, shows_a_change, locked_page, is_nearly_done })
     }
 
     /// Has the kernel write back what mappings of the file hold, and then runs `then`.

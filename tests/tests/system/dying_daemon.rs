@@ -7,7 +7,7 @@ use std::process::Child;
 use std::time::Duration;
 
 use keelfs_tests::{
-    MIB, Peer, Run, TestStore, has_ended, mounts, need, noise, pid_of, python, wait_until,
+    MIB, Peer, Run, TestStore, close, has_ended, mounts, need, noise, pid_of, python, wait_until,
 };
 use nix::mount::{MsFlags, mount};
 use nix::sys::signal::{Signal, kill};
@@ -105,21 +105,22 @@ fn a_courier_that_is_killed_is_replaced_and_no_notice_is_lost() {
 }
 
 #[test]
-fn a_write_waits_for_a_courier_that_is_only_slow_so_no_replaced_page_is_read_after_it() {
+fn a_close_waits_for_a_courier_that_is_only_slow_so_no_replaced_page_is_read_after_it() {
     need(&[]).run(|| {
         let store = TestStore::mounted(&["--whole-files"]);
         store.put("file", noise(1, 200_000));
         let writer = store.edit("file");
         writer.read_exact_at(&mut [0; 200_000], 0).unwrap();
-        store.put("file", noise(2, 4098));
+        let rewrite = store.begin("file", noise(2, 4098));
         wait_until("all couriers run", || couriers().len() == 3);
         let signal_all = |signal| couriers().into_iter().for_each(|it| kill(it, signal).unwrap());
         signal_all(Signal::SIGSTOP);
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                std::thread::sleep(Duration::from_millis(400));
+                std::thread::sleep(Duration::from_secs(3));
                 signal_all(Signal::SIGCONT);
             });
+            close(rewrite).unwrap();
             writer.write_all_at(b"more", 4098).unwrap();
             assert_eq!(writer.read_at(&mut [0; 9000], 50_000).unwrap(), 0);
         });
