@@ -143,6 +143,7 @@ fn settings_rows(contents: &Contents, mount: Option<&Settings>) -> Vec<Row> {
         mount.map(|it| ("direct I/O", switch(it.direct_io))),
         mount.map(|it| ("atime", it.atime.clone())),
         mount.map(|it| ("fcntl locks", format!("kept by the {}", it.fcntl_locks))),
+        mount.map(|it| ("polling", switch(it.polling))),
         (!features.is_empty()).then(|| ("format features", features.join(", "))),
     ]
     .into_iter()

@@ -63,10 +63,18 @@ pub struct Settings {
     pub atime: String,
     /// Who keeps them: `daemon` or `kernel`.
     pub fcntl_locks: String,
+    /// Absent from an older daemon, which never polls.
+    #[serde(default)]
+    pub polling: bool,
 }
 
 impl Settings {
-    pub fn of(engine: &engine::Engine, status: &engine::Status, keeps_fcntl_locks: bool) -> Self {
+    pub fn of(
+        engine: &engine::Engine,
+        status: &engine::Status,
+        keeps_fcntl_locks: bool,
+        polling: bool,
+    ) -> Self {
         let options = engine.options();
         let durability = match options.durability {
             engine::Durability::Sync => "sync",
@@ -91,6 +99,7 @@ impl Settings {
             direct_io: options.direct_io,
             atime: atime.into(),
             fcntl_locks: if keeps_fcntl_locks { "daemon" } else { "kernel" }.into(),
+            polling,
         }
     }
 }

@@ -182,7 +182,7 @@ fn start_session(
     mount.raise_read_ahead();
 
     let (engine, device, connection) = (engine.clone(), mount.device, mount.connection()?);
-    daemon.serving.get_or_init(|| Serving { engine, kernel, device, connection, log_file });
+    daemon.serving.get_or_init(|| Serving { engine, kernel, device, connection, log_file, polls });
     server::listen(Address::Mount(device), Arc::clone(daemon))
 }
 

@@ -152,7 +152,8 @@ impl Daemon {
             status.contents = Some(Contents::of(&inner, quarantine_bytes));
             status.disk_wait_seconds = Some(inner.disk_wait.as_secs_f64());
             let keeps_fcntl_locks = serving.kernel.keeps_fcntl_locks();
-            status.settings = Some(Settings::of(&serving.engine, &inner, keeps_fcntl_locks));
+            status.settings =
+                Some(Settings::of(&serving.engine, &inner, keeps_fcntl_locks, serving.polls));
             status.last_recovery = Some(Recovery::of(serving.engine.recovery()));
             status.log_file = serving.log_file.clone().map(Into::into);
             status.unseen_writers = serving.kernel.unseen_writers();

@@ -33,6 +33,7 @@ pub struct Serving {
     pub device: Device,
     pub connection: OwnedFd,
     pub log_file: Option<PathBuf>,
+    pub polls: bool,
 }
 
 pub struct Daemon {

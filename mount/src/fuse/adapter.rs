@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fuser::Request;
-use keelfs_fs::engine::{Engine, Event};
+use keelfs_fs::engine::{Atime, Engine, Event};
 
 use crate::fuse::closer::Closer;
 use crate::fuse::coherence::Coherence;
@@ -48,6 +48,8 @@ pub struct Adapter {
 impl Adapter {
     pub fn new(engine: Engine, crew: Arc<Crew>) -> Self {
         engine.call_before_waits(expect_a_wait);
+        // With no handle, the daemon would not hear of a listing that the kernel has cached.
+        let lists_without_handles = engine.options().atime != Atime::Strict;
         let keeps_fcntl_locks = should_keep_fcntl_locks(&engine);
         let common = Common::new(engine, keeps_fcntl_locks);
         let coherence = Arc::new(Coherence::new(&common));
@@ -82,7 +84,7 @@ impl Adapter {
             waits: common.waits,
             kernel: common.kernel,
             keeps_fcntl_locks,
-            lists_without_handles: false,
+            lists_without_handles,
             crew,
         }
     }

@@ -29,7 +29,7 @@ const LONG_WRITE_BYTES: usize = 128 << 10;
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         // Before Linux 5.1, that answer would fail the open.
-        self.lists_without_handles =
+        self.lists_without_handles &=
             config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         negotiate(config, self.keeps_fcntl_locks)
     }

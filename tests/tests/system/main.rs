@@ -23,6 +23,7 @@ mod full_disk;
 mod harness;
 mod hosts;
 mod large_file;
+mod listening;
 mod lock_files;
 mod locks;
 mod many_clients;

@@ -103,20 +103,20 @@ fn a_bucket_with_whole_files_says_that_fcntl_locks_need_a_remount_only_if_they_d
 fn status_shows_every_setting_in_force() {
     need(&[]).run(|| {
         let settings = |store: &TestStore| {
-            let fields = "durability verify whole_files memory_bytes cache_bytes direct_io atime fcntl_locks";
+            let fields = "durability verify whole_files memory_bytes cache_bytes direct_io atime fcntl_locks polling";
             let status = store.status();
             serde_json::Value::from_iter(fields.split(' ').map(|field| status[field].clone()))
         };
-        let defaults = json!(["close", "mount", false, 128 << 20, null, true, "relatime", "kernel"]);
+        let defaults = json!(["close", "mount", false, 128 << 20, null, true, "relatime", "kernel", true]);
         assert_eq!(settings(&TestStore::mounted(&[])), defaults);
-        let options = "durability=async,verify=read,memory=8M,cache=64M,feed-size=2M,buffered-io,noatime";
+        let options = "durability=async,verify=read,memory=8M,cache=64M,feed-size=2M,buffered-io,noatime,no-poll";
         let store = TestStore::mounted(&["-o", options]);
-        assert_eq!(settings(&store), json!(["async", "read", true, 8 << 20, 64 << 20, false, "noatime", "daemon"]));
+        assert_eq!(settings(&store), json!(["async", "read", true, 8 << 20, 64 << 20, false, "noatime", "daemon", false]));
         let text = store.on_mount(&["status"]).succeeds().stdout;
         let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
         for rows in [
             "durability async verify read whole files on on damage drop memory 8.00 MiB catalog memory",
-            "cache size 64.00 MiB feed size 2.00 MiB direct I/O off atime noatime fcntl locks kept by the daemon",
+            "cache size 64.00 MiB feed size 2.00 MiB direct I/O off atime noatime fcntl locks kept by the daemon polling off",
         ] {
             assert!(words.contains(rows), "{text}");
         }

@@ -214,11 +214,14 @@ fn strictatime_notes_a_read_that_the_kernel_answers_from_its_cache() {
     need(&[Need::Root]).run(|| {
         let store = TestStore::mounted(&["-o", "strictatime"]);
         fs::write(store.at("a"), "x").unwrap();
-        let atime_after_a_read = || {
-            let_the_clock_move();
-            store.sh("cat a; stat -c %x a").succeeds().stdout
-        };
-        assert_ne!(atime_after_a_read(), atime_after_a_read());
+        fs::create_dir(store.at("d")).unwrap();
+        for read in ["cat a; stat -c %x a", "ls d; stat -c %x d"] {
+            let atime_after_a_read = || {
+                let_the_clock_move();
+                store.sh(read).succeeds().stdout
+            };
+            assert_ne!(atime_after_a_read(), atime_after_a_read(), "{read}");
+        }
     });
 }
 
