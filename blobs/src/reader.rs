@@ -281,6 +281,10 @@ impl BlobReader {
             Way::Cached => self.descriptor(file)?,
             Way::Direct => self.disk.open(&self.path(file), Access::ReadDirect)?,
         };
+        // A read that may wait has another thread woken, which costs more than one from the cache.
+        if way == Way::Cached && descriptor.read_if_cached(buf, offset) {
+            return Ok(buf.len());
+        }
         descriptor.read_at(buf, offset)
     }
 

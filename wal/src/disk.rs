@@ -55,6 +55,8 @@ pub trait Disk: Send + Sync {
 pub trait DiskFile: Send + Sync {
     /// Fills `buf` unless the file ends first, and returns the number of bytes read.
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// Fills all of `buf` if the host's cache has those bytes, and never waits. For [`Access::Read`].
+    fn read_if_cached(&self, buf: &mut [u8], offset: u64) -> bool;
     /// Writes all of `buf`. After an error, any part of it may have been written.
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()>;
     /// Makes the file's bytes and length durable, whichever handle wrote them. Works on read handles too.

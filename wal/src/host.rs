@@ -1,7 +1,7 @@
 //! A store in a folder of the host's filesystem.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -16,6 +16,7 @@ use nix::sys::stat::{self, Mode};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{self, UnlinkatFlags};
 use ring::rand::{SecureRandom, SystemRandom};
+use rustix::io::{ReadWriteFlags, preadv2};
 
 use crate::aligned::{BLOCK, BLOCK_BYTES};
 use crate::disk::{Access, Disk, DiskFile, Space, is_bad_sector, write_zeros};
@@ -235,6 +236,11 @@ impl DiskFile for HostFile {
             }
         }
         Ok(filled)
+    }
+
+    fn read_if_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        let len = buf.len();
+        preadv2(&self.file, &mut [IoSliceMut::new(buf)], offset, ReadWriteFlags::NOWAIT) == Ok(len)
     }
 
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {

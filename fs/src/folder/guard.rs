@@ -129,6 +129,10 @@ impl DiskFile for GuardedFile {
         self.file.read_at(buf, offset)
     }
 
+    fn read_if_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        self.file.read_if_cached(buf, offset)
+    }
+
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
         // A host that copies on write needs room even for a range that it has allocated.
         self.rules.traffic.write(buf, |piece, at| {

@@ -75,6 +75,10 @@ impl Disk for Watched<dyn Disk> {
 }
 
 impl DiskFile for Watched<dyn DiskFile> {
+    fn read_if_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        self.1.during(|| self.0.read_if_cached(buf, offset))
+    }
+
     timed! {
         fn read_at(buf: &mut [u8], offset: u64) -> io::Result<usize>;
         fn write_at(buf: &[u8], offset: u64) -> io::Result<()>;

@@ -108,6 +108,10 @@ impl DiskFile for Handle {
         self.disk.0.state.lock().file(self.id).evict(offset, len);
     }
 
+    fn read_if_cached(&self, _: &mut [u8], _: u64) -> bool {
+        false
+    }
+
     fn prefetch(&self, _: u64, _: u64) {}
 }
 
