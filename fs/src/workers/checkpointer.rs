@@ -18,7 +18,8 @@ pub(crate) struct Checkpointer {
     committer: Arc<Committer>,
     /// The newest that is known to be good. Held while the next is written.
     newest: Mutex<Checkpoint>,
-    failed_at: Mutex<Option<Instant>>,
+    /// When one last failed to be written, and the size of the catalog then.
+    failed_at: Mutex<Option<(Instant, u64)>>,
 }
 
 impl Checkpointer {
@@ -35,14 +36,15 @@ impl Checkpointer {
             state.is_checkpoint_due(core.is_disk_short()) && !state.has_failed()
         };
         let pacer = if is_awaited { Pacer::urgent(core, None) } else { Pacer::gentle(core) };
-        let must_wait = |at: Instant| !core.options().manual && at.elapsed() < RETRY_AFTER;
+        let must_wait =
+            |(at, _): (Instant, u64)| !core.options().manual && at.elapsed() < RETRY_AFTER;
         if is_due
             && !self.failed_at.lock().is_some_and(must_wait)
             && let Err(error) = self.write_next(&mut newest, pacer)
             && !core.tasks.is_stopping()
         {
             log::warn!("cannot write a checkpoint, so the log grows: {error}");
-            *self.failed_at.lock() = Some(Instant::now());
+            *self.failed_at.lock() = Some((Instant::now(), core.state.read().catalog.bytes()));
         }
     }
 
@@ -62,18 +64,21 @@ impl Checkpointer {
     }
 
     /// For a disk that is full: gives back the room that checkpoints take for what has been deleted
-    /// since. True if there was any.
+    /// since, or that the log takes as there was none for a checkpoint. True if there was any.
     pub(crate) fn shrink(&self) -> bool {
         let (core, Some(mut newest)) = (&*self.core, self.turn()) else { return false };
         let is_oversized = || {
             let state = core.state.read();
             state.checkpoint.is_oversized(state.catalog.bytes()) && !state.has_failed()
         };
-        if !is_oversized() {
+        let catalog_bytes = core.state.read().catalog.bytes();
+        let may_fit_now =
+            self.failed_at.lock().take_if(|(_, bytes)| catalog_bytes < *bytes / 2).is_some();
+        if !may_fit_now && !is_oversized() {
             return false;
         }
         let mut shrunk = self.write_next(&mut newest, Pacer::urgent(core, None));
-        if shrunk.is_ok() && is_oversized() {
+        if shrunk.is_ok() && (may_fit_now || is_oversized()) {
             shrunk = self.keep_only(&[*newest], true);
             core.refill_reserve();
         }

@@ -206,3 +206,20 @@ fn offsets_fit_in_31_bits() {
         assert_eq!(small.count(), 303);
     });
 }
+
+/// A line takes 32 bytes of the kernel's copy, so one of these sizes fills its last page.
+#[test]
+fn a_listing_goes_on_from_a_removed_name_whatever_the_size_of_the_kernels_copy() {
+    need(&[]).run(|| {
+        let store = TestStore::mounted(&[]);
+        for count in 252..=257 {
+            store.sh(&format!("mkdir {count}; cd {count}; seq {count} | xargs mkfifo")).succeeds();
+            let path = store.at(count.to_string());
+            let folder = File::open(&path).unwrap();
+            let start = read_some(&folder);
+            fs::remove_file(path.join(start.last().unwrap())).unwrap();
+            assert_eq!(names(&path).len(), count - 1);
+            assert_eq!(start.len() + read_rest(&folder).len(), count + 2);
+        }
+    });
+}

@@ -17,6 +17,8 @@ use std::cell::{Cell, OnceCell};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -34,6 +36,8 @@ const BACKLOG: u32 = 8;
 struct Roster {
     /// The threads that are in fuser's `read`, or on their way there.
     listeners: usize,
+    /// Those that have yet to serve a request. Their end would go unseen, so none rests until then.
+    newcomers: usize,
     is_bell_hooked: bool,
     /// Whether a request has come since the lookout last looked.
     is_busy: bool,
@@ -46,12 +50,15 @@ pub struct Crew {
     polling: Option<Polling>,
     roster: Mutex<Roster>,
     has_become_busy: Condvar,
+    /// The requests whose shifts have begun, and that have not been [noted](note_arrival).
+    unnoted: AtomicUsize,
 }
 
 /// A request thread.
 struct Member {
     crew: Arc<Crew>,
     is_serving: Cell<bool>,
+    is_unnoted: Cell<bool>,
     /// How many of its requests in a row have left others in the queue.
     backlog: Cell<u32>,
 }
@@ -80,6 +87,20 @@ pub fn expect_a_wait() {
     });
 }
 
+/// Says that the caller's request has been entered among the arrivals.
+pub fn note_arrival() {
+    with_member(|it| it.is_unnoted.take().then(|| it.crew.unnoted.fetch_sub(1, SeqCst)));
+}
+
+/// Whether every request that the kernel has handed out so far has been noted.
+pub fn have_all_arrived() -> bool {
+    let ask = |Member { crew, .. }: &Member| {
+        let roster = crew.roster.lock();
+        roster.listeners == 0 && crew.unnoted.load(SeqCst) == 0
+    };
+    with_member(ask) == Some(true)
+}
+
 /// The serving of one request. Its end blocks until the thread is to listen again.
 #[must_use]
 pub struct Shift<'a> {
@@ -99,6 +120,7 @@ impl Shift<'_> {
 impl Drop for Shift<'_> {
     fn drop(&mut self) {
         let crew = self.crew;
+        note_arrival();
         with_member(|it| it.is_serving.set(false));
         while !crew.become_listener(self.may_rest) {
             let _interrupted = crew.bell.wait(&mut [EpollEvent::empty()], EpollTimeout::NONE);
@@ -119,8 +141,15 @@ impl Crew {
             bell: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             cores: Cores::new(),
             polling: polls.then(Polling::default),
-            roster: Roster { listeners: threads, is_bell_hooked: false, is_busy: false }.into(),
+            roster: Roster {
+                listeners: threads,
+                newcomers: threads,
+                is_bell_hooked: false,
+                is_busy: false,
+            }
+            .into(),
             has_become_busy: Condvar::new(),
+            unnoted: 0.into(),
         });
         let lookout = crew.clone();
         std::thread::Builder::new()
@@ -131,12 +160,18 @@ impl Crew {
 
     /// Every callback holds one of these from its first line to its last.
     pub fn begin_shift(self: &Arc<Self>) -> Shift<'_> {
-        let join = || Member { crew: self.clone(), is_serving: true.into(), backlog: 0.into() };
+        let join = || {
+            self.roster.lock().newcomers -= 1;
+            let (is_serving, is_unnoted, backlog) = Default::default();
+            Member { crew: self.clone(), is_serving, is_unnoted, backlog }
+        };
         let is_behind = MEMBER.with(|member| {
-            let Member { is_serving, backlog, .. } = member.get_or_init(join);
+            let Member { is_serving, is_unnoted, backlog, .. } = member.get_or_init(join);
             is_serving.set(true);
+            is_unnoted.set(true);
             backlog.get() >= BACKLOG && backlog.take() > 0
         });
+        self.unnoted.fetch_add(1, SeqCst);
         let wants_help = is_behind && self.cores.idle() > Some(0);
         let mut roster = self.roster.lock();
         roster.listeners -= 1;
@@ -157,7 +192,7 @@ impl Crew {
     /// False if the thread is to rest, as another listens.
     fn become_listener(&self, may_rest: bool) -> bool {
         let mut roster = self.roster.lock();
-        if may_rest && roster.listeners > 0 {
+        if may_rest && roster.listeners > 0 && roster.newcomers == 0 {
             return false;
         }
         roster.listeners += 1;

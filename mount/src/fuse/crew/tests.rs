@@ -23,6 +23,12 @@ struct Rig {
 impl Rig {
     /// Every thread has served a request, so all but one are spares.
     fn new() -> Self {
+        let mut rig = Self::unused();
+        rig.ask(&[ANNOUNCED_WAIT; THREADS]);
+        rig
+    }
+
+    fn unused() -> Self {
         let (kernel, device) = UnixStream::pair().unwrap();
         let crew = Crew::start(device.try_clone().unwrap().into(), THREADS, true).unwrap();
         let ((answer, answers), all) = (mpsc::channel(), Arc::new(Barrier::new(THREADS)));
@@ -42,9 +48,7 @@ impl Rig {
                 }
             })
         };
-        let mut rig = Self { kernel, answers, threads: (0..THREADS).map(start).collect(), crew };
-        rig.ask(&[ANNOUNCED_WAIT; THREADS]);
-        rig
+        Self { kernel, answers, threads: (0..THREADS).map(start).collect(), crew }
     }
 
     fn ask(&mut self, requests: &[u8]) {
@@ -79,4 +83,12 @@ fn the_spares_end_when_the_device_dies() {
     drop(kernel);
     threads.into_iter().for_each(|thread| thread.join().unwrap());
     assert_eq!(crew.roster.lock().listeners, 0);
+}
+
+#[test]
+fn all_end_though_some_have_never_served() {
+    let mut rig = Rig::unused();
+    rig.ask(&[QUICK]);
+    drop(rig.kernel);
+    rig.threads.into_iter().for_each(|thread| thread.join().unwrap());
 }

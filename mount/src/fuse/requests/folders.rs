@@ -5,21 +5,22 @@
 //! serves it until it sees the folder change. So the copy is dropped
 //! - when the engine changes the folder unseen (`Kernel::drop_name_soon`);
 //! - when a listing starts after a change, as the kernel would go on with a half-made copy from before;
-//! - at the end of a listing that passes over hidden files, which come to light with no request.
+//! - at the end of a listing that passes over hidden files, which come to light with no request;
+//! - at the end of one whose copy fills its last page (`Listings::may_keep`).
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use fuser::{FileAttr, FileType, INodeNo, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, Request};
-use keelfs_fs::engine::{At, Cookie, Engine, Errno, InodeId, Operation, Result, Taken};
+use keelfs_fs::engine::{At, Cookie, Engine, Errno, InodeId, Operation, Result, Stat, Taken};
 
 use crate::fuse::common::Common;
 use crate::fuse::kernel::Kernel;
 use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::Handles;
-use crate::fuse::tables::listings::{Listings, Position};
+use crate::fuse::tables::listings::{Given, Listings, Position};
 use crate::fuse::tables::nodes::{NodeTarget, Nodes, SNAPSHOTS, plain};
 use crate::fuse::tables::routes::Routes;
 use crate::fuse::terms::{NOTHING, TTL, file_attr, file_type, frozen_number, may_hide_bytes};
@@ -186,18 +187,31 @@ impl Folders {
     ) {
         let this = self.clone();
         self.prepare(node, offset, move |from| {
-            let mut is_the_end = true;
+            let mut given = Vec::new();
             let listed = this.list(node, from, |line| {
-                is_the_end = false;
-                add(&this, &mut reply, line)
+                let noted = Given { offset: line.offset, name_bytes: line.name.len() };
+                let taken = add(&this, &mut reply, line);
+                given.extend((taken != Taken::No).then_some(noted));
+                taken
             });
-            this.replies.answer(Operation::List, reply, listed, |reply, ()| {
-                match is_the_end && from.tag != 0 {
-                    true => this.kernel.drop_listing_then(node, move || send(reply)),
-                    false => send(reply),
-                }
+            let may_keep = this.note_given(node, from, &given);
+            this.replies.answer(Operation::List, reply, listed, |reply, ()| match may_keep {
+                true => send(reply),
+                false => this.kernel.drop_listing_then(node, move || send(reply)),
             });
         });
+    }
+
+    /// Returns whether the kernel may keep what it has of the listing. No lines are its end.
+    fn note_given(&self, node: INodeNo, from: Position, lines: &[Given]) -> bool {
+        let Some(folder) = self.nodes.live(node).ok().filter(|_| from.tag == 0) else {
+            // A folder in a snapshot never changes, so its copy has every offset.
+            return !lines.is_empty() || from.tag == 0;
+        };
+        self.listings.note_lines(folder, from.place, lines);
+        let is_sound =
+            |stat: Stat| self.listings.may_keep(folder, stat.attributes.ctime, from.place);
+        !lines.is_empty() || self.engine.stat(At::Live(folder)).is_ok_and(is_sound)
     }
 
     pub fn read_folder(self: &Arc<Self>, node: INodeNo, offset: u64, reply: ReplyDirectory) {

@@ -13,11 +13,12 @@ use std::time::{Duration, Instant};
 use fuser::{FileHandle, Request};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::fuse::crew::expect_a_wait;
+use crate::fuse::crew::{expect_a_wait, have_all_arrived, note_arrival};
 
 /// Odd numbers are for interrupts.
 const ID_STEP: u64 = 2;
-/// A request never arrives if its process is killed while it is queued, or if fuser answers it.
+/// A request never arrives if its process is killed while it is queued, or if fuser answers it. As a
+/// rule that shows at once, since no other thread listens. Otherwise it is given up after this.
 const ARRIVES_WITHIN: Duration = Duration::from_millis(250);
 /// Far more than there are request threads.
 const MAX_SKIPPED: u64 = 256;
@@ -138,6 +139,11 @@ impl Arrivals {
             let skipped = (first.max(expected)..id).step_by(ID_STEP as usize);
             seen.skipped.retain(|(_, due)| *due > now);
             seen.skipped.extend(skipped.map(|skipped| (skipped, now + ARRIVES_WITHIN)));
+        }
+        note_arrival();
+        if !seen.skipped.is_empty() && have_all_arrived() {
+            seen.skipped.clear();
+            self.changed.notify_all();
         }
         seen
     }

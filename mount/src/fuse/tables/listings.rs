@@ -6,7 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use foldhash::HashMap;
 use keelfs_fs::engine::{InodeId, Time};
 use parking_lot::Mutex;
+use rustix::param::page_size;
 
+/// The size of a `fuse_dirent` without its name.
+const LINE_HEAD_BYTES: usize = 24;
 /// Cookies and LSNs lie below this.
 const PLACE_BITS: u32 = 47;
 /// The bits above those, but for the sign.
@@ -33,10 +36,24 @@ impl Position {
     }
 }
 
+/// The kernel's copy of a listing, as far as the lines that it was given show.
+struct Copied {
+    /// The folder's, when it was last listed from its start.
+    ctime: Time,
+    last_offset: u64,
+    /// How much of its last page is filled. A line that does not fit there starts the next.
+    page_bytes: usize,
+}
+
+/// One line that the kernel was given.
+pub struct Given {
+    pub offset: u64,
+    pub name_bytes: usize,
+}
+
 #[derive(Default)]
 pub struct Listings {
-    /// Each folder's ctime when it was last listed from its start.
-    listed: Mutex<HashMap<InodeId, Time>>,
+    listed: Mutex<HashMap<InodeId, Copied>>,
     tags: AtomicU64,
 }
 
@@ -46,12 +63,34 @@ impl Listings {
     }
 
     pub fn note_start(&self, folder: InodeId, ctime: Time) {
-        self.listed.lock().insert(folder, ctime);
+        self.listed.lock().insert(folder, Copied { ctime, last_offset: 0, page_bytes: 0 });
+    }
+
+    /// The kernel adds a line to its copy only if it follows the last one there.
+    pub fn note_lines(&self, folder: InodeId, mut after: u64, lines: &[Given]) {
+        let mut listed = self.listed.lock();
+        let Some(copy) = listed.get_mut(&folder) else { return };
+        for line in lines {
+            if std::mem::replace(&mut after, line.offset) == copy.last_offset {
+                let bytes = (LINE_HEAD_BYTES + line.name_bytes).next_multiple_of(8);
+                let fits = copy.page_bytes + bytes <= page_size();
+                copy.page_bytes = bytes + if fits { copy.page_bytes } else { 0 };
+                copy.last_offset = line.offset;
+            }
+        }
+    }
+
+    /// Whether the kernel may keep a copy that ends at `offset`. Linux asks the daemon about an offset
+    /// that its copy lacks only if the last page has room left. Otherwise that listing just ends.
+    pub fn may_keep(&self, folder: InodeId, ctime: Time, offset: u64) -> bool {
+        self.listed.lock().get(&folder).is_some_and(|copy| {
+            (copy.ctime, copy.last_offset) == (ctime, offset) && copy.page_bytes < page_size()
+        })
     }
 
     /// Whether the kernel may hold a part of the folder as it was before.
     pub fn is_outdated(&self, folder: InodeId, ctime: Time) -> bool {
-        self.listed.lock().get(&folder).is_some_and(|listed| *listed != ctime)
+        self.listed.lock().get(&folder).is_some_and(|copy| copy.ctime != ctime)
     }
 
     pub fn contains(&self, folder: InodeId) -> bool {
