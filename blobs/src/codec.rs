@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use keelfs_catalog::{Blob, BlobId, CHECKED_BYTES, Reservation};
-use keelfs_wal::{Cipher, Identity, TAG_BYTES, crc32c};
+use keelfs_wal::{Cipher, Identity, TAG_BYTES, crc32c, is_bad_sector};
 use parking_lot::RwLock;
 
 use crate::Slice;
@@ -25,6 +25,13 @@ pub enum Fault {
     /// Says nothing about the data.
     #[error("{0}")]
     Unreadable(io::Error),
+}
+
+impl Fault {
+    /// Whether the bytes are lost, and not merely out of this process's reach.
+    pub fn is_damage(&self) -> bool {
+        !matches!(self, Self::Unreadable(error) if !is_bad_sector(error))
+    }
 }
 
 impl From<io::Error> for Fault {
@@ -170,6 +177,39 @@ impl Codec {
         self.decode(id, blob, 0, data, trailer)
     }
 
+    /// Whether a whole stored blob passes its CRCs. That takes no key.
+    pub fn is_intact(&self, id: BlobId, blob: &Blob, stored: &[u8]) -> bool {
+        if stored.len() as u64 != self.stored_bytes(blob.len) {
+            return false;
+        }
+        let (data, trailer) = stored.split_at(blob.len as usize);
+        let crcs = trailer[data.len().div_ceil(BLOCK) * self.tag_bytes()..].as_chunks::<4>().0;
+        self.record_crc(id, blob.len, trailer, data) == blob.crc
+            && data.chunks(BLOCK).zip(crcs).all(|(block, crc)| *crc == crc32c(block).to_le_bytes())
+    }
+
+    /// Whether a whole stored blob passes its CRCs, and its tags if it has any.
+    pub fn is_sound(&self, id: BlobId, blob: &Blob, stored: &[u8]) -> bool {
+        self.is_intact(id, blob, stored)
+            && (self.identity.key.is_none()
+                || self.decode_whole(id, blob, &mut stored.to_vec()).is_ok())
+    }
+
+    /// Fills `out` with a blob's bytes from `skip` on, checked, given all of it as it is stored.
+    pub fn read_from(
+        &self,
+        id: BlobId,
+        blob: &Blob,
+        stored: &[u8],
+        skip: usize,
+        out: &mut [u8],
+    ) -> Result<(), Fault> {
+        self.read(id, blob, skip, out, |buf, at| {
+            buf.copy_from_slice(stored.get(at..at + buf.len()).ok_or(Fault::Short)?);
+            Ok(())
+        })
+    }
+
     /// Decrypts what it can of a stored blob that may be damaged, and says which blocks are sound.
     pub(crate) fn decode_remains(&self, id: BlobId, blob: &Blob, stored: &mut [u8]) -> Vec<bool> {
         let (data, trailer) = stored.split_at_mut(blob.len as usize);
@@ -264,8 +304,13 @@ mod tests {
             assert!(codec.decode_whole(BlobId(3), &blob, &mut stored.clone()).is_err());
             let foreign = self::codec(2, case % 2 == 1);
             assert!(foreign.decode_whole(BlobId(2), &blob, &mut stored.clone()).is_err());
+            assert!(
+                codec.is_sound(BlobId(2), &blob, &stored)
+                    && !foreign.is_intact(BlobId(2), &blob, &stored)
+            );
             let at = rng.usize(..stored.len());
             stored[at] ^= 1 << rng.u8(..8);
+            assert!(!codec.is_intact(BlobId(2), &blob, &stored));
             assert!(codec.decode_whole(BlobId(2), &blob, &mut stored).is_err());
         }
     }

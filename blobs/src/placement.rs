@@ -10,13 +10,7 @@ use keelfs_wal::{BLOCK_BYTES, Lsn};
 
 use crate::blob::{Route, len_of};
 use crate::file::DataFile;
-use crate::{Inventory, Packs, PinnedBlob, Slice, Stream};
-
-struct Listed {
-    file: Arc<DataFile>,
-    /// Where the log ended when the file was first found dead.
-    died_at: Option<Lsn>,
-}
+use crate::{Inventory, Packs, Pin, PinnedBlob, Slice, Stream};
 
 /// What the collector needs to know of a data file.
 #[derive(Clone, Copy, Debug)]
@@ -43,7 +37,7 @@ impl Condemned {
 }
 
 pub struct Placement {
-    files: BTreeMap<FileId, Listed>,
+    files: BTreeMap<FileId, Arc<DataFile>>,
     /// The size of them all, and of those that are condemned and still there.
     bytes: u64,
     /// Files that may be dead or mostly dead.
@@ -61,7 +55,7 @@ impl Placement {
     /// `next_file` is above every number that is in use. No blob can be placed before
     /// [`Placement::add_ids`].
     pub fn new(found: &Inventory, next_file: FileId, tag_bytes: u32, stream_bytes: u64) -> Self {
-        let listed = |(id, len)| (id, Listed { file: DataFile::new(id, len), died_at: None });
+        let listed = |(id, len)| (id, DataFile::new(id, len));
         Self {
             files: found.files().map(listed).collect(),
             bytes: found.bytes(),
@@ -120,7 +114,7 @@ impl Placement {
         self.next_file.0 += 1;
         self.suspects.insert(file.id);
         let stream = Stream::new(&file);
-        self.files.insert(file.id, Listed { file, died_at: None });
+        self.files.insert(file.id, file);
         stream
     }
 
@@ -157,8 +151,11 @@ impl Placement {
 
     /// Pins a blob that a record names. Absent if the store has no such data file.
     pub fn pin(&self, id: BlobId, blob: Blob) -> Option<Arc<PinnedBlob>> {
-        let listed = self.files.get(&blob.place.file())?;
-        Some(PinnedBlob::published(id, blob, crate::Pin::new(&listed.file)))
+        Some(PinnedBlob::published(id, blob, self.pin_file(blob.place.file())?))
+    }
+
+    pub fn pin_file(&self, id: FileId) -> Option<Pin> {
+        self.files.get(&id).map(Pin::new)
     }
 
     /// Notes files that may have become dead or mostly dead.
@@ -177,25 +174,16 @@ impl Placement {
 
     /// All files, in order, from `first` on.
     pub fn files(&self, first: FileId) -> impl Iterator<Item = FileUse> {
-        self.files.range(first..).map(|(_, listed)| listed.describe())
+        self.files.range(first..).map(|(_, file)| file.describe())
     }
 
     /// Takes out a file that no blob of the catalog lies in, as of the record `last`. It stays while
-    /// it is pinned, or while records after `leased_after` are to be readable and may name it.
-    pub fn condemn(
-        &mut self,
-        id: FileId,
-        last: Lsn,
-        leased_after: Option<Lsn>,
-    ) -> Option<Condemned> {
-        let listed = self.files.get_mut(&id).filter(|listed| !listed.file.is_pinned())?;
-        let (bytes, died_at) = (listed.file.bytes(), *listed.died_at.get_or_insert(last));
-        if leased_after.is_some_and(|leased| leased < died_at) {
-            return None;
-        }
+    /// it is pinned.
+    pub fn condemn(&mut self, id: FileId, last: Lsn) -> Option<Condemned> {
+        let bytes = self.files.get(&id).filter(|file| !file.is_pinned())?.bytes();
         self.files.remove(&id);
         self.suspects.remove(&id);
-        Some(Condemned { id, bytes, died_at })
+        Some(Condemned { id, bytes, died_at: last })
     }
 
     /// Stops counting condemned files. Until they are gone, a cache must not take bytes in their place.
@@ -204,10 +192,9 @@ impl Placement {
     }
 }
 
-impl Listed {
+impl DataFile {
     fn describe(&self) -> FileUse {
-        let file = &self.file;
-        let (is_pinned, is_growing) = (file.is_pinned(), file.is_growing());
-        FileUse { id: file.id, bytes: file.bytes(), is_pinned, is_growing }
+        let (is_pinned, is_growing) = (self.is_pinned(), self.is_growing());
+        FileUse { id: self.id, bytes: self.bytes(), is_pinned, is_growing }
     }
 }

@@ -71,10 +71,7 @@ impl BlobReader {
             }
         };
         match blob.queued() {
-            Some(stored) => self.codec.read(id, &described, skip, out, |buf, at| {
-                buf.copy_from_slice(&stored[at..][..buf.len()]);
-                Ok(())
-            }),
+            Some(stored) => self.codec.read_from(id, &described, &stored, skip, out),
             None if out.len() >= DIRECT_BYTES => self.staging.lend(|blocks| {
                 match self.read_direct(id, &described, skip..skip + out.len(), blocks) {
                     Ok(read) => out.copy_from_slice(read),

@@ -212,15 +212,13 @@ fn a_file_that_is_short_or_missing_is_told_from_one_that_is_wrong() {
 }
 
 #[test]
-fn a_file_is_condemned_only_once_no_pin_and_no_lease_holds_it() {
+fn a_file_is_condemned_only_once_no_pin_holds_it() {
     let [mut rig, _] = plain_and_encrypted();
     let (id, blob) = rig.durable(&noise(1, 20_000));
     let (file, pinned) = (blob.place.file(), rig.placement.pin(id, blob));
-    assert!(rig.placement.condemn(file, Lsn(2), None).is_none());
+    assert!(rig.placement.condemn(file, Lsn(2)).is_none());
     drop(pinned);
-    assert!(rig.placement.condemn(file, Lsn(3), Some(Lsn(2))).is_none());
-    // It is the first finding that counts, or a lease that always lags would hold it for ever.
-    let condemned = rig.placement.condemn(file, Lsn(9), Some(Lsn(3))).unwrap();
+    let condemned = rig.placement.condemn(file, Lsn(3)).unwrap();
     assert!(rig.placement.pin(id, blob).is_none());
 
     let mut log = rig.log();
@@ -234,7 +232,7 @@ fn a_file_is_condemned_only_once_no_pin_and_no_lease_holds_it() {
 fn a_file_is_not_deleted_while_its_tombstone_is_only_durable() {
     let [mut rig, _] = plain_and_encrypted();
     let (_, blob) = rig.durable(&noise(1, 20_000));
-    let condemned = rig.placement.condemn(blob.place.file(), Lsn(3), None).unwrap();
+    let condemned = rig.placement.condemn(blob.place.file(), Lsn(3)).unwrap();
     let _ = rig.writer.delete(condemned, rig.log().witnessed());
 }
 
@@ -253,7 +251,7 @@ fn copies_are_durable_and_pinned_until_the_copier_is_dropped() {
         let added = copier.add_new(&mut new.clone()).unwrap();
         copier.finish().unwrap();
         assert_ne!(moved.place.file(), added.1.place.file());
-        assert!(placement.borrow_mut().condemn(moved.place.file(), Lsn(1), None).is_none());
+        assert!(placement.borrow_mut().condemn(moved.place.file(), Lsn(1)).is_none());
         drop(copier);
         assert!(rig.survives((id, moved), &old) && rig.survives(added, &new));
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 
 use keelfs_catalog::{Blob, BlobId, FileId};
 use keelfs_wal::{AlignedBuf, Disk, is_bad_sector};
@@ -45,6 +46,11 @@ impl Inventory {
         self.0.contains_key(&id)
     }
 
+    /// Has those of `files` that are missing count as empty, so that their blobs can be pinned.
+    pub fn expect(&mut self, files: impl Iterator<Item = FileId>) {
+        files.for_each(|id| _ = self.0.entry(id).or_default());
+    }
+
     pub fn bytes(&self) -> u64 {
         self.0.values().sum()
     }
@@ -60,6 +66,11 @@ impl Inventory {
 
 fn end_of(codec: &Codec, blob: &Blob) -> u64 {
     blob.place.offset() + codec.stored_bytes(blob.len)
+}
+
+/// Where a blob is in the bytes of `span`.
+fn within(codec: &Codec, blob: &Blob, span: &Range<u64>) -> Range<usize> {
+    (blob.place.offset() - span.start) as usize..(end_of(codec, blob) - span.start) as usize
 }
 
 /// Blobs of one data file that one read can cover. Never empty.
@@ -89,6 +100,11 @@ impl<'a> Run<'a> {
         self.0[0].1.place.file()
     }
 
+    fn span(&self, codec: &Codec) -> Range<u64> {
+        let start = self.0[0].1.place.offset();
+        start..self.0.iter().map(|(_, blob)| end_of(codec, blob)).max().unwrap_or(start)
+    }
+
     /// The length of its blobs.
     pub fn bytes(&self) -> u64 {
         self.0.iter().map(|(_, blob)| u64::from(blob.len)).sum()
@@ -98,9 +114,13 @@ impl<'a> Run<'a> {
 impl BlobReader {
     /// Returns the damaged blobs of a run. `blocks` is any buffer.
     pub fn verify(&self, run: Run<'_>, blocks: &mut AlignedBuf) -> Result<Faults, Unreadable> {
-        let (codec, start) = (self.codec(), run.0[0].1.place.offset());
-        let end = run.0.iter().map(|(_, blob)| end_of(codec, blob)).max().unwrap_or(start);
-        let found = match self.fetch_blocks(run.file(), start, (end - start) as usize, blocks) {
+        let (codec, span) = (self.codec(), run.span(self.codec()));
+        let found = match self.fetch_blocks(
+            run.file(),
+            span.start,
+            (span.end - span.start) as usize,
+            blocks,
+        ) {
             Ok(found) => &mut blocks[found],
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 return Ok(run.0.iter().map(|(id, _)| (*id, Fault::Missing)).collect());
@@ -108,11 +128,52 @@ impl BlobReader {
             Err(source) => return Err(Unreadable { path: self.path(run.file()), source }),
         };
         let check = |(id, blob): &(BlobId, Blob)| {
-            let at = (blob.place.offset() - start) as usize..(end_of(codec, blob) - start) as usize;
-            let stored = found.get_mut(at).ok_or(Fault::Short);
+            let stored = found.get_mut(within(codec, blob, &span)).ok_or(Fault::Short);
             Some((*id, stored.and_then(|stored| codec.decode_whole(*id, blob, stored)).err()?))
         };
         Ok(run.0.iter().filter_map(check).collect())
+    }
+
+    /// Gives `take` each of `blobs` as it lies on the disk, and whether it is sound. What cannot be
+    /// read of a damaged one is zeros. They come in the order of the disk.
+    pub fn read_all_stored(
+        &self,
+        blobs: &mut [(BlobId, Blob)],
+        mut take: impl FnMut(BlobId, &Blob, &[u8], bool),
+    ) -> io::Result<()> {
+        let codec = self.codec();
+        for run in Run::cut(codec, blobs) {
+            self.staging.lend(|blocks| {
+                let span = run.span(codec);
+                // Whatever fails here is tried again, blob by blob.
+                let found = self.fetch_blocks(
+                    run.file(),
+                    span.start,
+                    (span.end - span.start) as usize,
+                    blocks,
+                );
+                let found = &blocks[found.unwrap_or_default()];
+                for (id, blob) in run.0 {
+                    match found
+                        .get(within(codec, blob, &span))
+                        .filter(|it| codec.is_intact(*id, blob, it))
+                    {
+                        Some(stored) => take(*id, blob, stored, true),
+                        None => {
+                            let mut stored = Vec::new();
+                            match self.read_stored(*id, blob, &mut stored) {
+                                Err(Fault::Unreadable(error)) if !is_bad_sector(&error) => {
+                                    return Err(error);
+                                }
+                                read => take(*id, blob, &stored, read.unwrap_or(false)),
+                            }
+                        }
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
     }
 
     /// As [`BlobReader::verify`], for a user who has asked for the damage: a blob on a bad sector is

@@ -188,6 +188,10 @@ impl Catalog {
                 self.mark_published(*inode, *mtime, *ctime)?;
             }
             Record::Abandon { rows } => self.abandon_steps(*rows as usize),
+            Record::Advance { to } => {
+                require(to.are_in_range(), Refusal::Invalid("a counter is out of range"))?;
+                self.next = self.next.past(*to);
+            }
         }
         Ok(())
     }

@@ -40,8 +40,8 @@ pub struct Snapshot {
 }
 
 /// The next numbers to give out. A rollback leaves them alone.
-#[derive(Clone, Copy)]
-pub(crate) struct Counters {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Counters {
     pub(crate) serial: u64,
     pub(crate) cookie: Cookie,
     pub(crate) volume: VolumeId,
@@ -51,6 +51,21 @@ pub(crate) struct Counters {
 wire_struct!(Counters { serial, cookie, volume, blob });
 
 impl Counters {
+    pub(crate) fn past(self, other: Self) -> Self {
+        Self {
+            serial: self.serial.max(other.serial),
+            cookie: self.cookie.max(other.cookie),
+            volume: self.volume.max(other.volume),
+            blob: self.blob.max(other.blob),
+        }
+    }
+
+    pub(crate) fn are_in_range(&self) -> bool {
+        (2..=InodeId::SERIAL_END).contains(&self.serial)
+            && (Cookie::FIRST.0..1 << 62).contains(&self.cookie.0)
+            && self.volume.0 <= VolumeId::END
+    }
+
     pub(crate) fn take_cookie(&mut self) -> Cookie {
         self.cookie.0 += 1;
         Cookie(self.cookie.0 - 1)
@@ -160,6 +175,10 @@ impl Catalog {
         self.feed_bytes
     }
 
+    pub fn counters(&self) -> Counters {
+        self.next
+    }
+
     /// Every name made from now on gets this cookie or a greater one.
     pub fn next_cookie(&self) -> Cookie {
         self.next.cookie
@@ -251,6 +270,10 @@ impl Catalog {
 }
 
 impl Frozen {
+    pub fn counters(&self) -> Counters {
+        self.next
+    }
+
     /// Every blob, with the length of all the live extents in it.
     pub fn blobs(&self) -> impl Iterator<Item = (BlobId, Blob, u64)> {
         self.blobs.iter().map(|(id, row)| (*id, row.blob, row.referenced))

@@ -8,6 +8,7 @@
 
 mod apply;
 mod blobs;
+mod caches;
 mod catalog;
 mod checkpoint;
 mod clone;
@@ -33,7 +34,7 @@ mod tests;
 
 pub use apply::Refusal;
 pub use blobs::{Blob, Blobs, CHECKED_BYTES, MAX_BLOB_BYTES, Place, Usage};
-pub use catalog::{Catalog, Frozen, Reservation, Snapshot};
+pub use catalog::{Catalog, Counters, Frozen, Reservation, Snapshot};
 pub use counting::{RollbackCount, Walk};
 pub use extents::{Change, Content, Extent};
 pub use ids::{BlobId, Cookie, FileId, InodeId, VolumeId};

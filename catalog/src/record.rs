@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::{
-    Attributes, BlobId, Change, InodeId, Kind, Name, Place, Policy, Reservation, Time, VolumeId,
-    wire_enum, wire_struct,
+    Attributes, Blob, BlobId, Change, Content, Counters, InodeId, Kind, Name, Place, Policy,
+    Reservation, Time, VolumeId, wire_enum, wire_struct,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -167,6 +167,11 @@ pub enum Record {
     Abandon {
         rows: u32,
     },
+    /// Stands in a replica for records that were left out, of which only the numbers that they used
+    /// matter. No store's log has it.
+    Advance {
+        to: Counters,
+    },
 }
 
 wire_enum!(Record {
@@ -198,4 +203,21 @@ wire_enum!(Record {
     26 => Stage { inode, is_first, size, changes },
     27 => CommitStaged { inode, mtime, ctime },
     28 => Abandon { rows },
+    29 => Advance { to },
 });
+
+impl Record {
+    /// The blobs whose bytes it puts into a file.
+    pub fn blobs(&self) -> impl Iterator<Item = (BlobId, Blob)> {
+        let changes = match self {
+            Self::Commit { changes, .. }
+            | Self::Repack { changes, .. }
+            | Self::Stage { changes, .. } => &changes[..],
+            _ => &[],
+        };
+        changes.iter().filter_map(|change| match change.content {
+            Content::Data { id, blob, .. } => Some((id, blob)),
+            _ => None,
+        })
+    }
+}

@@ -168,9 +168,7 @@ impl Catalog {
     /// Checks everything that `apply` keeps true.
     pub fn validate(&self) -> Result<(), Malformed> {
         let next = self.next;
-        let in_range = (2..=InodeId::SERIAL_END).contains(&next.serial)
-            && (Cookie::FIRST.0..1 << 62).contains(&next.cookie.0)
-            && next.volume.0 <= VolumeId::END
+        let in_range = next.are_in_range()
             && self.blobs.highest() < next.blob
             && self.blobs.get(BlobId::ZEROS).is_none()
             && self.reservations.is_sorted_by(|a, b| a.end <= b.first)

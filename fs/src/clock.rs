@@ -20,4 +20,9 @@ impl Clock {
             None => SystemTime::now().into(),
         }
     }
+
+    /// The same, but the counter stays as it is.
+    pub(crate) fn peek(&self) -> Time {
+        self.0.as_ref().map_or_else(|| self.now(), |seconds| Time::new(seconds.load(Relaxed), 0))
+    }
 }

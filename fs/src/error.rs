@@ -130,6 +130,8 @@ pub enum StoreError {
     TornTail { store: String },
     #[error("{store}: cannot {doing}: {}", cause(source))]
     Io { store: String, doing: String, source: io::Error },
+    #[error("replica {url}: {why}")]
+    Replica { url: String, why: String },
     #[error("cannot {doing}: {why}")]
     Refused { doing: String, why: String },
     #[error("{store}: stopped on request")]

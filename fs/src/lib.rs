@@ -33,10 +33,11 @@
 // | `options`, `note` | how a store is opened; what a record means to the change feed |
 // | `folder` | the store's folder: header, lock, reserve, checkpoint files |
 // | `context`, `settings`, `drafts`, `cache_entry` | what needs no lock; what a store remembers; open files; folders that a cache evicts whole |
+// | `replica` | what a store remembers of its replica, and the way to it |
 // | `quarantine`, `status` | files that are set aside; a store at a glance |
 // | `unfinished` | durable copies of drafts that stay open |
 // | `recovery` | from a folder to a verified catalog |
-// | `offline` | check, repair, salvage and rekey, which need no running engine |
+// | `offline` | check, repair, salvage, rekey and restore, which need no running engine |
 // | `state` | all that changes while a store is open, under one lock |
 // | `workers` | the committer, the collector and all else that holds a lock across I/O |
 // | `engine` | the operations, and the unstable interface for the `keelfs` program |
@@ -62,6 +63,7 @@ mod paths;
 mod progress;
 mod quarantine;
 mod recovery;
+mod replica;
 mod settings;
 mod state;
 mod status;

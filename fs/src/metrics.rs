@@ -71,6 +71,7 @@ metrics!(
         collector_freed_bytes "Bytes of data files that the collector deleted",
         evictions "Files evicted from caches",
         checksum_failures "Blobs found damaged",
+        mended_blobs "Damaged blobs that were fetched from the replica and written again",
     }
     histograms {
         close_seconds latencies(), "Time that a publishing close took",

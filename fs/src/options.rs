@@ -3,7 +3,9 @@
 use std::num::NonZero;
 use std::sync::Arc;
 
+use keelfs_blobs::CopySizes;
 use keelfs_catalog::wire_enum;
+use keelfs_remote::{Address, Objects, Sizes};
 
 use crate::error::StoreError;
 use crate::progress::Progress;
@@ -20,6 +22,8 @@ pub enum Durability {
     Close,
     /// Nothing waits. Changes are durable, in order, within about a second.
     Async,
+    /// As `Close`, and outside caches what waits for the disk waits for the replica too.
+    Replica,
 }
 
 /// When the CRCs of stored data are first checked. Every read from disk checks them again.
@@ -76,6 +80,10 @@ pub struct Options {
     pub cache_bytes: Option<u64>,
     /// Changes how much log is kept for the change feed.
     pub feed_bytes: Option<u64>,
+    /// Has the store ship to this replica from now on. `Some(None)` ends that.
+    pub replica: Option<Option<Address>>,
+    /// Changes how long the replica keeps past states.
+    pub keep_seconds: Option<u64>,
     pub key: Option<[u8; 32]>,
     pub direct_io: bool,
     /// Whole files outside buckets, while the store is open. An engine's options also have this set
@@ -89,11 +97,14 @@ pub struct Options {
     pub manual: bool,
     /// Replaces the sizes that suit the disk.
     pub geometry: Option<Geometry>,
+    /// Stands in for whatever a replica's address leads to.
+    pub objects: Option<(Arc<dyn Objects>, Sizes)>,
 }
 
 impl Options {
     pub const MIN_MEMORY_BYTES: u64 = MIB;
     pub const MIN_CACHE_BYTES: u64 = MIB;
+    pub const DEFAULT_KEEP_SECONDS: u64 = 7 * 24 * 3600;
 
     /// Refuses what only a cache can have, or only a store that is none.
     pub(crate) fn require_fit(&self, is_cache: bool) -> Result<(), StoreError> {
@@ -107,7 +118,25 @@ impl Options {
                 "a cache always drops what is damaged",
             ));
         }
+        if matches!(self.replica, Some(Some(_))) && is_cache {
+            return Err(StoreError::refused(
+                "give a cache a replica",
+                "a replica leaves caches out",
+            ));
+        }
         Ok(())
+    }
+
+    /// For a store that has no replica.
+    pub(crate) fn require_no_need_of_replica(&self) -> Result<(), StoreError> {
+        let doing = match self {
+            Self { durability: Durability::Replica, .. } => "use --durability replica",
+            Self { keep_seconds: Some(seconds), .. } if *seconds != Self::DEFAULT_KEEP_SECONDS => {
+                "set --keep"
+            }
+            _ => return Ok(()),
+        };
+        Err(StoreError::refused(doing, "the store has no replica; give --replica URL"))
     }
 }
 
@@ -130,6 +159,8 @@ impl Default for Options {
             entry_depth: None,
             cache_bytes: None,
             feed_bytes: None,
+            replica: None,
+            keep_seconds: None,
             key: None,
             direct_io: true,
             whole_files: false,
@@ -137,6 +168,7 @@ impl Default for Options {
             progress: Arc::default(),
             manual: false,
             geometry: None,
+            objects: None,
         }
     }
 }
@@ -176,6 +208,10 @@ impl Geometry {
     /// A publish of more ranges than this is logged in steps.
     pub(crate) fn most_ranges_at_once(&self) -> usize {
         4 * self.record_items
+    }
+
+    pub(crate) fn copy_sizes(&self) -> CopySizes {
+        CopySizes { write_bytes: self.blob_bytes, file_bytes: self.pack_bytes }
     }
 
     /// The pack that is made when the disk is nearly full.

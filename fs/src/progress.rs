@@ -33,6 +33,16 @@ impl Progress {
         self.total_bytes.fetch_add(bytes, Relaxed);
     }
 
+    /// Both at once, for a job on the replica, which an error stops.
+    pub(crate) fn report(&self, more_bytes: u64, done_bytes: u64) -> keelfs_remote::Result<()> {
+        self.expect(more_bytes);
+        self.advance(done_bytes);
+        match self.is_cancelled() {
+            true => Err(keelfs_remote::Error::Local("stopped on request".into())),
+            false => Ok(()),
+        }
+    }
+
     pub(crate) fn advance(&self, bytes: u64) {
         self.done_bytes.fetch_add(bytes, Relaxed);
     }

@@ -27,7 +27,7 @@ pub(crate) struct Setting<T> {
 }
 
 impl<T: Wire + PartialEq> Setting<T> {
-    const fn new(name: &'static str, feature: Feature) -> Self {
+    pub(crate) const fn new(name: &'static str, feature: Feature) -> Self {
         Self { name, feature, value: PhantomData }
     }
 
@@ -54,11 +54,16 @@ impl<T: Wire + PartialEq> Setting<T> {
             return Ok(());
         }
         store.add_feature(self.feature)?;
-        let (inode, value) = (VolumeId::HIDDEN.root(), value.map(|value| value.to_bytes().into()));
         let is_first = catalog.live().volume(VolumeId::HIDDEN).is_none()
             && !records.iter().any(|record| matches!(record, Record::CreateHiddenVolume { .. }));
         records.extend(is_first.then_some(Record::CreateHiddenVolume { time }));
-        records.push(Record::SetXattr { inode, name: self.name(), value, time });
+        records.push(self.change(value.as_ref(), time));
         Ok(())
+    }
+
+    /// The record that changes it, in a store that has had the setting.
+    pub(crate) fn change(&self, value: Option<&T>, time: Time) -> Record {
+        let (inode, value) = (VolumeId::HIDDEN.root(), value.map(|value| value.to_bytes().into()));
+        Record::SetXattr { inode, name: self.name(), value, time }
     }
 }

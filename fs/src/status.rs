@@ -4,9 +4,11 @@ use std::num::NonZero;
 use std::time::{Duration, SystemTime};
 
 use keelfs_catalog::{Catalog, VolumeId};
+use keelfs_remote::{Address, Requests};
 use keelfs_wal::Lsn;
 
 use crate::options::{Atime, OnDamage};
+use crate::replica::TIE;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -55,6 +57,33 @@ pub struct Status {
     pub atime: Atime,
     /// The names of its format features.
     pub features: Vec<String>,
+    pub replica: Option<ReplicaStatus>,
+    /// Since the store was opened.
+    pub mended_blobs: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct ReplicaStatus {
+    pub address: Address,
+    pub keep_seconds: u64,
+    /// Present while the store is open for writing.
+    pub shipping: Option<Shipping>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Shipping {
+    /// The newest state that the replica is known to have whole, or 0.
+    pub lsn: Lsn,
+    pub is_behind: bool,
+    /// The age of this mount's oldest change that the replica lacks.
+    pub lag: Duration,
+    pub lag_bytes: u64,
+    /// The last failure, until what failed has succeeded.
+    pub error: Option<String>,
+    /// These two are known once the replica has been reached.
+    pub epoch: Option<u32>,
+    pub has_fence: Option<bool>,
+    pub requests: Requests,
 }
 
 impl Status {
@@ -77,6 +106,13 @@ impl Status {
             buckets: live.buckets().count() as u64,
             feed_bytes: catalog.feed_bytes(),
             whole_files_always: crate::settings::WHOLE_FILES_ALWAYS.get(catalog).is_some(),
+            replica: TIE.get(catalog).and_then(|tie| {
+                Some(ReplicaStatus {
+                    address: tie.address?,
+                    keep_seconds: tie.keep_seconds,
+                    shipping: None,
+                })
+            }),
             ..Self::default()
         }
     }

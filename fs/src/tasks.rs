@@ -25,12 +25,18 @@ pub enum Task {
     Quarantine,
     /// Takes one step of a change that is too long for one hold of the state's lock.
     LongChange,
+    /// Sends changes to the replica.
+    Ship,
+    /// Writes the replica's checkpoints, and deletes there what is past its time.
+    Tend,
+    /// Serves a read that has met damage, from the replica.
+    Mend,
     /// Runs the replies that a worker has left, since it may run none itself.
     Deliver,
 }
 
 impl Task {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 13] = [
         Self::Commit,
         Self::Stream,
         Self::Prepare,
@@ -40,6 +46,9 @@ impl Task {
         Self::Collect,
         Self::Quarantine,
         Self::LongChange,
+        Self::Ship,
+        Self::Tend,
+        Self::Mend,
         Self::Deliver,
     ];
 

@@ -15,6 +15,7 @@ pub enum Exit {
     Usage = 2,
     Damaged = 3,
     FeedExpired = 4,
+    ReplicaBehind = 5,
 }
 
 /// One line that names what failed, on which path, and what to do next.

@@ -45,4 +45,4 @@ pub use repair::{cut_log, find_batch};
 pub use segment::{LogConfig, list_segments, segment_path};
 pub use segments::Segments;
 pub use verdict::{LogEnd, settle_log};
-pub use writer::{Log, Witnessed, create_log};
+pub use writer::{Log, Witnessed, create_log, create_log_after};

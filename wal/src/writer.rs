@@ -18,7 +18,12 @@ const QUARANTINE: &str = "quarantine";
 
 /// Makes an empty log, durably, in the existing folder `wal`, and returns its start.
 pub fn create_log(disk: &dyn Disk, config: &LogConfig) -> io::Result<Position> {
-    let start = Position { segment: 1, offset: BLOCK, next_lsn: Lsn(1), chain: 0 };
+    create_log_after(disk, config, Lsn(0))
+}
+
+/// The same, for a store whose records up to `last` are in a checkpoint.
+pub fn create_log_after(disk: &dyn Disk, config: &LogConfig, last: Lsn) -> io::Result<Position> {
+    let start = Position { segment: 1, offset: BLOCK, next_lsn: Lsn(last.0 + 1), chain: 0 };
     let header = SegmentHeader::new(disk, start.segment, config.segment_bytes, Some(start));
     header.install(disk, &config.identity, |_| Ok(()))?;
     Ok(start)

@@ -15,8 +15,8 @@ use super::store::Store;
 use crate::engine::NewKind;
 use crate::error::Errno;
 use crate::metrics::Operation;
-use crate::state::State;
-use crate::state::Wait;
+use crate::options::Durability;
+use crate::state::{State, Wait};
 use crate::text::escape;
 
 /// What becomes of each key: a new version, or none.
@@ -58,7 +58,8 @@ impl WriteSet<'_> {
                     state.context.latch.trip(format!("a transaction does not apply: {errno}"));
                 })?);
                 conflicts.record(self.0.keys());
-                Ok(((), engine.options().durability.of_close()))
+                let waits = engine.options().durability != Durability::Async;
+                Ok(((), if waits { Wait::Durable } else { Wait::Ordered }))
             });
         });
         let first = self.0.keys().next().map_or(&[][..], Vec::as_slice);

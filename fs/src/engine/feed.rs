@@ -13,7 +13,6 @@ use super::{Engine, Lease};
 use crate::error::StoreError;
 use crate::folder::StoreFolder;
 use crate::note::{Entry, Note};
-use crate::state::LeaseTerms;
 
 /// What a feed has next.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -85,7 +84,7 @@ impl Engine {
 
     fn feed_of(&self, reader: Reader, read_through: Lsn, durable_at_start: Lsn) -> Feed {
         let limit_bytes = self.state.read().catalog.feed_bytes().saturating_mul(2);
-        let lease = self.lease(reader.position(), LeaseTerms { holds_blobs: false, limit_bytes });
+        let lease = self.lease(reader.position(), limit_bytes);
         let (engine, ready) = (self.clone(), VecDeque::new());
         Feed { engine, reader, lease, read_through, ready, durable_at_start }
     }

@@ -1,11 +1,11 @@
-//! Keeping the log, and perhaps the blobs that it names, for someone who has yet to read it.
+//! Keeping the log for someone who has yet to read it.
 
 use keelfs_wal::Position;
 
 use super::Engine;
-use crate::state::{LeaseId, LeaseTerms};
+use crate::state::LeaseId;
 
-/// Lasts until it is dropped, falls further behind than its terms allow, or the disk is short.
+/// Lasts until it is dropped, falls further behind than its limit, or the disk is short.
 pub struct Lease {
     engine: Engine,
     id: LeaseId,
@@ -18,8 +18,8 @@ impl Engine {
     }
 
     /// Holds all that is logged after `from`, as far as it is still there.
-    pub fn lease(&self, from: Position, terms: LeaseTerms) -> Lease {
-        Lease { engine: self.clone(), id: self.state.hold().leases.take(from, terms) }
+    pub fn lease(&self, from: Position, limit_bytes: u64) -> Lease {
+        Lease { engine: self.clone(), id: self.state.hold().leases.take(from, limit_bytes) }
     }
 }
 

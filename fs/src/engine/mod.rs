@@ -15,8 +15,10 @@ mod feed;
 mod file;
 mod growth;
 mod lease;
+mod mend;
 mod namespace;
 mod quarantine;
+mod replica;
 mod restore;
 mod rollback;
 mod scrub;
@@ -30,12 +32,14 @@ mod tests;
 mod upkeep;
 mod whole_files;
 
+use std::collections::VecDeque;
 use std::ops::Deref;
 use std::sync::Arc;
 
 pub use keelfs_catalog::{
     Attributes, Cookie, Flags, InodeId, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Name, Policy, Time,
 };
+pub use keelfs_remote::{Address, Moment, Requests, Stand};
 pub use keelfs_wal::Lsn;
 use parking_lot::{Mutex, RwLock};
 
@@ -44,6 +48,7 @@ use self::delivery::{Listener, Locked};
 pub use self::feed::{Fed, Feed, FeedError};
 pub use self::file::{Allocation, At, OpenMode, Opened, Seek, Through, WriteMode};
 pub use self::lease::Lease;
+use self::mend::DamagedRead;
 pub use self::namespace::{AttributeChange, Creator, NewKind, RenameMode, Stat, Taken, XattrMode};
 pub use self::restore::{RestoreTo, Restored};
 pub use self::scrub::Scrubbed;
@@ -56,19 +61,22 @@ pub use crate::folder::Location;
 pub use crate::metrics::{Metrics, Operation};
 pub use crate::note::{Note, NoteKind};
 pub use crate::offline::{
-    LogLine, Problem, Report, Salvage, Salvaged, check, empty_quarantine, list_quarantine,
-    quarantine_bytes, read_log, rekey, repair, salvage, status,
+    LogLine, Problem, Rebuilt, ReplicaContents, ReplicaFindings, Report, Restoration, Salvage,
+    Salvaged, When, check, empty_quarantine, list_quarantine, list_replica, quarantine_bytes,
+    read_log, rekey, repair, restore, salvage, status, verify_replica,
 };
 pub use crate::options::{Atime, Durability, Geometry, OnDamage, Options, Verify};
 pub use crate::paths::SNAPSHOTS_FOLDER;
 pub use crate::progress::Progress;
 pub use crate::quarantine::{QuarantineId, QuarantineList, Quarantined};
 pub use crate::recovery::{Dropped, Recovery, Unfinished};
-pub use crate::state::{InodeCounts, LeaseTerms};
-pub use crate::status::{Phase, Status};
+pub use crate::state::InodeCounts;
+pub use crate::status::{Phase, ReplicaStatus, Shipping, Status};
 pub use crate::tasks::Task;
 pub use crate::text::escape;
-use crate::workers::{Checkpointer, Collector, Committer, Core, Evictor, Quarantiner};
+use crate::workers::{
+    Checkpointer, Collector, Committer, Core, Evictor, Mender, Quarantiner, Shipper,
+};
 
 /// An open store. Clones share it, and it stays open until [`Engine::close`].
 #[derive(Clone)]
@@ -90,6 +98,11 @@ pub struct Parts {
     collector: Arc<Collector>,
     evictor: Evictor,
     quarantiner: Quarantiner,
+    /// Present if the store has a replica, and the first unless it is open read-only.
+    shipper: Option<Shipper>,
+    mender: Option<Mender>,
+    /// The reads that have met damage, and wait for [`Task::Mend`].
+    damaged_reads: Mutex<VecDeque<DamagedRead>>,
     listeners: RwLock<Vec<Listener>>,
     recovery: Recovery,
     // These two make whole calls take turns. No reply takes them, so replies may run under them.

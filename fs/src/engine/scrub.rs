@@ -14,6 +14,7 @@ use super::{At, Engine};
 use crate::error::StoreError;
 use crate::progress::Progress;
 use crate::recovery::{Casualty, Dropped};
+use crate::replica::failed;
 use crate::state::DamagedFile;
 use crate::workers::Pacer;
 
@@ -46,6 +47,7 @@ impl Engine {
             }
             progress.advance(run.bytes());
         }
+        self.mend_faults(&mut faults);
         let (damaged, now) = (self.report_casualties(&faults)?, self.context.clock.now());
         self.lock().damage.set_last_scrub(Some((SystemTime::from(now), damaged.len() as u64)));
         // The store must not be handed to another process meanwhile.
@@ -56,6 +58,20 @@ impl Engine {
             log::warn!("cannot note the time of the scrub: {error}");
         }
         Ok(Scrubbed { verified_bytes, damaged })
+    }
+
+    /// Takes out those that the replica makes good.
+    fn mend_faults(&self, faults: &mut Faults) {
+        let Some(mender) = self.mender.as_ref().filter(|_| !faults.is_empty()) else { return };
+        let catalog = self.state.read().catalog.freeze();
+        let blobs =
+            Vec::from_iter(faults.keys().filter_map(|id| Some((*id, catalog.blob(*id)?.0))));
+        let mended = mender.mend(&blobs, |_, _| ()).unwrap_or_else(|error| {
+            log::error!("cannot mend from the {}", failed(&mender.link().address)(error));
+            Vec::new()
+        });
+        mended.iter().for_each(|id| drop(faults.remove(id)));
+        self.context.metrics.checksum_failures.inc_by(mended.len() as u64);
     }
 
     fn check_on_disk(&self, run: Run<'_>, blocks: &mut AlignedBuf) -> Result<Faults, StoreError> {

@@ -1,11 +1,15 @@
 //! Closing a store, or stopping it as a crash would.
 
 use std::io;
+use std::time::{Duration, Instant};
 
 use super::Engine;
 use crate::error::{Reply, Result, StoreError};
 use crate::state::Wait;
-use crate::workers::Pacer;
+use crate::workers::{Pacer, Shipper};
+
+/// How long a store that is closing goes on shipping.
+const LAST_CALL: Duration = Duration::from_secs(30);
 
 impl Engine {
     /// Finishes all commits, stops the threads and lets go of the store. Open drafts are published,
@@ -26,9 +30,15 @@ impl Engine {
         }
         self.lock().discard_rewrites();
         let kept = self.quarantiner.keep_discarded();
+        // This bounds all that is still to be sent or fetched, by any thread.
+        let deadline =
+            Instant::now() + if self.shipper.is_some() { LAST_CALL } else { Duration::ZERO };
+        self.mender.iter().for_each(|it| it.link().replica.objects().give_up_at(Some(deadline)));
         self.tasks.stop();
+        self.serve_damaged_reads();
         self.lock().fail_waiters();
         let finished = if self.options().read_only { Ok(()) } else { self.finish_log() };
+        self.lock().fail_waiters();
         self.committer.close();
         // A request may be making room on its own thread.
         self.checkpointer.await_idle();
@@ -59,6 +69,7 @@ impl Engine {
         while self.has_long_changes() {
             self.step_long_change();
         }
+        self.shipper.iter().for_each(Shipper::finish);
         let last = self.lock().journal.last();
         self.committer.make_witnessed(last)?;
         self.collector.delete_dead_files()?;

@@ -28,7 +28,9 @@ impl Engine {
         let (state, volume) = (self.state.read(), inode.volume());
         let blobs = state.catalog.blobs();
         // What the collector can free counts as free, since a write that needs it waits for it.
-        let pinned = state.placement.suspects(FileId(0)).filter(|file| file.is_pinned);
+        let pinned = state.placement.suspects(FileId(0)).filter(|file| {
+            file.is_pinned && (file.is_growing || !state.is_held_for_replica(file.id))
+        });
         let unpublished =
             pinned.map(|file| file.bytes.saturating_sub(blobs.usage(file.id).stored_bytes));
         let needed_bytes =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keelfs_blobs::{BlobWriter, Placement};
-use keelfs_catalog::{FileId, Record};
+use keelfs_catalog::Record;
 use keelfs_wal::{Disk, Log};
 
 use super::{Engine, Parts};
@@ -14,12 +14,15 @@ use crate::context::Context;
 use crate::error::StoreError;
 use crate::folder::{Checkpoint, Site, StoreFolder};
 use crate::options::{Durability, Options};
-use crate::recovery::{Dropped, Recovered, Replayed, main_policy, recover};
+use crate::recovery::{Dropped, Recovered, Replayed, main_policy, next_file, recover};
+use crate::replica::{failed, require_room_for_new_store};
 use crate::settings::WHOLE_FILES_ALWAYS;
-use crate::state::{CheckpointMark, State, StateLock};
+use crate::state::{CheckpointMark, Outgoing, State, StateLock};
 use crate::tasks::{Task, Tasks};
 use crate::text::escape;
-use crate::workers::{Checkpointer, Collector, Committer, Core, Evictor, Quarantiner};
+use crate::workers::{
+    Checkpointer, Collector, Committer, Core, Evictor, Mender, Quarantiner, Shipper,
+};
 
 impl Engine {
     /// Opens the store at `path`. An error leaves an existing store as it was.
@@ -27,6 +30,9 @@ impl Engine {
         check_options(&options)?;
         if std::fs::read_dir(path).map_or(true, |mut names| names.next().is_none()) {
             options.require_fit(options.cache_bytes.is_some())?;
+            if options.create && !options.read_only {
+                require_room_for_new_store(&options)?;
+            }
         }
         Self::open_at(Site::lock(path, &options)?, options)
     }
@@ -55,7 +61,15 @@ impl Engine {
 
     fn assemble(recovered: Recovered, options: Options, clock: Clock) -> Result<Self, StoreError> {
         let Recovered {
-            folder, quarantine, blob_reader, inventory, replayed, report, kept, ..
+            folder,
+            quarantine,
+            blob_reader,
+            inventory,
+            replayed,
+            link,
+            report,
+            kept,
+            ..
         } = recovered;
         let Replayed { catalog, checkpoint, end, .. } = replayed;
         let disk_bytes =
@@ -69,9 +83,7 @@ impl Engine {
             (!options.read_only).then(resume).transpose().map_err(folder.failed("open the log"))?;
         let position = log.as_ref().map_or(position, Log::position);
 
-        let used = inventory.files().map(|(id, _)| id).chain(catalog.blobs().files());
-        let last_file = used.chain(quarantine.last_data_file()).max();
-        let next_file = last_file.map_or(FileId(1), |last| FileId(last.0 + 1));
+        let next_file = next_file(&inventory, &catalog, &quarantine);
         let placement =
             Placement::new(&inventory, next_file, folder.tag_bytes(), geometry.file_bytes);
         let (blob_reader, memory) = (Arc::new(blob_reader), Arc::default());
@@ -87,9 +99,18 @@ impl Engine {
         let is_last_resort = !report.passed_over.is_empty();
         let mark = CheckpointMark::new(checkpoint, is_last_resort, folder.header.segment_bytes);
         let mut state = State::new(context.clone(), (catalog, position), mark, placement);
+        let ships_to = link.clone().filter(|_| !context.options.read_only);
+        state.outgoing = ships_to.as_ref().map(|link| {
+            Outgoing::new(
+                &state.catalog,
+                position.last_lsn(),
+                2 * link.replica.sizes().checkpoint_bytes,
+            )
+        });
         state.damage.replace(kept);
         state.damage.set_last_scrub(folder.last_scrub());
         context.metrics.checksum_failures.inc_by(report.damaged_blobs);
+        context.metrics.mended_blobs.inc_by(report.mended_blobs);
         quarantine.measure_torn_tails(&*folder.disk);
         let tasks = Arc::new(Tasks::default());
         let state = StateLock::new(state, tasks.clone(), tick);
@@ -98,7 +119,11 @@ impl Engine {
 
         let committer = Arc::new(Committer::new(core.clone(), log));
         let collector = Arc::new(Collector::new(core.clone(), committer.clone()));
+        let shipper = ships_to.map(|link| Shipper::new(core.clone(), committer.clone(), link));
         let parts = Arc::new(Parts {
+            mender: link.map(|link| Mender::new(core.clone(), link, shipper.as_ref())),
+            shipper,
+            damaged_reads: Default::default(),
             checkpointer: Checkpointer::new(core.clone(), committer.clone(), checkpoint),
             quarantiner: Quarantiner::new(core.clone(), committer.clone(), collector.clone()),
             evictor: Evictor::new(core.clone()),
@@ -128,8 +153,11 @@ impl Engine {
         for Dropped { path, why } in &self.recovery.kept {
             log::error!("{} is damaged: {why}", escape(path));
         }
+        if let (Some(mender), Some(why)) = (&self.mender, &self.recovery.replica_obstacle) {
+            log::warn!("{}", failed(&mender.link().address)(why));
+        }
         if read_only {
-            return Ok(());
+            return self.start_threads().map_err(folder.failed("start a thread"));
         }
         let mut state = self.lock();
         let logged = records.into_iter().try_for_each(|record| state.log(record));
@@ -143,9 +171,7 @@ impl Engine {
             let why = folder.latch.reason().unwrap_or("the blob ids are used up").to_owned();
             return Err(folder.failed("start the log")(std::io::Error::other(why)));
         }
-        if !self.options().manual {
-            self.start_threads().map_err(folder.failed("start a thread"))?;
-        }
+        self.start_threads().map_err(folder.failed("start a thread"))?;
         self.lock().wake_collector();
         self.tasks.raise(Task::Evict);
         Ok(())

@@ -3,17 +3,19 @@
 use std::time::{Duration, SystemTime};
 
 use keelfs_catalog::InodeId;
+use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::Engine;
 use crate::metrics::Metrics;
-use crate::status::{Phase, Status};
+use crate::status::{Phase, ReplicaStatus, Shipping, Status};
 use crate::text::escape;
 
 impl Engine {
     pub fn status(&self) -> Status {
+        let shipping = self.shipping();
         let state = self.state.read();
         let phase = match self.context.latch.reason() {
             _ if state.mode.is_closing() => Phase::Closing,
@@ -38,6 +40,8 @@ impl Engine {
             on_damage: self.options().on_damage.unwrap_or(stored.on_damage),
             catalog_bytes: state.catalog_bytes(),
             disk_wait: self.disk_wait(),
+            replica: stored.replica.map(|replica| ReplicaStatus { shipping, ..replica }),
+            mended_blobs: self.context.metrics.mended_blobs.get(),
             ..stored
         }
     }
@@ -114,6 +118,10 @@ impl Engine {
             registry.register(name, help, gauge);
         }
         self.register_buckets(&mut registry);
+        status
+            .replica
+            .and_then(|it| it.shipping)
+            .inspect(|it| register_shipping(it, &mut registry));
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &registry).expect("a String has room");
         text
@@ -138,4 +146,36 @@ impl Engine {
         registry.register("bucket_size_bytes", "The size of a bucket that has one", size);
         registry.register("bucket_objects", "Published files in a bucket", objects);
     }
+}
+
+fn register_shipping(shipping: &Shipping, registry: &mut Registry) {
+    let Shipping { lsn, lag, lag_bytes, error, requests, .. } = shipping;
+    let help = "The age of the oldest change that the replica lacks";
+    registry.register("replica_lag_seconds", help, ConstGauge::new(lag.as_secs_f64()));
+    for (name, help, value) in [
+        ("replica_lag_bytes", "What the replica lacks", *lag_bytes),
+        ("replica_lsn", "The last record that the replica has", lsn.0),
+        (
+            "replica_failing",
+            "1 from a failed request to the replica until it has succeeded",
+            error.is_some().into(),
+        ),
+    ] {
+        registry.register(name, help, ConstGauge::new(i64::try_from(value).unwrap_or(i64::MAX)));
+    }
+    let errors = Family::<[(&str, String); 1], Gauge>::default();
+    error
+        .iter()
+        .for_each(|why| _ = errors.get_or_create(&[("error", escape(why.as_bytes()))]).set(1));
+    registry.register("replica_last_error", "What has failed, while it has", errors);
+    let counts = Family::<[(&str, &str); 1], Counter>::default();
+    for (kind, count) in [
+        ("put", requests.put),
+        ("get", requests.get),
+        ("list", requests.list),
+        ("delete", requests.delete),
+    ] {
+        counts.get_or_create(&[("kind", kind)]).inc_by(count);
+    }
+    registry.register("replica_requests", "Requests to the replica", counts);
 }

@@ -7,7 +7,7 @@ use crate::error::{Errno, Result};
 use crate::event::Event;
 use crate::state::{Growth, LongChange};
 use crate::tasks::Task;
-use crate::workers::STRIDE;
+use crate::workers::{STRIDE, Shipper};
 
 /// The next range is reserved when half of this is used, long before its record could be needed.
 const RESERVED_IDS: u64 = 1 << 32;
@@ -15,7 +15,7 @@ const RESERVED_IDS: u64 = 1 << 32;
 impl Engine {
     /// Does one piece of `task`'s work, if it has any.
     pub fn step(&self, task: Task) {
-        if self.options().read_only {
+        if !self.has(task) {
             return;
         }
         match task {
@@ -28,14 +28,26 @@ impl Engine {
             Task::Collect => self.collect(),
             Task::Quarantine => _ = self.quarantiner.keep_discarded(),
             Task::LongChange => return self.step_long_change(),
+            Task::Ship => self.shipper.iter().for_each(Shipper::ship),
+            Task::Tend => self.shipper.iter().for_each(Shipper::tend),
+            Task::Mend => self.serve_damaged_reads(),
             Task::Deliver => {}
         }
         // A worker may have left mail, or have met a failure that no one has heard of.
         drop(self.lock());
     }
 
+    fn has(&self, task: Task) -> bool {
+        match task {
+            Task::Ship | Task::Tend => self.shipper.is_some(),
+            Task::Mend => self.mender.is_some(),
+            _ => !self.options().read_only,
+        }
+    }
+
     pub(super) fn start_threads(&self) -> std::io::Result<()> {
-        for task in Task::ALL.into_iter().flat_map(|task| vec![task; task.threads()]) {
+        let tasks = Task::ALL.into_iter().filter(|task| self.has(*task) && !self.options().manual);
+        for task in tasks.flat_map(|task| vec![task; task.threads()]) {
             let engine = self.clone();
             self.tasks.spawn(task, move || {
                 while engine.tasks.wait(task) {

@@ -31,10 +31,12 @@ pub(crate) enum Feature {
     EntryDepth,
     /// There can be more than 4,096 snapshots.
     ManySnapshots,
+    /// The hidden volume, with the setting `replica` in it.
+    Replica,
 }
 
 impl Feature {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::UnfinishedFiles,
         Self::WholeFilesAlways,
         Self::BucketWholeFiles,
@@ -42,6 +44,7 @@ impl Feature {
         Self::OnDamage,
         Self::EntryDepth,
         Self::ManySnapshots,
+        Self::Replica,
     ];
 
     /// What the header calls it. A name that has been released never changes its meaning.
@@ -54,6 +57,7 @@ impl Feature {
             Self::OnDamage => "on-damage",
             Self::EntryDepth => "entry-depth",
             Self::ManySnapshots => "many-snapshots",
+            Self::Replica => "replica",
         };
         Name::new(name.as_bytes()).expect("the names are short")
     }
@@ -69,7 +73,7 @@ pub(crate) struct Features(BTreeSet<Name>);
 
 impl Wire for Features {
     fn put(&self, out: &mut Vec<u8>) {
-        self.0.iter().cloned().collect::<Vec<_>>().put(out);
+        self.to_vec().put(out);
     }
 
     fn take(input: &mut &[u8]) -> Result<Self, Malformed> {
@@ -79,7 +83,22 @@ impl Wire for Features {
     }
 }
 
+impl FromIterator<Name> for Features {
+    fn from_iter<I: IntoIterator<Item = Name>>(names: I) -> Self {
+        Self(names.into_iter().collect())
+    }
+}
+
 impl Features {
+    /// All that this keelfs has.
+    pub(crate) fn known() -> Self {
+        Feature::ALL.map(Feature::name).into_iter().collect()
+    }
+
+    pub(crate) fn to_vec(&self) -> Vec<Name> {
+        self.0.iter().cloned().collect()
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -95,8 +114,7 @@ impl Features {
 
     /// Refuses a store that has a feature which this keelfs lacks.
     pub(crate) fn require_known(&self, store: &str) -> Result<(), StoreError> {
-        let known = Feature::ALL.map(Feature::name);
-        let unknown = Self(self.0.iter().filter(|name| !known.contains(name)).cloned().collect());
+        let unknown = Self(&self.0 - &Self::known().0);
         match unknown.is_empty() {
             true => Ok(()),
             false => Err(StoreError::NewerFeatures { store: store.into(), names: unknown.names() }),

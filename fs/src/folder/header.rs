@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use keelfs_catalog::wire::{Malformed, Wire};
 use keelfs_catalog::wire_struct;
+use keelfs_remote::Label;
 use keelfs_wal::{BLOCK_BYTES, Cipher, Disk, Identity, Key, TAG_BYTES, crc32c};
 
 use super::features::Features;
@@ -108,6 +109,16 @@ impl Header {
 
     pub(crate) fn data_id(&self) -> DataId {
         DataId { store_id: self.store_id, features: self.features.clone() }
+    }
+
+    /// What a replica keeps of it. The features go with each shipment instead.
+    pub(crate) fn label(&self) -> Label {
+        let header = Self { features: Features::default(), ..self.clone() }.encode().into();
+        Label { store_id: self.store_id, header }
+    }
+
+    pub(crate) fn of_label(label: &Label, store: &str) -> Result<Self, StoreError> {
+        Self::decode(&label.header, store, true)
     }
 
     /// The first intact copy. `among_folders` is as for [`Header::decode`].

@@ -1,4 +1,4 @@
-//! A store's folder: opening it, and making a new one.
+//! A store's folder, and opening it.
 
 mod checkpoint;
 mod data_id;
@@ -7,31 +7,31 @@ mod guard;
 mod header;
 mod last_scrub;
 mod location;
+mod making;
 mod reserve;
 mod site;
 mod small_file;
 mod traffic;
 mod watch;
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 
-use keelfs_catalog::{Attributes, Catalog, Policy, Record, Time};
-use keelfs_wal::{Access, Disk, Identity, LogConfig, Lsn, TAG_BYTES};
+use keelfs_catalog::Time;
+use keelfs_wal::{Disk, Identity, LogConfig, TAG_BYTES};
 use parking_lot::Mutex;
 
 pub(crate) use self::checkpoint::Checkpoint;
 pub(crate) use self::data_id::DataId;
-pub(crate) use self::features::{Feature, Marks};
+pub(crate) use self::features::{Feature, Features, Marks};
 use self::guard::Guarded;
 pub(crate) use self::guard::Latch;
 pub(crate) use self::header::Header;
 pub use self::location::Location;
+pub(crate) use self::making::{Making, new_top_folder};
 pub(crate) use self::reserve::Reserve;
 pub(crate) use self::site::Site;
-use self::small_file::write_block;
 pub(crate) use self::small_file::{list_if_present, read_block, replace_file};
 use self::traffic::Traffic;
 use self::watch::{Watch, Watched};
@@ -45,8 +45,6 @@ pub(crate) const QUARANTINE: &str = "quarantine";
 pub(crate) const DATA_ID: &str = "data/id";
 pub(crate) const WAL: &str = "wal";
 pub(crate) const FOLDERS: [&str; 4] = [WAL, DATA, CHECKPOINTS, QUARANTINE];
-/// Is there from the first step of making a store, and becomes the header as the last.
-const CREATING: &str = "header.creating";
 
 /// The folder of a store whose header has been read.
 pub(crate) struct StoreFolder {
@@ -79,8 +77,11 @@ impl StoreFolder {
             let identity = header.unlock(options.key.as_ref(), &store)?;
             return Ok(Self::at(site, header, identity, false));
         }
-        let is_ours = |name: &str| has(CREATING) && (name == CREATING || FOLDERS.contains(&name));
-        if !names.iter().all(|name| name == "lost+found" || is_ours(name)) {
+        if has(Making::Restore.marker()) {
+            let why = "a restore was interrupted here; run `keelfs restore` again";
+            return Err(StoreError::refused(format!("open {store}"), why));
+        }
+        if !Making::New.may_use(&names) {
             return Err(match has(WAL) && has(CHECKPOINTS) {
                 true => StoreError::Incomplete { store, why: "the header is missing".into() },
                 false => StoreError::NotAStore { store, why: "it holds other files" },
@@ -92,13 +93,9 @@ impl StoreFolder {
         let room_bytes = site.disk.space().map_err(site.failed("measure the disk"))?.total_bytes;
         let geometry = Self::geometry(options, room_bytes, options.cache_bytes);
         let (header, identity) = Header::generate(&*site.disk, geometry, options.key.as_ref());
-        if let Some(folder) = &site.lock {
-            let private = fs::Permissions::from_mode(0o700);
-            folder.set_permissions(private).map_err(site.failed("make the folder private"))?;
-        }
         let root = new_top_folder(site.owner, now);
         let store = Self::at(site, header, identity, true);
-        store.create(&names, root, options).map_err(store.failed("make the store"))?;
+        store.create(root, options).map_err(store.failed("make the store"))?;
         Ok(store)
     }
 
@@ -140,44 +137,6 @@ impl StoreFolder {
         self.marks.add(&*self.vital_disk, feature)
     }
 
-    /// `leftovers` are the names that an interrupted attempt left in the folder.
-    fn create(&self, leftovers: &[String], root: Attributes, options: &Options) -> io::Result<()> {
-        let disk = &*self.disk;
-        let is_left = |name: &str| leftovers.iter().any(|found| found == name);
-        let marker = if is_left(CREATING) { Access::Write } else { Access::Create };
-        write_block(disk, CREATING, marker, &self.header.encode_file())?;
-        disk.sync_folder("")?;
-        for folder in FOLDERS {
-            if !is_left(folder) {
-                disk.create_folder(folder)?;
-            }
-            for name in disk.list(folder)? {
-                disk.remove(&format!("{folder}/{name}"))?;
-            }
-        }
-        disk.sync_folder("")?;
-        self.write_data_id()?;
-        let position = keelfs_wal::create_log(disk, &self.log_config())?;
-
-        let is_cache = options.cache_bytes.is_some();
-        let policy =
-            Policy { cache: is_cache, limit_bytes: options.cache_bytes, ..Policy::default() };
-        let mut catalog = Catalog::new(self.identity.store_id, self.tag_bytes(), root, policy);
-        let bytes = if is_cache { 0 } else { 8 * self.header.segment_bytes };
-        catalog.apply(&Record::SetFeedBytes { bytes }).map_err(io::Error::other)?;
-        let mut first = Checkpoint { lsn: Lsn(0), position, bytes: 0 };
-        first.write(self, &catalog.freeze(), || Ok(()))?;
-        first.install(self)?;
-
-        disk.rename(CREATING, HEADER)?;
-        disk.sync_folder("")
-    }
-
-    fn write_data_id(&self) -> io::Result<()> {
-        write_block(&*self.disk, DATA_ID, Access::Create, &self.header.data_id().encode())?;
-        self.disk.sync_folder(DATA)
-    }
-
     /// Some ways of copying a store leave out a folder that is empty.
     pub(crate) fn ensure_folder(&self, folder: &str) -> io::Result<()> {
         match self.vital_disk.create_folder(folder) {
@@ -210,17 +169,5 @@ impl StoreFolder {
 
     pub(crate) fn incomplete(&self, why: impl Into<String>) -> StoreError {
         StoreError::Incomplete { store: self.label.clone(), why: why.into() }
-    }
-}
-
-pub(crate) fn new_top_folder((uid, gid): (u32, u32), now: Time) -> Attributes {
-    Attributes {
-        mode: 0o755,
-        uid,
-        gid,
-        atime: now,
-        mtime: now,
-        ctime: now,
-        ..Attributes::default()
     }
 }

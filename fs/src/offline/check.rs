@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use keelfs_catalog::{Content, Record, Reservation, Time};
+use keelfs_catalog::{Content, Frozen, Record, Reservation, Time};
 use keelfs_wal::Lsn;
 
 use super::history::History;
@@ -14,7 +14,8 @@ use crate::folder::{
 };
 use crate::options::{OnDamage, Options, Verify};
 use crate::quarantine;
-use crate::recovery::{BadSector, Casualty, verify};
+use crate::recovery::{BadSector, Casualty, Damaged, Mending, verify};
+use crate::replica::{Link, TIE, connect, failed};
 use crate::settings::ON_DAMAGE;
 use crate::unfinished::Leftovers;
 use keelfs_blobs::{Fault, Faults, Inventory, data_file_path};
@@ -24,7 +25,7 @@ use keelfs_blobs::{Fault, Faults, Inventory, data_file_path};
 pub fn check<'a>(at: impl Into<Location<'a>>, options: &Options) -> Result<Report, StoreError> {
     let site = at.into().lock(options)?;
     match open_despite_header(&site, options)? {
-        Ok(store) => Ok(Findings::gather(&store, options, site.owner)?.report),
+        Ok(store) => Ok(Findings::gather(&store, options, site.owner, Purpose::Check)?.report),
         Err(problem) => Ok(Report { problems: vec![problem], ..Report::default() }),
     }
 }
@@ -66,6 +67,13 @@ fn open_with_inferred_header(site: &Site, id: &DataId) -> Option<StoreFolder> {
     lengths.filter_map(|path| open(site.disk.file_len(&path).ok()?)).next().or(Some(probe))
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    Check,
+    /// What the replica can mend is written at once, to data files that nothing uses yet.
+    Repair,
+}
+
 /// The report, with what a repair needs to act on it.
 pub(super) struct Findings {
     pub(super) report: Report,
@@ -80,6 +88,8 @@ pub(super) struct Findings {
     pub(super) inventory: Inventory,
     /// Those that a repair drops.
     pub(super) casualties: Vec<Casualty>,
+    /// The records for the blobs that the replica has mended. The catalog has them.
+    pub(super) moves: Vec<Record>,
 }
 
 impl Findings {
@@ -87,6 +97,7 @@ impl Findings {
         store: &StoreFolder,
         options: &Options,
         owner: (u32, u32),
+        purpose: Purpose,
     ) -> Result<Self, StoreError> {
         let mut report = Report::default();
         let has_damaged_header = !store.header.is_intact_on(&*store.disk);
@@ -125,13 +136,32 @@ impl Findings {
 
         let (frozen, reader) = (catalog.freeze(), store.blob_reader(catalog.reservations()));
         let options = Options { verify: Verify::Mount, ..options.clone() };
-        let faults = verify(store, (&reader, &inventory), &frozen, &options, BadSector::IsDamage)?;
-        let mut casualties = Casualty::list(&frozen, &faults, &reader)
-            .map_err(store.failed("read a damaged blob"))?;
+        let mut faults =
+            verify(store, (&reader, &inventory), &frozen, &options, BadSector::IsDamage)?;
+        let list = |catalog: &Frozen, faults: &Faults| {
+            Casualty::list(catalog, faults, &reader).map_err(store.failed("read a damaged blob"))
+        };
+        let mut mending = Mending::default();
+        if let Some(address) =
+            TIE.get(catalog).and_then(|tie| tie.address).filter(|_| !faults.is_empty())
+        {
+            let link =
+                Link::new(connect(&address, &options)?, (&store.header, &store.identity), &options);
+            let damaged =
+                Damaged { folder: store, inventory: &inventory, catalog, faults: &mut faults };
+            mending = damaged.mend(&link, purpose == Purpose::Repair);
+            report
+                .notes
+                .extend(mending.obstacle.clone().map(|why| failed(&address)(why).to_string()));
+            report.tell_casualties(&list(&frozen, &mending.faults)?, &mending.faults, |files| {
+                format!("repair fetches that from the replica, and {files} will be whole")
+            });
+        }
+        let mut casualties = list(&catalog.freeze(), &faults)?;
         if casualties.is_empty() && !faults.is_empty() {
             report.notes.push("some bytes that no file uses any more have rotted".into());
         }
-        let keeps = ON_DAMAGE.get(catalog) == Some(OnDamage::Keep);
+        let keeps = ON_DAMAGE.get(catalog) == Some(OnDamage::Keep) || mending.obstacle.is_some();
         let kept: Vec<_> = casualties.extract_if(.., |it| keeps && it.is_precious()).collect();
         report.tell_casualties(&casualties, &faults, |files| {
             format!(
@@ -140,7 +170,10 @@ impl Findings {
         });
         let repairable = report.problems.len();
         report.tell_casualties(&kept, &faults, |files| {
-            format!("repair leaves {files} in place, under --on-damage keep; overwrite or delete what is damaged")
+            match mending.obstacle {
+                Some(_) => format!("repair leaves {files} in place, since the replica may yet mend that"),
+                None => format!("repair leaves {files} in place, under --on-damage keep; overwrite or delete what is damaged"),
+            }
         });
         report.unrepairable = report.problems.len() - repairable;
         report.tell_contents(&history, &inventory);
@@ -158,6 +191,7 @@ impl Findings {
             reservations,
             inventory,
             casualties,
+            moves: mending.records,
         })
     }
 }
@@ -215,7 +249,7 @@ impl Report {
         &mut self,
         casualties: &[Casualty],
         faults: &Faults,
-        remedy: fn(String) -> String,
+        remedy: impl Fn(String) -> String,
     ) {
         let mut groups = BTreeMap::<_, Vec<Vec<u8>>>::new();
         for casualty in casualties.iter().filter(|casualty| casualty.dropped().is_some()) {

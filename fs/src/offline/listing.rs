@@ -172,5 +172,6 @@ fn describe(record: &Record) -> String {
         }
         Record::CommitStaged { inode, .. } => format!("CommitStaged inode={inode}"),
         Record::Abandon { rows } => format!("Abandon rows={rows}"),
+        Record::Advance { .. } => "Advance".into(),
     }
 }

@@ -10,28 +10,36 @@
 //! | `set_aside` | the files that are in quarantine, or bound for it |
 //! | `salvage` | copying those out, into a `destination` |
 //! | `listing` | the log as text |
+//! | `replica` | reading a replica with no store at hand |
+//! | `restore`, `download` | making a store from it |
 
 mod check;
 mod destination;
+mod download;
 mod history;
 mod listing;
 mod remains;
 mod repair;
+mod replica;
 mod report;
+mod restore;
 mod salvage;
 mod set_aside;
 
 pub use self::check::check;
 pub use self::listing::{LogLine, read_log};
 pub use self::repair::repair;
+pub use self::replica::{ReplicaContents, ReplicaFindings, list_replica, verify_replica};
 pub use self::report::{Problem, Report};
+pub use self::restore::{Rebuilt, Restoration, When, restore};
 pub use self::salvage::{Salvage, Salvaged, salvage};
 pub use self::set_aside::list_quarantine;
 use crate::error::StoreError;
-use crate::folder::{Location, StoreFolder};
+use crate::folder::{Feature, Location, StoreFolder};
 use crate::options::Options;
 use crate::quarantine;
-use crate::recovery::replay;
+use crate::recovery::{Replayed, replay};
+use crate::replica::{Link, TIE, Tie, connect, failed};
 use crate::status::Status;
 
 /// The state of a store that is not mounted. Its `phase` means nothing. This reads the newest
@@ -77,7 +85,7 @@ pub fn empty_quarantine<'a>(at: impl Into<Location<'a>>) -> Result<u64, StoreErr
 }
 
 /// Wraps the store's own key with `new_key` in place of `options.key`. After a crash in here,
-/// exactly one of the two opens the store.
+/// exactly one of the two opens the store, and the next mount has the replica agree.
 pub fn rekey<'a>(
     at: impl Into<Location<'a>>,
     options: &Options,
@@ -89,5 +97,18 @@ pub fn rekey<'a>(
     };
     let mut header = store.header.clone();
     header.wrap(&*store.disk, store_key, new_key);
+    let tie = match store.header.features.has(Feature::Replica) {
+        false => Tie::default(),
+        true => {
+            let Replayed { catalog, end, .. } =
+                replay(&store, &Options { read_only: true, ..options.clone() })?;
+            TIE.get(&catalog).unwrap_or_default().ended_at(end.position.last_lsn())
+        }
+    };
+    if let Some(address) = &tie.address {
+        let link = Link::new(connect(address, options)?, (&header, &store.identity), options);
+        let renewed = link.look(&tie, false).and_then(|_| link.renew_label());
+        renewed.map_err(|why| failed(address)(format!("{why}; the key was not changed")))?;
+    }
     header.replace_on(&*store.vital_disk).map_err(store.failed("replace the header"))
 }

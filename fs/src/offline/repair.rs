@@ -11,7 +11,7 @@ use keelfs_catalog::wire::Wire;
 use keelfs_catalog::{Catalog, FileId, Record};
 use keelfs_wal::{BLOCK_BYTES, Entries, Log, LogEnd, Lsn, Position, Reader, cut_log, settle_log};
 
-use super::check::{Findings, open_despite_header};
+use super::check::{Findings, Purpose, open_despite_header};
 use super::remains::{Remains, segments};
 use super::report::Report;
 use crate::error::StoreError;
@@ -20,12 +20,13 @@ use crate::note::{Entry, Note};
 use crate::options::Options;
 use crate::quarantine::{Description, Quarantine, data_file_link};
 use crate::recovery::Casualty;
+use crate::replica::TIE;
 use crate::unfinished::Leftovers;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 /// LSNs go on this far above the last one seen. A consumer of the feed may hold the LSN of a record
 /// that is lost without trace, and must be told so instead of being given other records.
-const SKIPPED_LSNS: u64 = 1 << 32;
+pub(super) const SKIPPED_LSNS: u64 = 1 << 32;
 
 /// Checks a store that is not mounted, shows the report to `before_changes`, and then carries out
 /// each problem's remedy. A sound store is left as it is.
@@ -40,7 +41,7 @@ pub fn repair<'a>(
         StoreError::refused(format!("repair {}", site.label), why)
     })?;
     sync_what_is_visible(&store).map_err(store.failed("sync what the last mount wrote"))?;
-    let mut findings = Findings::gather(&store, options, site.owner)?;
+    let mut findings = Findings::gather(&store, options, site.owner, Purpose::Repair)?;
     let mut report = std::mem::take(&mut findings.report);
     before_changes(&report);
     if report.problems.len() > report.unrepairable {
@@ -64,7 +65,8 @@ fn sync_what_is_visible(store: &StoreFolder) -> io::Result<()> {
 fn mend(store: &StoreFolder, mut found: Findings, last_segment: u64) -> io::Result<Option<String>> {
     FOLDERS.iter().try_for_each(|folder| store.ensure_folder(folder))?;
     let quarantine = Quarantine::open(&*store.disk);
-    let mut tombstones = take_unfinished(store, &quarantine, &found);
+    let mut tombstones = std::mem::take(&mut found.moves);
+    tombstones.extend(take_unfinished(store, &quarantine, &found));
     let live = found.history.reached.catalog.live();
     tombstones.extend(Casualty::tombstones(&found.casualties, live, SystemTime::now().into()));
     let kept_in = keep(store, &quarantine, &mut found)?;
@@ -75,6 +77,12 @@ fn mend(store: &StoreFolder, mut found: Findings, last_segment: u64) -> io::Resu
     }
     if found.has_damaged_data_id {
         store.header.data_id().replace_on(&*store.vital_disk)?;
+    }
+    // The LSNs that are skipped must not pass for those that the replica has beyond the cut.
+    let reached = &mut found.history.reached;
+    if let Some(tie) = TIE.get(&reached.catalog).filter(|_| found.remains.is_some()) {
+        let record = TIE.change(Some(&tie.ended_at(reached.lsn)), SystemTime::now().into());
+        reached.catalog.apply(&record).map_err(io::Error::other)?;
     }
     let end = mend_history(store, &found, last_segment, kept_in.as_deref().unwrap_or_default())?;
     bury(store, &mut found.history.reached.catalog, tombstones, end)?;
@@ -183,7 +191,7 @@ fn mend_history(
     Ok(Reader::new(store.disk.clone(), &store.log_config(), start).verdict(fresh)?)
 }
 
-/// Logs the tombstones as a mount would, in one group, so that the change feed tells of them.
+/// Logs the tombstones and moves as a mount would, in one group, so that the change feed tells of them.
 fn bury(
     store: &StoreFolder,
     catalog: &mut Catalog,

@@ -155,7 +155,7 @@ mod tests {
     #[test]
     fn the_oldest_go_past_a_tenth_of_the_disk_and_the_newest_stays() {
         let mut ledger = ledger_of((1..=4).map(|id| (Tenure::GivesWay, vec![(id, 99)])));
-        assert_eq!(trim(&mut ledger, 4000), []);
+        assert!(trim(&mut ledger, 4000).is_empty());
         assert_eq!(trim(&mut ledger, 3999), [1]);
         assert_eq!(trim(&mut ledger, 0), [2, 3]);
         assert_eq!(ledger.next_to_go(), Some(Incident(4)));
@@ -168,7 +168,7 @@ mod tests {
         ledger.begin_use(Incident(1));
         ledger.end_use(Incident(1));
         assert_eq!(ledger.next_to_go(), Some(Incident(2)));
-        assert_eq!(trim(&mut ledger, 0), []);
+        assert!(trim(&mut ledger, 0).is_empty());
         ledger.end_use(Incident(1));
         assert_eq!(trim(&mut ledger, 0), [1]);
     }

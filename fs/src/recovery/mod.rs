@@ -2,6 +2,7 @@
 //! anything. [`recover`] is the whole of it.
 
 mod casualty;
+mod mend;
 mod replay;
 mod verify;
 
@@ -11,6 +12,7 @@ use keelfs_blobs::{BlobReader, Inventory};
 use keelfs_catalog::{Catalog, InodeId, Policy, Record, VolumeId};
 
 pub(crate) use self::casualty::Casualty;
+pub(crate) use self::mend::{Damaged, Mending, next_file};
 pub(crate) use self::replay::{Replayed, apply_group, replay};
 pub(crate) use self::verify::{BadSector, verify};
 use crate::clock::Clock;
@@ -18,6 +20,7 @@ use crate::error::{StoreError, cause};
 use crate::folder::{Feature, QUARANTINE, Site, StoreFolder};
 use crate::options::{OnDamage, Options, Verify};
 use crate::quarantine::{Description, Quarantine};
+use crate::replica::{Attachment, Link};
 use crate::settings::{ON_DAMAGE, WHOLE_FILES_ALWAYS};
 use crate::text::escape;
 use crate::unfinished::Leftovers;
@@ -55,8 +58,12 @@ pub struct Recovery {
     pub verified_bytes: u64,
     /// The blobs that failed, whether or not a file uses their bad blocks.
     pub damaged_blobs: u64,
+    /// Those of them that were written again from the replica.
+    pub mended_blobs: u64,
+    /// Why the replica could not be reached, or could not mend.
+    pub replica_obstacle: Option<String>,
     pub dropped: Vec<Dropped>,
-    /// The damaged files that stay, under `--on-damage keep`.
+    /// The damaged files that stay, under `--on-damage keep` or since the replica may yet mend them.
     pub kept: Vec<Dropped>,
     pub unfinished: Unfinished,
     pub took: Duration,
@@ -69,6 +76,7 @@ pub(crate) struct Recovered {
     pub(crate) blob_reader: BlobReader,
     pub(crate) inventory: Inventory,
     pub(crate) replayed: Replayed,
+    pub(crate) link: Option<Link>,
     /// To be logged as one group, before anything is served.
     pub(crate) records: Vec<Record>,
     /// Those of [`Recovery::kept`], each with the LSN of its snapshot if it is in one.
@@ -94,21 +102,40 @@ pub(crate) fn recover(
         return Err(StoreError::NotACache { store: folder.label });
     }
     options.require_fit(is_cache)?;
+    let attachment =
+        Attachment::find(&folder, (catalog, replayed.end.position.last_lsn()), options)?;
 
-    // 2. Every blob is checked, and each file that uses a damaged block is a casualty.
-    let (blob_reader, inventory) =
+    // 2. Every blob is checked. Each file that uses a damaged block is a casualty, unless the replica
+    // mends that.
+    let (blob_reader, mut inventory) =
         (folder.blob_reader(catalog.reservations()), folder.inventory()?);
     let missing = catalog.blobs().files().filter(|id| !inventory.has(*id)).count();
     if missing > MAX_MISSING_FILES && !is_cache {
         return Err(folder.incomplete(format!("{missing} data files are missing")));
     }
-    let frozen = catalog.freeze();
-    let faults = verify(&folder, (&blob_reader, &inventory), &frozen, options, BadSector::Stops)?;
+    let mut faults =
+        verify(&folder, (&blob_reader, &inventory), &catalog.freeze(), options, BadSector::Stops)?;
+    let damaged_blobs = faults.len() as u64;
+    let damaged = Damaged {
+        folder: &folder,
+        inventory: &inventory,
+        catalog: &mut replayed.catalog,
+        faults: &mut faults,
+    };
+    let mending = match (&attachment.link, attachment.outage.clone()) {
+        (Some(link), None) => damaged.mend(link, !options.read_only),
+        (_, obstacle) => Mending { obstacle, ..Mending::default() },
+    };
+    if damaged_blobs > 0 && attachment.link.is_some() {
+        inventory = folder.inventory()?;
+        inventory.expect(replayed.catalog.blobs().files());
+    }
+    let (catalog, frozen) = (&replayed.catalog, replayed.catalog.freeze());
     let mut casualties = Casualty::list(&frozen, &faults, &blob_reader)
         .map_err(folder.failed("read a damaged blob"))?;
     let on_damage = options.on_damage.or(ON_DAMAGE.get(catalog)).unwrap_or_default();
-    let kept: Vec<_> =
-        casualties.extract_if(.., |it| it.is_precious() && on_damage != OnDamage::Drop).collect();
+    let keeps = on_damage != OnDamage::Drop || mending.obstacle.is_some();
+    let kept: Vec<_> = casualties.extract_if(.., |it| keeps && it.is_precious()).collect();
     if let Some(first) = kept.first().filter(|_| on_damage == OnDamage::Refuse) {
         let (first, count) = (escape(&first.item.path), kept.len());
         return Err(StoreError::DamagedFiles { store: folder.label, first, count });
@@ -121,6 +148,7 @@ pub(crate) fn recover(
     // while the file that it lies over is there.
     let may_have_steps = folder.header.features.has(Feature::ChangesInSteps);
     let mut records = Vec::from_iter(may_have_steps.then_some(Record::Abandon { rows: u32::MAX }));
+    records.extend(mending.records);
     let leftovers = Leftovers::find(catalog, clock.now());
     records.extend(leftovers.tombstones());
     records.extend(Casualty::tombstones(&casualties, catalog.live(), clock.now()));
@@ -141,7 +169,9 @@ pub(crate) fn recover(
             Verify::Mount => catalog.blobs().total().stored_bytes,
             Verify::Read => 0,
         },
-        damaged_blobs: faults.len() as u64,
+        damaged_blobs,
+        mended_blobs: if options.read_only { 0 } else { mending.faults.len() as u64 },
+        replica_obstacle: mending.obstacle.map(|why| why.to_string()),
         kept: kept.iter().filter_map(Casualty::dropped).collect(),
         dropped: casualties.iter().filter_map(Casualty::dropped).collect(),
         unfinished: Unfinished { paths, failure: None },
@@ -152,10 +182,11 @@ pub(crate) fn recover(
         log::warn!("one copy of the header is damaged; `keelfs check --repair` mends it");
     }
 
-    // 4. Nothing has been written so far, but to make a new store. Now all that is to leave is put
-    // into the quarantine, before any record drops it.
+    // 4. Nothing has been written so far, but a new store or mended blobs. Now all that is to leave is
+    // put into the quarantine, before any record drops it.
     let quarantine = Quarantine::open(&*folder.disk);
     if !options.read_only {
+        attachment.remember(&folder, catalog, clock.peek(), &mut records)?;
         quarantine.tidy(&*folder.disk);
         let damaged = casualties.into_iter().filter_map(Casualty::into_file);
         let damaged = Description::new(damaged, catalog.reservations(), clock.now());
@@ -182,6 +213,7 @@ pub(crate) fn recover(
         blob_reader,
         inventory,
         replayed,
+        link: attachment.link,
         records,
         kept: kept_ids,
         report,

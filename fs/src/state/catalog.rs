@@ -85,5 +85,5 @@ fn a_read_view_stays_as_it_was_and_is_listed_until_it_ends() {
     live.end_read_view(&after);
     assert_eq!(owners(&live), [0]);
     live.end_read_view(&before);
-    assert_eq!(owners(&live), []);
+    assert!(owners(&live).is_empty());
 }

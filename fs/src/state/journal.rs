@@ -11,27 +11,18 @@ use keelfs_wal::{Entries, Lsn, Position, Witnessed};
 
 use crate::error::Reply;
 use crate::note::Note;
-use crate::options::Durability;
 
 /// With this much queued the committer starts at once, and with four times as much callers wait.
 const BATCH_BYTES: usize = 1 << 20;
 
 /// When a change is answered.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Wait {
     /// Once it has its place in the log.
     Ordered,
     Durable,
-}
-
-impl Durability {
-    pub(crate) fn of_close(self) -> Wait {
-        if self == Self::Async { Wait::Ordered } else { Wait::Durable }
-    }
-
-    pub(crate) fn of_names(self) -> Wait {
-        if self == Self::Sync { Wait::Durable } else { Wait::Ordered }
-    }
+    /// Once it is durable, and the replica has it too.
+    Shipped,
 }
 
 /// Whoever asked for a publish.
@@ -46,6 +37,9 @@ impl Waiter {
     }
 }
 
+/// A reply, and the record that the replica must have before it is given.
+type Served = (Option<Lsn>, Box<dyn Reply<()>>);
+
 pub(crate) struct Journal {
     queue: Entries,
     /// The newest record. It joins the queue once it is known whether it ends its group.
@@ -59,7 +53,7 @@ pub(crate) struct Journal {
     end: Position,
     witnessed: Witnessed,
     /// In the order of their LSNs.
-    waiters: VecDeque<(Lsn, Box<dyn Reply<()>>)>,
+    waiters: VecDeque<(Lsn, Served)>,
     /// The store is closed, and `end` is final.
     has_ended: bool,
     is_ticking: bool,
@@ -148,11 +142,11 @@ impl Journal {
     /// Whether the answer to the last change has to wait for the committer.
     pub(super) fn must_wait(&self, wait: Wait) -> bool {
         self.last_change > self.durable()
-            && (wait == Wait::Durable || self.queue.bytes() >= 4 * BATCH_BYTES)
+            && (wait >= Wait::Durable || self.queue.bytes() >= 4 * BATCH_BYTES)
     }
 
-    pub(super) fn add_waiter(&mut self, reply: Box<dyn Reply<()>>) {
-        self.waiters.push_back((self.last_change, reply));
+    pub(super) fn add_waiter(&mut self, shipment: Option<Lsn>, reply: Box<dyn Reply<()>>) {
+        self.waiters.push_back((self.last_change, (shipment, reply)));
     }
 
     /// Whether one caller waits, and no round is under way.
@@ -170,13 +164,13 @@ impl Journal {
     }
 
     /// The next caller whose change is durable.
-    pub(crate) fn take_served(&mut self) -> Option<Box<dyn Reply<()>>> {
+    pub(crate) fn take_served(&mut self) -> Option<Served> {
         self.waiters.front().filter(|(lsn, _)| *lsn <= self.durable())?;
         self.waiters.pop_front().map(|(_, reply)| reply)
     }
 
     pub(super) fn take_all_waiters(&mut self) -> impl Iterator<Item = Box<dyn Reply<()>>> + use<> {
-        std::mem::take(&mut self.waiters).into_iter().map(|(_, reply)| reply)
+        std::mem::take(&mut self.waiters).into_iter().map(|(_, (_, reply))| reply)
     }
 
     /// Whether all that followed from the last change is done.
@@ -224,7 +218,7 @@ mod tests {
             log(&mut journal);
             journal.want_all_synced();
             assert!(journal.must_wait(Wait::Durable) && !journal.must_wait(Wait::Ordered));
-            journal.add_waiter(Box::new(drop));
+            journal.add_waiter(None, Box::new(drop));
         }
         assert_eq!(journal.take_queue().count(), 2);
         assert!(journal.take_served().is_none());

@@ -97,6 +97,7 @@ impl Hold<'_> {
             return Mail::default();
         }
         state.journal.end_group();
+        state.end_outgoing_group();
         state.settle_failure();
         let mail = if takes_mail { state.outbox.take_mail() } else { Mail::default() };
         let raised = state.outbox.take_raised();

@@ -2,7 +2,7 @@
 //!
 //! [`State`] is a list of components. Each owns its fields, is tested alone, and knows neither the
 //! others nor the engine. The few rules that join them and that every layer above needs are here and in
-//! `admission`, `growth`, `removal` and `copies`. None of it can reach the disk, and what it has to say goes to the outbox.
+//! `admission`, `growth`, `removal`, `copies` and `shipping`. None of it can reach the disk, and what it has to say goes to the outbox.
 
 mod admission;
 mod backlog;
@@ -19,11 +19,14 @@ mod lock;
 mod long_changes;
 mod mode;
 mod outbox;
+mod outgoing;
 mod pack_supply;
 mod removal;
 mod room;
+mod shipping;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use keelfs_blobs::{PinnedBlob, Placement};
 use keelfs_catalog::{BlobId, Catalog, Inode, InodeId, Record, Refusal};
@@ -45,7 +48,6 @@ use self::inode_facts::InodeFacts;
 use self::journal::Journal;
 pub(crate) use self::journal::{Wait, Waiter};
 pub(crate) use self::leases::LeaseId;
-pub use self::leases::LeaseTerms;
 use self::leases::Leases;
 pub(crate) use self::lock::{Hold, StateLock};
 use self::long_changes::LongChanges;
@@ -53,6 +55,7 @@ pub(crate) use self::long_changes::{CloneFailure, LongChange, LongClone, LongCom
 use self::mode::Mode;
 use self::outbox::Outbox;
 pub(crate) use self::outbox::{Errand, Mail};
+pub(crate) use self::outgoing::{Mark, Outgoing, blob_bytes};
 use self::pack_supply::PackSupply;
 use self::room::Room;
 pub(crate) use self::room::{Demand, WaitingChange};
@@ -70,6 +73,8 @@ pub(crate) struct State {
     pub(crate) journal: Journal,
     pub(crate) checkpoint: CheckpointMark,
     pub(crate) leases: Leases,
+    /// Present if the store ships to a replica.
+    pub(crate) outgoing: Option<Outgoing>,
     pub(crate) files: OpenFiles<Waiter>,
     pub(crate) inodes: InodeFacts,
     pub(crate) placement: Placement,
@@ -97,6 +102,7 @@ impl State {
             journal: Journal::new(end),
             checkpoint,
             leases: Leases::default(),
+            outgoing: None,
             files: OpenFiles::default(),
             inodes: InodeFacts::default(),
             placement,
@@ -139,7 +145,7 @@ impl State {
 
     /// As [`State::log`], with a note for the change feed of the caller's own choice.
     pub(crate) fn log_noted(&mut self, record: Record, note: Option<Note>) -> Result<(), Refusal> {
-        self.enqueue(&record, note)?;
+        self.enqueue(&record, note, true)?;
         self.journal.want_all_synced();
         self.start_ticking();
         Ok(())
@@ -147,12 +153,19 @@ impl State {
 
     /// Logs a record that is not worth a sync: it goes out with the next one that is.
     pub(crate) fn log_lazily(&mut self, record: Record) -> Result<(), Refusal> {
-        self.enqueue(&record, None)
+        self.enqueue(&record, None, false)
     }
 
-    fn enqueue(&mut self, record: &Record, note: Option<Note>) -> Result<(), Refusal> {
+    fn enqueue(
+        &mut self,
+        record: &Record,
+        note: Option<Note>,
+        is_change: bool,
+    ) -> Result<(), Refusal> {
+        let export = self.export_of(record);
         self.catalog.apply(record)?;
         self.journal.push(record, note);
+        self.export(export, record, is_change);
         if self.journal.has_full_batch() {
             self.outbox.raise(Task::Commit);
         }
@@ -161,10 +174,15 @@ impl State {
 
     /// Answers a change that has just been logged, when `wait` says so.
     pub(crate) fn finish<T: Send + 'static>(&mut self, wait: Wait, value: T, reply: impl Reply<T>) {
-        if !self.journal.must_wait(wait) {
+        let (must_wait, shipment) = (self.journal.must_wait(wait), self.awaited_shipment(wait));
+        if !must_wait && shipment.is_none() {
             return self.outbox.answer(reply, Ok(value));
         }
-        self.journal.add_waiter(Box::new(move |result: Result<()>| reply(result.map(|()| value))));
+        let reply = Box::new(move |result: Result<()>| reply(result.map(|()| value)));
+        if !must_wait {
+            return self.answer_when_shipped(shipment, reply);
+        }
+        self.journal.add_waiter(shipment, reply);
         if self.journal.has_untaken_change() {
             self.outbox.raise(Task::Commit);
         }
@@ -242,6 +260,7 @@ impl State {
         for reply in self.journal.take_all_waiters().chain(stalled) {
             self.outbox.answer(reply, Err(Errno::IO));
         }
+        self.give_up_on_replica(Duration::ZERO);
         for (inode, draft) in self.pack_supply.take_waiting() {
             self.outbox.add(Errand::ResumeTurn(inode, draft));
         }

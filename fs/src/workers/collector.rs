@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use keelfs_blobs::Condemned;
+use keelfs_blobs::{Condemned, FileUse};
 use keelfs_catalog::{FileId, Frozen, VolumeId};
 use parking_lot::Mutex;
 
@@ -24,6 +24,8 @@ const PASS_BYTES: u64 = 256 << 20;
 const ROUTINE_SHARE: u64 = 2;
 const SQUEEZE_SHARE: u64 = 16;
 const VACUUM_SHARE: u64 = 64;
+/// Dead bytes that wait to be shipped may take one part in this many of the disk.
+const HELD_SHARE: u64 = 10;
 const RECHECK_AFTER: Duration = Duration::from_secs(1);
 
 /// What the collector remembers from one pass to the next.
@@ -145,9 +147,12 @@ impl Collector {
         {
             log::warn!("the collector had to stop: {error}");
         }
-        let state = core.state.read();
-        let has_held_garbage = state.leases.blobs_held_after().is_some()
-            || state.placement.suspects(FileId(0)).any(|file| file.is_pinned && !file.is_growing);
+        let disk_bytes = core.folder.disk.space().map_or(u64::MAX, |space| space.total_bytes);
+        let mut state = core.state.hold();
+        let is_held = |file: &FileUse| file.is_pinned || state.is_held_for_replica(file.id);
+        let has_held_garbage =
+            state.placement.suspects(FileId(0)).any(|file| is_held(&file) && !file.is_growing);
+        state.bound_held_garbage(disk_bytes / HELD_SHARE);
         drop(state);
         if has_held_garbage {
             core.tasks.raise_in(Task::Collect, RECHECK_AFTER);
@@ -214,13 +219,11 @@ impl Collector {
             if !state.is_cache(VolumeId::MAIN) {
                 state.room.suspect_all_files();
             }
-            if state.leases.blobs_held_after().is_some() {
-                state.leases.end_all();
-            }
             let is_dead = |file| state.catalog.blobs().usage(file).stored_bytes == 0;
             if state.placement.packs().open_file().is_some_and(is_dead) {
                 state.placement.packs_mut().retire_open();
             }
+            state.bound_held_garbage(0);
             drop(state);
             let goal = self.goal(SQUEEZE_SHARE, 4 * core.context.geometry.pack_bytes);
             match self.pass(&mut memo, goal, &mut Pacer::urgent(core, None)) {

@@ -75,8 +75,8 @@ impl Committer {
         }
         drop(log);
         self.core.state.wake_feeds();
-        while let Some(reply) = state.journal.take_served() {
-            state.outbox.answer(reply, Ok(()));
+        while let Some((shipment, reply)) = state.journal.take_served() {
+            state.answer_when_shipped(shipment, reply);
         }
         state.note_freed_memory();
         if self.segments.as_ref().is_some_and(|segments| segments.wants_spare()) {

@@ -3,7 +3,7 @@
 
 use std::io;
 
-use keelfs_blobs::{Copier, CopySizes, Fault, Placement, Synced};
+use keelfs_blobs::{Copier, Fault, Placement, Synced};
 use keelfs_catalog::{Blob, BlobId, Change, Content, Place, Record, Refusal, View};
 
 use super::plan::{Plan, Repack};
@@ -18,8 +18,7 @@ struct Copies<'a> {
 
 /// Returns the bytes written.
 pub(super) fn compact(core: &Core, plan: &Plan, pacer: &mut Pacer<'_>) -> io::Result<u64> {
-    let geometry = &core.context.geometry;
-    let sizes = CopySizes { write_bytes: geometry.blob_bytes, file_bytes: geometry.pack_bytes };
+    let sizes = core.context.geometry.copy_sizes();
     let lend = |work: &mut dyn FnMut(&mut Placement)| work(&mut core.state.hold().placement);
     let mut copier = Copier::new(&core.blob_writer, &*core.folder.vital_disk, &lend, sizes);
     let copies = copy(core, plan, &mut copier, pacer)?;

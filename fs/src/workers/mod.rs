@@ -5,7 +5,8 @@
 //!
 //! ```text
 //! quarantiner ──► collector ──┬──► committer's packs ──► committer's log ──► state
-//!              checkpointer ──┘                                  evictor ──► state
+//!              checkpointer ──┤                                  evictor ──► state
+//!        shipper ──► tender ──┘
 //! ```
 //!
 //! A worker has the [`Core`] and not the engine, and only the engine delivers mail. So no reply and no
@@ -20,6 +21,7 @@ mod eviction;
 mod pacer;
 mod plan;
 mod quarantiner;
+mod replica;
 mod survey;
 
 pub(crate) use self::checkpointer::Checkpointer;
@@ -29,6 +31,7 @@ pub use self::core::Core;
 pub(crate) use self::eviction::{Evictor, Wanted};
 pub(crate) use self::pacer::Pacer;
 pub(crate) use self::quarantiner::Quarantiner;
+pub(crate) use self::replica::{Mender, Shipper};
 
 /// The most rows of the catalog, or files, that a long job takes in one hold of the state's lock.
 pub(crate) const STRIDE: usize = 256;

@@ -48,8 +48,9 @@ impl Survey {
     fn judge(&mut self, state: &mut State, file: &FileUse, share: u64, suspect_share: u64) -> bool {
         let usage = state.catalog.blobs().usage(file.id);
         if usage.stored_bytes == 0 {
-            let (last, leased) = (state.journal.last_change(), state.leases.blobs_held_after());
-            self.dead.extend(state.placement.condemn(file.id, last, leased));
+            if !state.is_held_for_replica(file.id) {
+                self.dead.extend(state.placement.condemn(file.id, state.journal.last_change()));
+            }
             return true;
         }
         let victim = Victim { file: file.id, bytes: file.bytes, needed_bytes: usage.live_bytes };

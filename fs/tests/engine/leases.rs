@@ -1,15 +1,8 @@
 use std::time::Duration;
 
-use keelfs_fs::engine::{Fed, FeedError, LeaseTerms, Options};
+use keelfs_fs::engine::{Fed, FeedError, Options};
 
 use crate::rig::*;
-
-fn stores(rig: &Rig, bytes: &[u8]) -> bool {
-    let files = files_in(&rig.disk, "data").into_iter();
-    files
-        .map(|path| rig.disk.read_file(&path).unwrap())
-        .any(|it| it.windows(64).any(|it| it == &bytes[..64]))
-}
 
 /// Makes about `segments` of log, and trims what may be trimmed.
 fn churn(rig: &Rig, segments: u64) {
@@ -24,27 +17,24 @@ fn churn(rig: &Rig, segments: u64) {
 }
 
 #[test]
-fn a_lease_holds_the_log_and_its_blobs_until_it_advances() {
+fn a_lease_holds_the_log_until_it_advances() {
     let rig = Rig::new(&Options { feed_bytes: Some(0), ..tiny() });
-    let (from, data) = (rig.engine.log_end(), bytes(1, 50_000));
-    let lease = rig.engine.lease(from, LeaseTerms { holds_blobs: true, limit_bytes: u64::MAX });
-    rig.store.put("short-lived", &data).unwrap();
-    rig.store.delete("short-lived").unwrap();
+    let from = rig.engine.log_end();
+    let lease = rig.engine.lease(from, u64::MAX);
     churn(&rig, 4);
-    assert!(stores(&rig, &data) && rig.engine.feed(Some(from.last_lsn())).is_ok());
+    assert!(rig.engine.feed(Some(from.last_lsn())).is_ok());
 
     assert!(lease.advance(rig.engine.log_end()));
     churn(&rig, 0);
-    assert!(!stores(&rig, &data) && rig.engine.feed(Some(from.last_lsn())).is_err());
+    assert!(rig.engine.feed(Some(from.last_lsn())).is_err());
 }
 
 #[test]
 fn a_lease_ends_before_a_write_is_refused() {
     let rig = Rig::new(&tiny());
     rig.disk.set_capacity(rig.disk.used_bytes() + (2 << 20));
-    let terms = LeaseTerms { holds_blobs: true, limit_bytes: u64::MAX };
-    let lease = rig.engine.lease(rig.engine.log_end(), terms);
-    (0..20).for_each(|seed| rig.store.put("file", bytes(seed, 300_000)).unwrap());
+    let lease = rig.engine.lease(rig.engine.log_end(), u64::MAX);
+    churn(&rig, 64);
     assert!(!lease.advance(rig.engine.log_end()));
 }
 

@@ -19,7 +19,7 @@ fn rot_is_found_and_reported_in_a_read_only_store_too() {
         let rig = Rig::open(&disk, &Options { read_only, ..tiny() });
         let progress = Progress::default();
         assert!(rig.engine.scrub(&progress).unwrap().damaged.is_empty());
-        assert_eq!(progress.done_bytes(), objects.values().map(|v| v.len() as u64).sum());
+        assert_eq!(progress.done_bytes(), objects.values().map(|v| v.len() as u64).sum::<u64>());
 
         let (sender, events) = mpsc::channel();
         rig.store.subscribe(move |event| sender.send(event).unwrap());

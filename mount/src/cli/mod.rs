@@ -2,6 +2,7 @@
 
 pub mod mount;
 pub mod options;
+pub mod replica;
 pub mod values;
 
 use std::ffi::OsString;
@@ -14,12 +15,14 @@ use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use serde::{Deserialize, Serialize};
 
 use mount::{HelperArgs, MountArgs};
+use replica::{ReplicaCommand, RestoreArgs};
 use values::{Limit, Owner};
 
 const DAMAGED: &str = ", 3 damage was found";
 const SKIPPED: &str = ", 3 part of the quarantine could not be copied";
 const UNREADABLE: &str = ", 3 part of the quarantine could not be read";
 const BROKEN: &str = ", 3 a file was not as promised";
+const BEHIND: &str = ", 5 the replica lacks the last changes";
 const EXPIRED: &str = ", 4 the log no longer reaches back to that LSN";
 
 fn example(lines: &str) -> String {
@@ -36,7 +39,7 @@ fn example_with_codes(lines: &str, codes: &str) -> String {
 #[command(name = "keelfs", version)]
 #[command(after_help = example_with_codes(
     "keelfs mount store files\ncp -a ~/project files/\nkeelfs unmount files",
-    &format!("{DAMAGED},\n {}", &EXPIRED[1..]),
+    &format!("{DAMAGED},\n {},\n {}", &EXPIRED[1..], &BEHIND[1..]),
 ))]
 pub struct Cli {
     #[command(subcommand)]
@@ -59,8 +62,9 @@ pub enum Command {
     Mount(MountArgs),
     /// Unmount, and wait until the daemon has finished
     ///
-    /// A busy mount is left as it is, and the processes that use it are named.
-    #[command(alias = "umount", after_help = example("keelfs unmount files"))]
+    /// A busy mount is left as it is, and the processes that use it are named. What the replica
+    /// lacks is shipped first, for up to 30 seconds.
+    #[command(alias = "umount", after_help = example_with_codes("keelfs unmount files", BEHIND))]
     Unmount(Mounted),
     /// Show the state of a mount or of a store
     #[command(after_help = example("keelfs status files\nkeelfs status --json store"))]
@@ -75,8 +79,26 @@ pub enum Command {
         path: PathBuf,
     },
     /// Publish every file that is being written, and wait until all is durable
-    #[command(after_help = example("keelfs sync files"))]
-    Sync(Mounted),
+    #[command(after_help = example("keelfs sync files\nkeelfs sync --replica files"))]
+    Sync {
+        /// Also wait until the replica has it all
+        #[arg(long)]
+        replica: bool,
+        #[command(flatten)]
+        mounted: Mounted,
+    },
+    /// Make a store from its replica, as it is now or as it was
+    ///
+    /// Every byte is checked. If it is interrupted, the same command goes on. The new store has no
+    /// replica, unless it takes this one over.
+    #[command(after_help = example_with_codes(
+        "keelfs restore --take-over s3://backups/laptop store\nkeelfs restore --at \"10m ago\" file:///mnt/disk/replica old-store",
+        DAMAGED,
+    ))]
+    Restore(RestoreArgs),
+    /// List and verify what a replica holds
+    #[command(subcommand, after_help = example("keelfs replica list s3://backups/laptop"))]
+    Replica(ReplicaCommand),
     /// Show live rates and latencies
     #[command(after_help = example("keelfs top files"))]
     Top {
@@ -166,7 +188,7 @@ pub enum Command {
         #[arg(long, value_name = "FILE")]
         new_key_file: PathBuf,
     },
-    /// Crash and damage a temporary store, and show what is found afterwards
+    /// Crash, damage and delete a temporary store, and show what is found afterwards
     #[command(after_help = example_with_codes("keelfs demo", BROKEN))]
     Demo,
     /// Print the completion script for a shell

@@ -4,11 +4,13 @@ use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::num::NonZero;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, ValueEnum};
+use keelfs_fs::engine::Address;
 
 use super::values::Limit;
-use super::{example, values};
+use super::{example, replica, values};
 
 #[derive(Args, Debug)]
 pub struct MountArgs {
@@ -64,6 +66,12 @@ pub struct MountFlags {
     /// In a cache, evict each folder this far below the top as one, or `off`; the store remembers it
     #[arg(long, value_name = "N", value_parser = values::depth)]
     pub entry_depth: Option<Limit<NonZero<u8>>>,
+    /// Keep a copy at s3://BUCKET/PREFIX or file:///FOLDER, or `off`; the store remembers it
+    #[arg(long, value_name = "URL", value_parser = replica::Unquoted(replica::url_or_off))]
+    pub replica: Option<Limit<Address>>,
+    /// How long the replica keeps past states, or `off`; the store remembers it [default: 7d]
+    #[arg(long, value_name = "DURATION", value_parser = replica::keep)]
+    pub keep: Option<Limit<Duration>>,
     /// The store's key: 32 bytes, raw or in hex. A store created with a key is encrypted
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
@@ -92,6 +100,8 @@ pub enum Durability {
     Close,
     /// Only fsync waits; the rest is durable within about a second
     Async,
+    /// close and fsync wait until the replica has the change too
+    Replica,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

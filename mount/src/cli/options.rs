@@ -8,7 +8,7 @@ use clap::ValueEnum;
 use nix::mount::MsFlags;
 
 use super::mount::{Durability, HelperArgs, MountArgs, MountFlags, WholeFiles};
-use super::values;
+use super::{replica, values};
 use crate::failure::{Exit, Failure, Result};
 use crate::host::kernel_mount::{KernelOptions, NO_SYMFOLLOW};
 use crate::output::show;
@@ -77,7 +77,7 @@ impl MountRequest {
     fn with(mut self, lists: &[OsString], sloppy: bool) -> Result<Self> {
         if let Some(url) = [&self.store, &self.mount_point].into_iter().find(|path| is_url(path)) {
             let problem = format!(
-                "{} is a URL; a store and a mount point are folders on this machine",
+                "{} is a URL; a store and a mount point are folders on this machine, and a replica is given by --replica",
                 show(url)
             );
             return Err(Failure::new(problem).with_exit(Exit::Usage));
@@ -91,6 +91,8 @@ impl MountRequest {
                     "unknown mount option '{}'; `keelfs mount --help` lists the options",
                     show(&option)
                 ),
+                // A mistaken URL may hold a key.
+                Err(reason) if name == "replica" => format!("bad mount option 'replica': {reason}"),
                 Err(reason) => format!("bad mount option '{}': {reason}", show(&option)),
             };
             return Err(Failure::new(problem).with_exit(Exit::Usage));
@@ -129,6 +131,8 @@ impl MountRequest {
             "whole-files" if value.is_none() => flags.whole_files = Some(WholeFiles::On),
             "whole-files" => flags.whole_files = Some(choice(&text()?)?),
             "cache" => flags.cache = Some(values::size(&text()?)?),
+            "replica" => flags.replica = Some(replica::url_or_off(&text()?)?),
+            "keep" => flags.keep = Some(replica::keep(&text()?)?),
             "key-file" => flags.key_file = Some(given()?.into()),
             "feed-size" => flags.feed_size = Some(values::size(&text()?)?),
             "buffered-io" => flags.buffered_io = switch()?,
@@ -213,7 +217,8 @@ mod tests {
             let mut option = flag.get_long().unwrap().to_owned();
             if flag.get_action().takes_values() {
                 let choices = flag.get_possible_values();
-                option += &format!("={}", choices.first().map_or("64", |first| first.get_name()));
+                let typed = if option == "replica" { "s3://bucket" } else { "64" };
+                option += &format!("={}", choices.first().map_or(typed, |first| first.get_name()));
             }
             let matches = command.clone().get_matches_from(["mount", &format!("--{option}")]);
             let expected = MountFlags::from_arg_matches(&matches).unwrap();

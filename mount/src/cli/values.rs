@@ -69,6 +69,10 @@ pub fn duration(text: &str) -> Parsed<Duration> {
     }
 }
 
+pub fn whole_seconds(duration: Duration) -> u64 {
+    duration.as_secs_f64().ceil() as u64
+}
+
 /// A limit that the word `none` lifts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Limit<T> {

@@ -1,4 +1,4 @@
-//! `keelfs demo`: crashes and damages a temporary store, and reports what it then finds there.
+//! `keelfs demo`: crashes, damages and deletes a temporary store, and reports what it then finds there.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
@@ -7,6 +7,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread;
 
+use keelfs_fs::engine::{self, Address, Moment, Options, Restoration};
+
+use crate::control::client::Connection;
+use crate::control::protocol::Request;
 use crate::failure::{Context, Exit, Failure, Result, cause, fail};
 use crate::host::kernel_mount;
 use crate::output::{print, show, size, table};
@@ -20,7 +24,7 @@ pub fn run() -> Result {
     let [closed, old, new, unfinished, rotten] =
         ["closed", "old", "new", "unfinished", "rotten"].map(contents);
 
-    let mut daemon = Daemon::start(&store, &files)?;
+    let mut daemon = Daemon::start(&store, &files, &[])?;
     print(format_args!("1. Mounted a new store on {}.", show(&files)))?;
     for (name, bytes) in [("closed", &closed), ("overwritten", &old), ("rotten", &rotten)] {
         write(&files.join(name), bytes)?;
@@ -38,27 +42,46 @@ pub fn run() -> Result {
         flip_a_byte(&store.join("data"), &rotten).context(|| "cannot damage the store")?;
     let damaged = damaged.strip_prefix(folder.path()).unwrap_or(&damaged);
     print(format_args!("5. Flipped one byte of \"rotten\", in {}.", show(damaged)))?;
-    let _recovered = Daemon::start(&store, &files)?;
-    print("6. Mounted again, and read each file:\n")?;
-
-    let mut rows = vec![["FILE", "PROMISED", "FOUND"].map(String::from)];
-    let mut kept = true;
-    for (name, promise, expected) in [
+    let replica =
+        format!("file://{}", folder.path().join("replica").to_string_lossy().replace('%', "%25"));
+    let recovered = Daemon::start(&store, &files, &["--replica", &replica])?;
+    print("6. Mounted again, now with a replica in another folder, and read each file:\n")?;
+    let promises = [
         ("closed", "whole", Some(&closed)),
         ("overwritten", "its old version", Some(&old)),
         ("unfinished", "absent", None),
         ("rotten", "dropped, never wrong", None),
-    ] {
+    ];
+    compare(&files, &promises)?;
+
+    Connection::to(&files)?.call::<()>(&Request::SyncReplica)?;
+    drop(recovered);
+    fs::remove_dir_all(&store).context(|| "cannot delete the store")?;
+    print("\n7. Killed the daemon again, and deleted the store.")?;
+    let from = Address::parse(&replica).map_err(Failure::new)?;
+    engine::restore(
+        &store,
+        &Restoration { from, when: Moment::Newest.into(), takes_over: true },
+        &Options::default(),
+    )?;
+    let _restored = Daemon::start(&store, &files, &[])?;
+    print("8. Restored it from the replica, mounted it, and read each file:\n")?;
+    compare(&files, &promises)?;
+    print("\nEvery file is as promised.")
+}
+
+/// Each promise is a file's name, the promise in words, and the bytes that it is to have if any.
+fn compare(files: &Path, promises: &[(&str, &str, Option<&Vec<u8>>)]) -> Result {
+    let mut rows = vec![["FILE", "PROMISED", "FOUND"].map(String::from)];
+    let mut kept = true;
+    for &(name, promise, expected) in promises {
         let (as_promised, found) = judge(fs::read(files.join(name)), expected);
         kept &= as_promised;
         rows.push([name.to_owned(), promise.to_owned(), found]);
     }
     print(table(&rows))?;
-    if !kept {
-        let broken = Failure::new("the promise was not kept; please report this output");
-        return Err(broken.with_exit(Exit::Damaged));
-    }
-    print("\nEvery file is as promised.")
+    let broken = Failure::new("the promise was not kept; please report this output");
+    if kept { Ok(()) } else { Err(broken.with_exit(Exit::Damaged)) }
 }
 
 fn contents(label: &str) -> Vec<u8> {
@@ -107,10 +130,10 @@ struct Daemon {
 }
 
 impl Daemon {
-    fn start(store: &Path, mount_point: &Path) -> Result<Self> {
+    fn start(store: &Path, mount_point: &Path, flags: &[&str]) -> Result<Self> {
         let starting = || "cannot start the daemon";
         let mut command = Command::new(std::env::current_exe().context(starting)?);
-        command.args(["mount", "--foreground"]).arg(store).arg(mount_point);
+        command.args(["mount", "--foreground"]).args(flags).arg(store).arg(mount_point);
         command.env_remove("KEELFS_LOG").stderr(Stdio::piped());
         let mut process = command.spawn().context(starting)?;
         let mut log = BufReader::new(process.stderr.take().expect("it was piped")).lines();

@@ -6,6 +6,7 @@ mod manual;
 mod offline;
 mod quarantine;
 mod remount;
+mod replica;
 mod snapshots;
 mod status;
 mod top;
@@ -35,7 +36,14 @@ pub fn run(invocation: Invocation) -> Result<ExitCode> {
         Command::Mount(args) => return mount(MountRequest::from_command(args)?),
         Command::Unmount(mounted) => unmount::run(&mounted.path),
         Command::Status { json, key_file, path } => status::run(&path, key_file.as_deref(), json),
-        Command::Sync(mounted) => Connection::to(&mounted.path)?.call(&Request::Sync),
+        Command::Sync { replica: false, mounted } => {
+            Connection::to(&mounted.path)?.call(&Request::Sync)
+        }
+        Command::Sync { replica: true, mounted } => {
+            Connection::to(&mounted.path)?.follow(&Request::SyncReplica, "shipping")
+        }
+        Command::Restore(args) => replica::restore(args),
+        Command::Replica(command) => replica::run(command),
         Command::Top { interval, count, mounted } => top::run(&mounted.path, interval, count),
         Command::Metrics(mounted) => {
             print(Connection::to(&mounted.path)?.call::<String>(&Request::Metrics)?.trim_end())

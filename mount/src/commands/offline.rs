@@ -159,7 +159,7 @@ pub(super) fn alone<T>(
     Ok(with_lock_patience(job)?)
 }
 
-fn metered<T: Send>(
+pub(super) fn metered<T: Send>(
     label: &'static str,
     options: &Options,
     job: impl FnOnce() -> Result<T> + Send,

@@ -8,6 +8,7 @@ use keelfs_fs::engine::{self, Options, StoreError};
 use crate::control::client::Target;
 use crate::control::leftover::is_locked;
 use crate::control::protocol::Request;
+use crate::control::replica::{Replica, Requests};
 use crate::control::report::{Contents, Settings, State, Status, quarantine_warning};
 use crate::control::vacancy::with_lock_patience;
 use crate::daemon::log_file;
@@ -84,6 +85,7 @@ fn screen(status: &Status) -> Vec<Row> {
     }));
     if let Some(contents) = &status.contents {
         rows.extend(contents_rows(contents, status.state != State::Unmounted));
+        rows.extend(contents.replica.iter().flat_map(|it| replica_rows(it, contents.mended_blobs)));
         rows.extend(settings_rows(contents, status.settings.as_ref()));
     }
     rows.extend(status.last_recovery.as_ref().map(|it| ("last recovery", it.to_string())));
@@ -114,6 +116,31 @@ fn warnings(status: &Status) -> Vec<String> {
     .into_iter()
     .flatten()
     .collect()
+}
+
+fn replica_rows(replica: &Replica, mended_blobs: u64) -> Vec<Row> {
+    let server =
+        replica.endpoint.as_ref().map(|it| format!(" on {}", show(it))).unwrap_or_default();
+    let keep = humantime::format_duration(Duration::from_secs(replica.keep_seconds));
+    let mut rows = vec![("replica", format!("{}{server}, keeps {keep}", show(&replica.url)))];
+    if let Some(it) = &replica.shipping {
+        let lag = match it.behind {
+            true => format!("{:.1} s, {}", it.lag_seconds, size(it.lag_bytes)),
+            false => "none".to_owned(),
+        };
+        let Requests { put, get, list, delete } = it.requests;
+        rows.push(("replica lag", lag));
+        rows.push((
+            "replica requests",
+            format!("{put} PUT, {get} GET, {list} LIST, {delete} DELETE"),
+        ));
+        rows.extend(it.last_error.clone().map(|why| ("replica error", why)));
+        let unfenced =
+            "none, as the provider has no create-only PUT; each shipment asks who the owner is";
+        rows.extend((it.fence == Some(false)).then(|| ("replica fence", unfenced.to_owned())));
+    }
+    rows.extend((mended_blobs > 0).then(|| ("mended", count(mended_blobs, "damaged blob"))));
+    rows
 }
 
 /// What the store remembers, and what its mount adds to that.

@@ -4,17 +4,28 @@ use std::path::Path;
 
 use crate::control::client::Connection;
 use crate::control::protocol::Request;
-use crate::control::report::{Damage, quarantine_warning};
+use crate::control::report::{Damage, Status, quarantine_warning};
 use crate::failure::{Exit, Failure, Result};
 use crate::output::{count, inert, print, show, size};
 
 pub fn scrub(path: &Path) -> Result {
-    let damage: Vec<Damage> = Connection::to(path)?.follow(&Request::Scrub, "scrubbing")?;
+    let mut daemon = Connection::to(path)?;
+    let mended_so_far = |daemon: &mut Connection| {
+        daemon
+            .call::<Status>(&Request::Status)
+            .map(|it| it.contents.map_or(0, |it| it.mended_blobs))
+    };
+    let before = mended_so_far(&mut daemon)?;
+    let damage: Vec<Damage> = daemon.follow(&Request::Scrub, "scrubbing")?;
+    let mended = mended_so_far(&mut daemon)?.saturating_sub(before);
+    if mended > 0 {
+        print(format_args!("Mended {} from the replica.", count(mended, "damaged blob")))?;
+    }
     for Damage { path, why, .. } in &damage {
         print(inert(&format!("{path}: {why}")))?;
     }
     if damage.is_empty() {
-        return print("No damage was found.");
+        return print(if mended > 0 { "No damage is left." } else { "No damage was found." });
     }
     let (place, dropped) = (show(path), damage.iter().filter(|it| it.is_dropped).count() as u64);
     let message = match damage.len() as u64 - dropped {

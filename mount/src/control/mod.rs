@@ -4,6 +4,7 @@ pub mod address;
 pub mod client;
 pub mod leftover;
 pub mod protocol;
+pub mod replica;
 pub mod report;
 mod seats;
 pub mod server;

@@ -41,6 +41,8 @@ pub enum Request {
     Status,
     Metrics,
     Sync,
+    SyncReplica,
+    VerifyReplica,
     /// The kernel's flags of the mount have changed to these.
     Remounted {
         flags: u64,

@@ -10,6 +10,7 @@ use std::time::{Duration, SystemTime};
 use keelfs_fs::engine;
 use serde::{Deserialize, Serialize};
 
+use super::replica::Replica;
 use crate::cli::Policy;
 use crate::meter::Reading;
 use crate::output::{count, date, elapsed, size};
@@ -80,6 +81,7 @@ impl Settings {
             engine::Durability::Sync => "sync",
             engine::Durability::Close => "close",
             engine::Durability::Async => "async",
+            engine::Durability::Replica => "replica",
         };
         let verify = match options.verify {
             engine::Verify::Mount => "mount",
@@ -134,6 +136,9 @@ pub struct Contents {
     /// Absent from an older daemon, which drops them.
     pub on_damage: Option<String>,
     pub entry_depth: Option<u8>,
+    pub replica: Option<Replica>,
+    #[serde(default)]
+    pub mended_blobs: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -183,6 +188,8 @@ impl Contents {
                 .into(),
             ),
             entry_depth: status.entry_depth.map(Into::into),
+            replica: status.replica.as_ref().map(Replica::of),
+            mended_blobs: status.mended_blobs,
         }
     }
 }
@@ -207,6 +214,8 @@ pub struct Recovery {
     pub dropped_files: u64,
     #[serde(default)]
     pub unfinished_files: u64,
+    #[serde(default)]
+    pub mended_blobs: u64,
     pub seconds: f64,
 }
 
@@ -221,6 +230,7 @@ impl Recovery {
             verified_bytes: recovery.verified_bytes,
             dropped_files: recovery.dropped.len() as u64,
             unfinished_files: recovery.unfinished.paths.len() as u64,
+            mended_blobs: recovery.mended_blobs,
             seconds: recovery.took.as_secs_f64(),
         }
     }
@@ -239,6 +249,7 @@ impl fmt::Display for Recovery {
             (self.checkpoints_passed_over, "passed over", "bad checkpoint"),
             (self.unpublished_files, "removed", "unpublished file"),
             (self.unfinished_files, "found", "unfinished file"),
+            (self.mended_blobs, "mended", "damaged blob"),
             (self.dropped_files, "dropped", "damaged file"),
         ] {
             if number > 0 {

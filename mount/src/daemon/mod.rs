@@ -27,7 +27,7 @@ use parking_lot::RwLock;
 use crate::cli::options::MountRequest;
 use crate::control::address::Address;
 use crate::control::server;
-use crate::failure::{Context, Result};
+use crate::failure::{Context, Exit, Failure, Result};
 use crate::fuse::{self, Adapter, Crew};
 use crate::host::kernel_mount::KernelMount;
 use crate::host::{paths, start_thread};
@@ -148,7 +148,17 @@ fn open_and_serve(
     };
     let served = serve();
     daemon.ending.begin();
-    served.and(engine.close().map_err(Into::into))
+    served.and(engine.close().map_err(Into::into)).and_then(|()| require_shipped(&engine, store))
+}
+
+fn require_shipped(engine: &Engine, store: &Path) -> Result {
+    let Some(left) = engine.shipping().filter(|it| it.is_behind) else { return Ok(()) };
+    let message = format!(
+        "{} is closed and sound, but its replica lacks the last changes ({}); the next mount ships them",
+        show(store),
+        left.error.as_deref().unwrap_or("there was no time for them"),
+    );
+    Err(Failure::new(message).with_exit(Exit::ReplicaBehind))
 }
 
 fn listen_for_store(store: &Path, daemon: &Arc<Daemon>) -> Result {

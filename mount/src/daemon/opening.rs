@@ -11,6 +11,7 @@ use super::state::{Daemon, Event};
 use super::systemd;
 use crate::cli::mount::{Durability, OnDamage, Verify, WholeFiles};
 use crate::cli::options::MountRequest;
+use crate::cli::values::{Limit, whole_seconds};
 use crate::control::report;
 use crate::control::vacancy::with_lock_patience;
 use crate::failure::{Exit, Failure, Result, cause};
@@ -102,6 +103,7 @@ fn options(request: &MountRequest, key: Option<Key>, progress: &Arc<Progress>) -
             Some(Durability::Sync) => engine::Durability::Sync,
             None | Some(Durability::Close) => engine::Durability::Close,
             Some(Durability::Async) => engine::Durability::Async,
+            Some(Durability::Replica) => engine::Durability::Replica,
         },
         memory_bytes: flags.memory.unwrap_or(defaults.memory_bytes),
         catalog_memory_bytes: flags.catalog_memory.unwrap_or(defaults.catalog_memory_bytes),
@@ -113,6 +115,10 @@ fn options(request: &MountRequest, key: Option<Key>, progress: &Arc<Progress>) -
         entry_depth: flags.entry_depth.map(|depth| depth.value()),
         cache_bytes: flags.cache,
         feed_bytes: flags.feed_size,
+        replica: flags.replica.clone().map(Limit::value),
+        keep_seconds: flags
+            .keep
+            .map(|keep| keep.value().map_or(Options::DEFAULT_KEEP_SECONDS, whole_seconds)),
         key,
         direct_io: !flags.buffered_io,
         whole_files: flags.whole_files == Some(WholeFiles::On),
@@ -155,9 +161,19 @@ fn tell_the_terminal(store: &str, engine: &Engine) {
             ));
         }
     }
+    if recovery.mended_blobs > 0 {
+        note(format_args!(
+            "mended {} from the replica",
+            count(recovery.mended_blobs, "damaged blob")
+        ));
+    }
     if !recovery.kept.is_empty() {
         let files = count(recovery.kept.len() as u64, "damaged file");
-        note(format_args!("kept {files}, whose bad blocks give EIO until they are overwritten"));
+        let end = recovery
+            .replica_obstacle
+            .as_ref()
+            .map_or("they are overwritten", |_| "the replica can mend them");
+        note(format_args!("kept {files}, whose bad blocks give EIO until {end}"));
     }
     if let files @ 1.. = engine.status().quarantined_damaged_files {
         log::warn!("{}", report::quarantine_warning(files, store));

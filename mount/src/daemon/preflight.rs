@@ -9,12 +9,13 @@ use std::sync::mpsc::Receiver;
 use super::state::Event;
 use super::systemd;
 use crate::cli::options::MountRequest;
+use crate::cli::values::Limit;
 use crate::control::leftover::is_left_over;
 use crate::control::vacancy::wait_for_closing_daemon;
 use crate::failure::{Context, Result, fail};
 use crate::host::kernel_mount::{self, KernelMount};
 use crate::host::mount_table::MountTable;
-use crate::host::paths::looks_like_store;
+use crate::host::paths::{looks_like_store, require_apart_from_replica};
 use crate::output::show;
 
 /// The request's paths must be resolved. Breaks if the daemon is told to stop meanwhile.
@@ -32,6 +33,9 @@ pub fn check(request: &MountRequest, events: &Receiver<Event>) -> Result<Control
         && (log.starts_with(store) || log.starts_with(mount_point))
     {
         fail!("the log file {} must lie outside the store and the mount point", show(log));
+    }
+    if let Some(Limit::Of(replica)) = &request.flags.replica {
+        require_apart_from_replica(replica, &[store, mount_point])?;
     }
     clear_mount_point(request)?;
     check_mount_point(request)?;

@@ -10,8 +10,10 @@ use serde_json::{Value, json};
 
 use super::state::{Daemon, Event};
 use super::{exposition, feed, opening};
+use crate::cli::values::whole_seconds;
 use crate::cli::{BucketSettings, Policy, Switch};
 use crate::control::protocol::{Greeting, Phase, Reply, Request};
+use crate::control::replica::Findings;
 use crate::control::report::{
     Bucket, Contents, Damage, Quarantine, Recovery, Restored, Settings, Snapshot, State, Status,
 };
@@ -53,6 +55,14 @@ impl Daemon {
             Request::Metrics => json!(exposition::metrics(reader()?)),
             Request::Sync => {
                 json!(reader()?.sync().context(|| format!("cannot sync {}", show(&self.store)))?)
+            }
+            Request::SyncReplica => {
+                let engine = reader()?;
+                json!(long_job(client, |progress| engine.sync_replica(progress))?)
+            }
+            Request::VerifyReplica => {
+                let engine = reader()?;
+                json!(Findings::from(long_job(client, |progress| engine.verify_replica(progress))?))
             }
             Request::Remounted { flags } => {
                 let flags = MsFlags::from_bits_retain(flags as _);
@@ -189,7 +199,6 @@ fn list<T, R: Serialize>(items: &[T], report: fn(&T) -> R) -> Value {
 
 fn for_engine(settings: &BucketSettings) -> engine::BucketSettings {
     let owner = settings.owner.unwrap_or_default();
-    let whole_seconds = |ttl: std::time::Duration| ttl.as_secs_f64().ceil() as u64;
     engine::BucketSettings {
         cache: settings.policy.map(|policy| policy == Policy::Cache),
         limit_bytes: settings.size.map(|size| size.value()),

@@ -104,6 +104,10 @@ impl MountTable {
         self.containing(path).filter(|mount| mount.point == path)
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &Mount> {
+        self.0.iter()
+    }
+
     /// Every place where `device` is mounted, oldest first.
     pub fn of(&self, device: Device) -> impl Iterator<Item = &Mount> {
         self.0.iter().filter(move |mount| mount.device == device)

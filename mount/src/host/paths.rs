@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 
+use keelfs_fs::engine::Address;
+
 use crate::failure::{Context, Result, fail};
 use crate::output::show;
 
@@ -44,6 +46,19 @@ fn descend(resolved: &mut PathBuf, rest: &Path, links_left: &mut u32) -> Option<
         }
     }
     Some(())
+}
+
+/// Refuses a replica in a folder that lies within any of `others`, which are resolved, or around one.
+pub fn require_apart_from_replica(replica: &Address, others: &[&Path]) -> Result {
+    let Some(folder) = replica.folder().map(resolve).transpose()? else { return Ok(()) };
+    match others.iter().find(|other| other.starts_with(&folder) || folder.starts_with(other)) {
+        Some(other) => fail!(
+            "the replica {} and {} lie within each other; choose two separate folders",
+            show(&folder),
+            show(other)
+        ),
+        None => Ok(()),
+    }
 }
 
 /// Whether `path` has the outward shape of a store. Only the engine can say that it is one.

@@ -16,6 +16,11 @@ enum Kind {
     Full,
     /// Writes that land in the wrong place
     Misdirect,
+    /// A replica whose requests go wrong
+    Replica,
+    /// The same, and a disk that is too small
+    #[value(alias = "fullwithreplica")]
+    FullWithReplica,
 }
 
 /// Crashes the engine at every step of a simulated disk, and checks what it recovers
@@ -24,7 +29,7 @@ struct Arguments {
     /// How many crash states to check
     #[arg(long, default_value_t = 1_000_000)]
     states: u64,
-    /// What else the disk does wrong
+    /// What else goes wrong
     #[arg(long, value_enum, default_value_t = Kind::None)]
     trouble: Kind,
     #[arg(long, default_value_t = 0)]
@@ -44,6 +49,8 @@ fn main() -> ExitCode {
         Kind::Errors => Trouble::Errors,
         Kind::Full => Trouble::Full,
         Kind::Misdirect => Trouble::Misdirect,
+        Kind::Replica => Trouble::Replica,
+        Kind::FullWithReplica => Trouble::FullWithReplica,
     };
     if let Some(seed) = replay {
         let level = env_logger::Env::default().default_filter_or("debug");

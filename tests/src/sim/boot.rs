@@ -4,14 +4,15 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use fastrand::Rng;
 use keelfs_fs::engine::{Engine, Errno, Event, InodeId, Phase, Progress, Task, Time};
-use keelfs_wal::sim::{Call, Op, SimDisk};
+use keelfs_wal::sim::{Call, Op};
 
 use super::Tally;
 use super::drafts::Drafts;
 use super::faults::Injections;
-use super::judge::{Crash, Image};
+use super::image::{Image, Machine};
+use super::judge::Crash;
 use super::model::Model;
-use super::setup::{Setup, Trouble};
+use super::setup::Setup;
 use super::watch::{Edit, Pending, Promise};
 
 /// More steps than any wait needs. A write that waits for room gives up after 400 rounds of the
@@ -37,6 +38,8 @@ pub(super) struct Ticket {
     /// Whether the rule says that it fails, or lets it.
     pub must_fail: bool,
     pub may_fail: bool,
+    /// Whether its success says that the replica has the change.
+    pub awaits_replica: bool,
 }
 
 /// Work of the engine that runs while the workload is free to interrupt it.
@@ -59,6 +62,8 @@ pub(super) struct World {
     pub edit: Option<Edit>,
     /// The state up to which all has been acknowledged as durable.
     pub floor: usize,
+    /// The same for the replica, once anything has been in this boot.
+    pub safe: Option<usize>,
     pub crashes: Vec<Crash>,
     /// The latest mtime that the engine has given out.
     pub latest: Time,
@@ -88,6 +93,7 @@ impl World {
             pending,
             edit,
             floor,
+            safe: None,
             crashes,
             latest,
             fsynced,
@@ -111,6 +117,7 @@ impl World {
             is_limited: false,
             must_fail: false,
             may_fail: false,
+            awaits_replica: false,
         });
         let inbox = self.inbox.clone();
         let reply = move |answer: Result<T, Errno>| {
@@ -138,7 +145,7 @@ impl World {
 
     /// Fails the run unless the disk's trouble accounts for an error.
     pub fn excuse(&mut self, what: &str, errno: Errno) {
-        let is_full = self.setup.trouble == Trouble::Full && errno == Errno::NO_SPACE;
+        let is_full = self.setup.trouble.is_full() && errno == Errno::NO_SPACE;
         assert!(is_full || self.has_met_fault(), "{what}: {errno}");
         self.tally.add(if is_full { "refused by a full disk" } else { "failed by a fault" }, 1);
     }
@@ -153,6 +160,7 @@ impl World {
             0..66 => self.use_a_handle(),
             66..80 => self.open_a_file(),
             80..94 => self.change_a_name(),
+            94 if self.setup.trouble.has_replica() && self.rng.bool() => self.await_shipment(),
             94 => self.sync(),
             _ => self.run_a_command(),
         };
@@ -193,29 +201,69 @@ impl World {
             self.catch_up();
         }
     }
+
+    /// Does what other threads could do while `job` waits for the replica. Around a shipment it holds
+    /// a lock that the replica's other job would wait for, and some calls run that.
+    fn interrupt_request(&mut self, job: Job, name: &str) {
+        self.catch_up();
+        let is_free = ["data/", "checkpoints/"].iter().any(|folder| name.starts_with(folder));
+        for _ in 0..self.rng.u8(..12) {
+            self.tally.add("interruptions of a request", 1);
+            let task = Task::ALL[self.rng.usize(..Task::ALL.len())];
+            let is_blocked =
+                job == Job::Task(task) || !is_free && matches!(task, Task::Ship | Task::Tend);
+            match self.rng.u8(..8) {
+                0..4 if !is_blocked => self.engine.step(task),
+                _ if !is_free || self.pending.is_some() || self.setup.is_library => {}
+                4 => drop(self.run_a_command()),
+                5 => drop(self.change_a_name()),
+                _ => drop(self.use_a_handle()),
+            }
+            self.catch_up();
+        }
+    }
 }
 
 pub(super) struct Boot {
     pub world: Arc<Mutex<World>>,
     engine: Engine,
-    disk: SimDisk,
+    machine: Machine,
 }
 
 impl Boot {
-    pub fn begin(mut world: World, disk: &SimDisk) -> Self {
+    pub fn begin(mut world: World, machine: &Machine) -> Self {
         let (engine, inbox, seed) = (world.engine.clone(), world.inbox.clone(), world.rng.u64(..));
         let world = Arc::new(Mutex::new(world));
         let weak = Arc::downgrade(&world);
-        let last_write = Mutex::new(0..0);
-        disk.set_hook(move |disk, call| {
-            inbox.lock().unwrap().push(News::Step(Image::before(call, disk, seed)));
+        if let Some(objects) = &machine.objects {
+            let (machine, inbox, weak) = (machine.clone(), inbox.clone(), weak.clone());
+            objects.set_hook(move |name| {
+                let image = Image::of(
+                    &machine,
+                    seed ^ machine.disk.steps(),
+                    format!("before a request for {name}"),
+                );
+                inbox.lock().unwrap().push(News::Step(image));
+                if let Some(world) = weak.upgrade()
+                    && let Ok(mut world) = world.try_lock()
+                    && let Some(job @ Job::Task(Task::Ship | Task::Tend)) = world.job
+                    && world.rng.u8(..3) == 0
+                {
+                    world.interrupt_request(job, name);
+                }
+            });
+        }
+        let (last_write, objects) = (Mutex::new(0..0), machine.objects.clone());
+        machine.disk.set_hook(move |disk, call| {
+            let machine = &Machine { disk: disk.clone(), objects: objects.clone() };
+            inbox.lock().unwrap().push(News::Step(Image::before(call, machine, seed)));
             if call.path.ends_with(".log") {
                 let range = call.offset as usize..(call.offset + call.len) as usize;
                 let batch = std::mem::replace(&mut *last_write.lock().unwrap(), range);
                 inbox
                     .lock()
                     .unwrap()
-                    .extend(Image::tearing(batch, call, disk, seed).map(News::Step));
+                    .extend(Image::tearing(batch, call, machine, seed).map(News::Step));
             }
             // The world is locked unless a job of the engine's own is making the call.
             if let Some(world) = weak.upgrade()
@@ -228,7 +276,7 @@ impl Boot {
                 }
             }
         });
-        Self { world, engine, disk: disk.clone() }
+        Self { world, engine, machine: machine.clone() }
     }
 
     pub fn with<T>(&self, act: impl FnOnce(&mut World) -> T) -> T {
@@ -300,9 +348,9 @@ impl Boot {
 
     /// Adds an image of the disk as it is now, and leaves the disk alone from here on.
     pub fn end(&self) {
-        self.disk.clear_hook();
+        self.machine.clear_hooks();
         self.with(|world| {
-            let image = Image::of(&self.disk, world.rng.u64(..), "at the end".into());
+            let image = Image::of(&self.machine, world.rng.u64(..), "at the end".into());
             world.inbox.lock().unwrap().push(News::Step(image));
             world.file_news();
         });

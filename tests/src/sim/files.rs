@@ -329,6 +329,7 @@ impl World {
         if is_fsync && !self.is_refused(ticket) {
             self.fsynced.push(open.key.0);
         }
+        self.tickets[ticket].awaits_replica = self.awaits_replica(open.key.0);
         self.promise(ticket, is_fsync || self.setup.options.durability != Durability::Async);
         Some(())
     }

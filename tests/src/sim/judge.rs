@@ -6,52 +6,22 @@ use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use keelfs_fs::engine::{At, Engine, InodeId, Kind, Progress, RestoreTo, StoreError, Taken, Task};
-use keelfs_wal::sim::{Call, SimDisk};
+use keelfs_wal::sim::SimDisk;
 use keelfs_wal::{BLOCK_BYTES, Disk};
 
 use super::Tally;
+use super::image::{Image, Machine};
 use super::model::Moment;
 use super::setup::{DEEPEST_ENTRY, Setup, Trouble};
 use super::tree::{Node, Tree, differences, read_bytes, read_tree};
-
-/// What a power cut, or at times only the death of the process, leaves of a disk.
-#[derive(Clone)]
-pub(super) struct Image {
-    pub disk: SimDisk,
-    pub when: String,
-}
-
-impl Image {
-    pub fn of(disk: &SimDisk, seed: u64, when: String) -> Self {
-        match Rng::with_seed(seed).u8(..10) {
-            0 => Self { disk: disk.fork(), when: format!("a kill {when}") },
-            _ => Self { disk: disk.crash(seed), when: format!("a power cut {when}") },
-        }
-    }
-
-    pub fn before(call: &Call, disk: &SimDisk, seed: u64) -> Self {
-        let when = format!("before step {} ({:?} {})", call.step, call.op, call.path);
-        log::trace!("{when} {}+{}", call.offset, call.len);
-        Self::of(disk, Rng::with_seed(seed ^ call.step).u64(..), when)
-    }
-
-    /// An image with only a part of the batch that `call` is to sync. Chance alone gives few.
-    pub fn tearing(batch: Range<usize>, call: &Call, disk: &SimDisk, seed: u64) -> Option<Self> {
-        let read =
-            |disk: &SimDisk| Some(disk.read_file(call.path).ok()?.get(batch.clone())?.to_vec());
-        let is_blank = |bytes: &[u8]| bytes.iter().all(|byte| *byte == 0);
-        let whole = read(disk).filter(|bytes| !is_blank(bytes.get(512..).unwrap_or_default()))?;
-        let mut images = (0..8).map(|nth| disk.crash(seed ^ call.step << 8 ^ nth));
-        let disk = images.find(|image| read(image).is_some_and(|b| b != whole && !is_blank(&b)))?;
-        Some(Self { disk, when: format!("a power cut that tears a batch at step {}", call.step) })
-    }
-}
 
 #[derive(Clone)]
 pub(super) struct Crash {
     pub image: Image,
     /// From the last state that was acknowledged to the last that there has been.
     pub states: Range<usize>,
+    /// The last state of its boot that the replica was said to have.
+    pub safe: Option<usize>,
     /// After a misdirected write, a refusal or dropped files are right. Wrong bytes never are.
     pub may_be_damaged: bool,
 }
@@ -65,31 +35,36 @@ pub(super) struct Judge<'a> {
 impl Judge<'_> {
     /// Recovers an image. Some are also crashed during that, and some are searched for leaks.
     pub fn try_crash(&mut self, crash: &Crash, history: &[Moment]) {
-        let (disk, states) = (crash.image.disk.fork(), &history[crash.states.clone()]);
+        let (machine, states) = (crash.image.machine.fork(), &history[crash.states.clone()]);
         let is_crashed_again = self.rng.u8(..64) == 0;
-        let Some((engine, _)) = self.recover(&disk, crash, states, is_crashed_again) else {
+        let Some((engine, tree)) = self.recover(&machine, crash, states, is_crashed_again) else {
             return;
         };
+        if machine.objects.is_some() && self.rng.u8(..8) == 0 {
+            self.catch_up_and_restore(&engine, &machine, (crash, &tree));
+        }
         if self.rng.u8(..64) == 0 && !crash.may_be_damaged {
-            self.look_for_leaks(&engine, &disk);
+            self.look_for_leaks(&engine, &machine.disk);
         }
     }
 
-    /// Mounts `disk`, which is a copy of the crash's, and checks that it holds one of `states`.
+    /// Mounts `machine`, which is a copy of the crash's, and checks that it holds one of `states`.
     /// Only a damaged store may be refused.
     pub fn recover(
         &mut self,
-        disk: &SimDisk,
+        machine: &Machine,
         crash: &Crash,
         states: &[Moment],
         is_crashed_again: bool,
     ) -> Option<(Engine, Tree)> {
         let (when, images, seed) =
             (&crash.image.when, Arc::new(Mutex::new(Vec::new())), self.rng.u64(..));
+        let disk = &machine.disk;
         if is_crashed_again {
-            let images = images.clone();
+            let (images, objects) = (images.clone(), machine.objects.clone());
             disk.set_hook(move |disk, call| {
-                images.lock().unwrap().push(Image::before(call, disk, seed));
+                let machine = Machine { disk: disk.clone(), objects: objects.clone() };
+                images.lock().unwrap().push(Image::before(call, &machine, seed));
             });
         }
         let is_new = !disk.files().contains(&"header".into());
@@ -100,7 +75,7 @@ impl Judge<'_> {
         }
         let digest = crash.may_be_damaged.then(|| disk.digest());
         let quarantined = quarantined(disk);
-        let opened = Engine::open_on(Arc::new(disk.clone()), self.setup.options.clone());
+        let opened = machine.open(&self.setup.options);
         disk.clear_hook();
         self.tally.add(Tally::STATES, 1);
         let engine = match opened {
@@ -126,13 +101,16 @@ impl Judge<'_> {
             };
             for crash in images.into_iter().map(again) {
                 self.tally.add("crashes during recovery", 1);
-                self.recover(&crash.image.disk, &crash, states, false);
+                self.recover(&crash.image.machine, &crash, states, false);
             }
             // What a mount has shown is durable, and so is what it has put in quarantine.
-            let crash = again(Image { disk: disk.crash(seed), when: "once it serves".into() });
-            assert_quarantine_survives(disk, &crash.image.disk, &quarantined);
+            let crash = again(Image {
+                machine: machine.with_disk(disk.crash(seed)),
+                when: "once it serves".into(),
+            });
+            assert_quarantine_survives(disk, &crash.image.machine.disk, &quarantined);
             let shown = [Moment { tree: tree.clone() }];
-            self.recover(&crash.image.disk, &crash, &shown, false);
+            self.recover(&crash.image.machine, &crash, &shown, false);
         }
         Some((engine, tree))
     }
@@ -205,8 +183,13 @@ impl Judge<'_> {
         for snapshot in engine.snapshots() {
             engine.delete_snapshot(&snapshot.name).unwrap();
         }
+        // What waits to be shipped is no leak.
+        let vacuum = || {
+            engine.wait_for(|reply| engine.when_shipped(reply)).unwrap();
+            engine.vacuum(&Progress::default()).unwrap()
+        };
         let before = read_tree(engine).0;
-        engine.vacuum(&Progress::default()).unwrap();
+        vacuum();
         let after = read_tree(engine).0;
         assert!(after == before, "a vacuum changed {}", differences(&after, &before).join("\n"));
         // Each data file has padding after each write, and blobs have their checksums and tags.
@@ -220,7 +203,7 @@ impl Judge<'_> {
             engine.delete_bucket(&bucket.name, true).unwrap();
         }
         empty(engine, InodeId::ROOT);
-        engine.vacuum(&Progress::default()).unwrap();
+        vacuum();
         engine.close().unwrap();
         let (files, used) = data_files(disk);
         assert_eq!(used, 0, "an empty store has {files:?}");

@@ -11,7 +11,8 @@
 //! | `boot`, `watch`, `steps` | scheduling a workload, and keeping the model up with the engine |
 //! | `files`, `names`, `commands`, `library` | the workload's operations |
 //! | `model`, `drafts`, `tree` | what the store should hold |
-//! | `judge` | recovering a crash image |
+//! | `image`, `judge` | taking a crash image, and recovering it |
+//! | `replica` | restoring from what a crash leaves in the replica |
 //! | `faults` | failing calls and ignored syncs |
 
 mod boot;
@@ -20,10 +21,12 @@ mod commands;
 mod drafts;
 mod faults;
 mod files;
+mod image;
 mod judge;
 mod library;
 mod model;
 mod names;
+mod replica;
 mod run;
 mod setup;
 mod steps;
@@ -32,6 +35,7 @@ mod watch;
 
 pub use campaign::{Campaign, Failure, Tally};
 pub use faults::Sync;
+pub use replica::{replica_address, restore_from, with_replica};
 pub use run::run;
 pub use setup::{Trouble, tiny_options};
 pub use tree::{Node, Tree, read_tree};

@@ -41,8 +41,8 @@ impl World {
 
     /// Whether taking a name from `inode` is durable when it returns.
     fn removal_waits(&self, inode: InodeId) -> bool {
-        let is_close = self.setup.options.durability == Durability::Close;
-        self.names_wait() || is_close && self.fsynced.contains(&inode)
+        let closes_wait = self.setup.options.durability != Durability::Async;
+        self.names_wait() || closes_wait && self.fsynced.contains(&inode)
     }
 
     pub fn change_a_name(&mut self) -> Option<()> {
@@ -99,6 +99,8 @@ impl World {
             _ => self.engine.unlink(folder, name, reply),
         }
         if !self.is_refused(ticket) {
+            self.tickets[ticket].awaits_replica =
+                self.removal_waits(inode) && self.awaits_replica(inode);
             self.model.cut(&path);
             self.promise(ticket, self.removal_waits(inode));
         }

@@ -12,9 +12,11 @@ use super::Tally;
 use super::boot::{Boot, World};
 use super::faults::{Injections, inject};
 use super::files::CREATOR;
-use super::judge::{Crash, Image, Judge, assert_quarantine_survives, quarantined};
+use super::image::{Image, Machine};
+use super::judge::{Crash, Judge, assert_quarantine_survives, quarantined};
 use super::library::Library;
 use super::model::{Model, Moment};
+use super::replica::{Lineage, draw_objects};
 use super::setup::{KIB, Setup, Trouble};
 use super::tree::{differences, read_tree};
 
@@ -24,11 +26,12 @@ const BOOTS: usize = 3;
 pub fn run(seed: u64, trouble: Trouble) -> Tally {
     let (mut rng, mut tally) = (Rng::with_seed(seed), Tally::default());
     let mut setup = Setup::draw(&mut rng, trouble);
-    let image = Image { disk: SimDisk::new(seed), when: "nothing".into() };
-    if trouble == Trouble::Full {
-        image.disk.set_capacity(rng.u64(520..900) * KIB);
+    let machine = Machine { disk: SimDisk::new(seed), objects: draw_objects(&mut rng, trouble) };
+    let (image, mut lineage) = (Image { machine, when: "nothing".into() }, Lineage::default());
+    if trouble.is_full() {
+        image.machine.disk.set_capacity(rng.u64(520..900) * KIB);
     }
-    let mut crash = Crash { image, states: 0..1, may_be_damaged: false };
+    let mut crash = Crash { image, states: 0..1, safe: None, may_be_damaged: false };
     let (mut history, mut latest) = (vec![Moment::default()], Time::default());
     for number in 0..BOOTS {
         setup.remount(&mut rng);
@@ -38,20 +41,27 @@ pub fn run(seed: u64, trouble: Trouble) -> Tally {
         log::debug!("boot {number} follows {}: {:?}", crash.image.when, options.durability);
         let mut judge = Judge { setup: &setup, rng: &mut rng, tally: &mut tally };
         if trouble == Trouble::Errors {
-            crash.image.disk = fail_to_mount(&crash.image.disk, &mut judge);
+            crash.image.machine.disk = fail_to_mount(&crash.image.machine.disk, &mut judge);
         }
-        let disk = crash.image.disk.clone();
+        let machine = crash.image.machine.clone();
         let states = &history[crash.states.clone()];
-        let (engine, tree) = judge.recover(&disk, &crash, states, true).expect("it is undamaged");
+        let (engine, tree) =
+            judge.recover(&machine, &crash, states, true).expect("it is undamaged");
+        if trouble.has_replica() {
+            lineage.extend(&history, &crash, &tree);
+        }
 
         // The clock of a manual engine starts over at each mount, and mtimes must not repeat.
         let ticks =
             latest.seconds() - engine.stat(At::Live(InodeId::ROOT)).unwrap().btime.seconds();
         (0..=ticks).for_each(|_| engine.note_read(At::Live(InodeId::ROOT)));
         let world = World::new(engine, setup.clone(), judge.rng.fork(), Model::of(tree), latest);
-        let mut world = live(world, &disk, &mut judge);
+        let mut world = live(world, &machine, &mut judge);
         (history, latest) = (std::mem::take(&mut world.model.history), world.latest);
         world.crashes.iter().for_each(|crash| judge.try_crash(crash, &history));
+        if trouble.has_replica() {
+            judge.try_restores(&world.crashes, &history, &lineage);
+        }
 
         // The later crashes have more to lose. The last is the one that follows a shutdown.
         let sound: Vec<_> = world.crashes.into_iter().filter(|c| !c.may_be_damaged).collect();
@@ -76,16 +86,20 @@ fn fail_to_mount(disk: &SimDisk, judge: &mut Judge) -> SimDisk {
 }
 
 /// Runs one boot to its end.
-fn live(mut world: World, disk: &SimDisk, judge: &mut Judge) -> World {
-    let (engine, injections) = (world.engine.clone(), Injections::default());
+fn live(mut world: World, machine: &Machine, judge: &mut Judge) -> World {
+    let (engine, disk, injections) = (world.engine.clone(), &machine.disk, Injections::default());
     match judge.setup.trouble {
-        Trouble::None | Trouble::Full => {}
+        Trouble::None
+        | Trouble::Full
+        | Trouble::Replica
+        | Trouble::FullWithReplica
+        | Trouble::Lied(_) => {}
         Trouble::Errors => inject(disk, judge.rng, false, injections.clone()),
         Trouble::Misdirect => inject(disk, judge.rng, true, injections.clone()),
         Trouble::Ignored(sync) => sync.ignore_on(disk),
     }
     world.injections = injections.clone();
-    let boot = Boot::begin(world, disk);
+    let boot = Boot::begin(world, machine);
     // Dropping the store closes the engine, which must wait until the end, and not follow a panic.
     let (turns, store) = (judge.rng.usize(20..300), ManuallyDrop::new(engine.clone().into_store()));
     if judge.setup.is_library {

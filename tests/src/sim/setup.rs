@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use keelfs_fs::engine::{Atime, Durability, Geometry, Options, Verify};
+use keelfs_remote::sim::Lie;
 
 use super::Sync;
 
@@ -23,6 +24,22 @@ pub enum Trouble {
     Misdirect,
     /// A kind of sync does nothing. No store can survive that, so the campaign must fail.
     Ignored(Sync),
+    /// The store has a replica, whose requests are delayed, failed, repeated and reordered.
+    Replica,
+    /// The same, and the disk is too small.
+    FullWithReplica,
+    /// The replica's provider breaks a promise, so the campaign must fail.
+    Lied(Lie),
+}
+
+impl Trouble {
+    pub(super) fn has_replica(self) -> bool {
+        matches!(self, Self::Replica | Self::FullWithReplica | Self::Lied(_))
+    }
+
+    pub(super) fn is_full(self) -> bool {
+        matches!(self, Self::Full | Self::FullWithReplica)
+    }
 }
 
 /// Sizes so small that a few dozen files fill packs, roll segments and call for checkpoints.
@@ -53,7 +70,8 @@ impl Setup {
     pub fn draw(rng: &mut Rng, trouble: Trouble) -> Self {
         let mut options = tiny_options();
         options.key = rng.bool().then_some([7; 32]);
-        options.cache_bytes = (rng.u8(..6) == 0).then(|| rng.u64(48..128) * KIB);
+        options.cache_bytes =
+            (rng.u8(..6) == 0 && !trouble.has_replica()).then(|| rng.u64(48..128) * KIB);
         options.feed_bytes = (rng.u8(..4) > 0).then_some(0);
         let geometry = options.geometry.as_mut().expect("it was just set");
         geometry.segment_bytes = (16 * KIB) << rng.u8(..3);
@@ -70,6 +88,10 @@ impl Setup {
         let options = &mut self.options;
         options.durability =
             [Durability::Sync, Durability::Close, Durability::Async][rng.usize(..3)];
+        if self.trouble.has_replica() {
+            options.keep_seconds = Some([8, 100, 100_000][rng.usize(..3)]);
+            options.durability = if rng.bool() { Durability::Replica } else { options.durability };
+        }
         options.memory_bytes = [8 * KIB, 24 * KIB, 1024 * KIB][rng.usize(..3)];
         options.whole_files = rng.u8(..3) == 0;
         options.entry_depth =
@@ -83,6 +105,6 @@ impl Setup {
 
     /// Whether any call may fail or find the disk full.
     pub fn is_troubled(&self) -> bool {
-        matches!(self.trouble, Trouble::Errors | Trouble::Full | Trouble::Misdirect)
+        matches!(self.trouble, Trouble::Errors | Trouble::Misdirect) || self.trouble.is_full()
     }
 }

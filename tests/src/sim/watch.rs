@@ -192,7 +192,7 @@ impl World {
                     let floor =
                         if self.injections.lock().unwrap().hit_log { 0 } else { self.floor };
                     let states = floor..self.model.history.len();
-                    self.crashes.push(Crash { image, states, may_be_damaged });
+                    self.crashes.push(Crash { image, states, safe: self.safe, may_be_damaged });
                 }
                 event @ News::Event(_) => self.inbox.lock().unwrap().push(event),
             }
@@ -222,6 +222,10 @@ impl World {
                 }
                 if is_durable {
                     self.floor = self.floor.max(state);
+                }
+                if ticket.awaits_replica {
+                    self.safe = self.safe.max(Some(state));
+                    self.tally.add("changes called safe", 1);
                 }
             }
         }

@@ -1,5 +1,7 @@
-//! The campaign bites: it fails on a disk that ignores any one kind of sync.
+//! The campaign bites: it fails on a disk that ignores any one kind of sync, and with a
+//! replica that gets records before their data.
 
+use keelfs_remote::sim::Lie;
 use keelfs_tests::sim::{Campaign, Sync, Trouble};
 
 macro_rules! bites {
@@ -28,4 +30,16 @@ bites! {
     the_campaign_fails_without_syncs_of_the_log_folder: LogFolder,
     the_campaign_fails_without_syncs_of_the_checkpoint_folder: CheckpointFolder,
     the_campaign_fails_without_syncs_of_the_quarantine_folder: QuarantineFolder,
+}
+
+#[test]
+fn the_campaign_fails_if_records_can_reach_the_replica_before_their_data() {
+    let campaign =
+        Campaign { threads: 1, ..Campaign::of(Trouble::Lied(Lie::DataComesLate), 40_000) };
+    let failure = campaign.run(|_| ()).expect_err("the campaign passed");
+    assert!(
+        failure.why.starts_with("after ") && failure.why.contains("damaged"),
+        "{}",
+        failure.why
+    );
 }

@@ -82,8 +82,31 @@ fn a_misdirected_write_never_gives_wrong_bytes() {
 }
 
 #[test]
+fn every_restore_is_a_prefix_with_all_that_was_called_safe() {
+    let must_happen = [
+        "boots: replica, plain",
+        "boots: replica, encrypted",
+        "changes called safe",
+        "restores",
+        "restores of the past",
+        "replicas whose collector had run",
+        "replicas caught up after a crash",
+        "interruptions of a request",
+        "boots with changes in steps",
+        "evictions",
+        "rollback",
+    ];
+    campaign(Trouble::Replica, 20_000, &must_happen);
+}
+
+#[test]
+fn a_full_disk_keeps_nothing_from_the_replica() {
+    campaign(Trouble::FullWithReplica, 10_000, &["refused by a full disk", "restores"]);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
-    for trouble in [Trouble::None, Trouble::Errors] {
+    for trouble in [Trouble::None, Trouble::Errors, Trouble::Replica] {
         assert_eq!(run(3, trouble), run(3, trouble));
     }
 }

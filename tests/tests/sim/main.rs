@@ -6,5 +6,6 @@ mod cases;
 mod collector;
 mod desk;
 mod drafts;
+mod duel;
 mod rot;
 mod threads;

@@ -11,7 +11,6 @@ use crate::engine::growth::RoomSearch;
 use crate::error::{Errno, Reply, Result, require};
 use crate::event::Step;
 use crate::state::State;
-use crate::state::Wait;
 use crate::state::{Admission, Demand, Growth, WaitingChange};
 use crate::state::{Cause, Waiter};
 use keelfs_blobs::Slice;
@@ -357,7 +356,8 @@ impl Engine {
         let reply = move |result: Result<()>| reply(result.map(|()| range));
         if is_sync {
             let target = state.files.enter(id).target_of_close(handle).unwrap_or(Target::Shared);
-            return state.request(id, target, Goal::Publish, Waiter::new(Wait::Durable, reply));
+            let waiter = Waiter::new(state.wait_until_safe(id), reply);
+            return state.request(id, target, Goal::Publish, waiter);
         }
         state.stream_and_answer(id, draft, len, Box::new(reply));
     }

@@ -10,6 +10,7 @@ mod staged;
 mod sync;
 mod version;
 
+pub(super) use self::read::Pieces;
 pub use edit::{Allocation, WriteMode};
 pub use handle::{OpenMode, Opened, Through};
 pub use read::{At, Seek};

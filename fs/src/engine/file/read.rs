@@ -2,6 +2,7 @@
 
 use std::ops::{ControlFlow, Range};
 
+use keelfs_blobs::{Fault, PinnedBlob};
 use keelfs_catalog::{InodeId, Record, View};
 
 use crate::cache_entry::entries_of;
@@ -12,12 +13,11 @@ use crate::event::Event;
 use crate::options::Verify;
 use crate::state::State;
 use crate::text::escape;
-use keelfs_blobs::Fault;
 
 /// In a cache that was not verified at mount, a file up to this size is checked at its first open.
 const FIRST_OPEN_BYTES: u64 = 64 << 20;
 
-type Pieces = Vec<(Range<u64>, Piece)>;
+pub(in crate::engine) type Pieces = Vec<(Range<u64>, Piece)>;
 
 /// An inode, as seen from somewhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -133,17 +133,18 @@ impl Engine {
     /// that comes from the disk is checked.
     pub fn read(&self, at: At, offset: u64, out: &mut [u8]) -> Result<usize> {
         let (span, pieces) = self.lock().pin_span(at, offset, out.len())?;
-        self.fill(span, &pieces, out).map_err(|fault| self.report_fault(at, &fault))
+        self.fill_or_mend(at, span, &pieces, out)
     }
 
     /// As [`Engine::read`], but lends the bytes to `take`, which saves a long read one copy. With
-    /// `sets_atime` it also does what [`Engine::note_read`] does.
+    /// `sets_atime` it also does what [`Engine::note_read`] does. A read that needs the replica is
+    /// finished by another thread.
     pub fn read_with(
         &self,
         at: At,
         (offset, len): (u64, usize),
         sets_atime: bool,
-        take: impl FnOnce(Result<&[u8]>),
+        take: impl FnOnce(Result<&[u8]>) + Send + 'static,
     ) {
         let mut state = self.lock();
         if sets_atime {
@@ -156,8 +157,11 @@ impl Engine {
             Err(errno) => return take(Err(errno)),
         };
         let len = (span.end - span.start) as usize;
-        let give = |read: Result<&[u8], Fault>| {
-            take(read.map_err(|fault| self.report_fault(at, &fault)));
+        let give = |read: Result<&[u8], Fault>| match read {
+            Err(fault) if self.may_mend(at, &fault) => {
+                self.mend_read_later(at, span.clone(), pieces.clone(), take)
+            }
+            read => take(read.map_err(|fault| self.report_fault(at, &fault))),
         };
         match &pieces[..] {
             [(range, Piece::Blob(blob, skip))] if *range == span => {
@@ -166,7 +170,10 @@ impl Engine {
                 });
             }
             _ => self.blob_reader.with_buffer(len, |out| {
-                give(self.fill(span, &pieces, out).map(|_| &*out));
+                give(
+                    self.fill(span.clone(), &pieces, out, |_, _, _, fault| Err(fault))
+                        .map(|_| &*out),
+                );
             }),
         }
     }
@@ -182,14 +189,16 @@ impl Engine {
         let stack = Stack::published(view, inode)?;
         let span = stack.span(offset, out.len());
         let pieces = self.lock().pinned(&stack, span.clone())?;
-        self.fill(span, &pieces, out).map_err(|fault| self.report_fault(At::Live(inode), &fault))
+        self.fill_or_mend(At::Live(inode), span, &pieces, out)
     }
 
-    fn fill(
+    /// `otherwise` is given a read of a blob that has failed.
+    pub(in crate::engine) fn fill(
         &self,
         span: Range<u64>,
         pieces: &[(Range<u64>, Piece)],
         out: &mut [u8],
+        otherwise: impl Fn(&PinnedBlob, usize, &mut [u8], Fault) -> Result<(), Fault>,
     ) -> Result<usize, Fault> {
         let place = |at: u64| (at - span.start) as usize;
         let mut filled = 0;
@@ -198,7 +207,10 @@ impl Engine {
             let part = &mut out[place(range.start)..place(range.end)];
             match piece {
                 Piece::Buffer(slice) => part.copy_from_slice(slice),
-                Piece::Blob(blob, skip) => self.blob_reader.read(blob, *skip as usize, part)?,
+                Piece::Blob(blob, skip) => {
+                    let read = self.blob_reader.read(blob, *skip as usize, part);
+                    read.or_else(|fault| otherwise(blob, *skip as usize, part, fault))?
+                }
                 _ => part.fill(0),
             }
             filled = place(range.end);
@@ -208,7 +220,7 @@ impl Engine {
         Ok(place(span.end))
     }
 
-    fn report_fault(&self, at: At, fault: &Fault) -> Errno {
+    pub(in crate::engine) fn report_fault(&self, at: At, fault: &Fault) -> Errno {
         match fault {
             Fault::Unreadable(error) => log::error!("cannot read a data file: {error}"),
             damage => self.lock().report_damage(at, damage.to_string()),

@@ -9,9 +9,8 @@ use crate::drafts::{Draft, Goal, HandleId, Role, Target};
 use crate::engine::Engine;
 use crate::error::{Errno, Reply, Result};
 use crate::folder::Feature;
-use crate::state::State;
-use crate::state::Wait;
-use crate::state::{Cause, Waiter};
+use crate::options::Durability;
+use crate::state::{Cause, State, Wait, Waiter};
 
 /// A file that is only appended to is published this often.
 const APPEND_SECONDS: u64 = 2;
@@ -35,7 +34,7 @@ impl State {
 
     /// Publishes the shared drafts of several files, after the publishes that they have under way.
     /// Answers when all are done, with an error if any failed.
-    fn publish_all(&mut self, files: Vec<InodeId>, reply: impl Reply<()>) {
+    fn publish_all(&mut self, files: Vec<InodeId>, wait: Wait, reply: impl Reply<()>) {
         type Gathered = Arc<Mutex<(Box<dyn Reply<()>>, Result<()>)>>;
         let gathered: Gathered = Arc::new(Mutex::new((Box::new(reply), Ok(()))));
         let gather = |gathered: Gathered| {
@@ -49,10 +48,10 @@ impl State {
             }
         };
         for id in files {
-            let waiter = Waiter::new(Wait::Durable, gather(gathered.clone()));
+            let waiter = Waiter::new(wait, gather(gathered.clone()));
             self.request(id, Target::Shared, Goal::Publish, waiter);
         }
-        self.finish(Wait::Durable, (), gather(gathered));
+        self.finish(wait, (), gather(gathered));
     }
 
     /// The files that are being written. One can be open in a bucket that has been deleted.
@@ -74,7 +73,7 @@ impl State {
                 self.discard(id, draft, Cause::Shutdown);
             }
         }
-        self.publish_all(files, reply);
+        self.publish_all(files, Wait::Durable, reply);
     }
 
     /// Follows [`State::publish_at_shutdown`], which has let the closes of rewrites finish.
@@ -170,15 +169,15 @@ impl Engine {
 
     /// The `close` of a process that has changed the file.
     pub fn close_file(&self, handle: HandleId, reply: impl Reply<()>) {
-        self.publish_through(handle, self.options().durability.of_close(), false, reply);
+        self.publish_through(handle, false, reply);
     }
 
     /// `fsync`, on any handle. Only its own writer's publishes a rewrite.
     pub fn sync_file(&self, handle: HandleId, reply: impl Reply<()>) {
-        self.publish_through(handle, Wait::Durable, true, reply);
+        self.publish_through(handle, true, reply);
     }
 
-    fn publish_through(&self, handle: HandleId, wait: Wait, is_fsync: bool, reply: impl Reply<()>) {
+    fn publish_through(&self, handle: HandleId, is_fsync: bool, reply: impl Reply<()>) {
         let mut state = self.lock();
         let asked = state.files.locate(handle).and_then(|(id, _)| {
             let file = state.files.get_mut(id)?;
@@ -197,6 +196,8 @@ impl Engine {
                 if is_fsync {
                     state.inodes.note_fsync(id);
                 }
+                let waits = is_fsync || self.options().durability != Durability::Async;
+                let wait = if waits { state.wait_until_safe(id) } else { Wait::Ordered };
                 state.request(id, target, Goal::Publish, Waiter::new(wait, reply));
                 self.commit_here_if_quicker(state);
             }
@@ -232,8 +233,8 @@ impl Engine {
                     && file.shared().is_some_and(|it| it.contents().size() == 0)
             })
         });
-        let closed = closed.collect();
-        state.publish_all(closed, reply);
+        let (closed, wait) = (closed.collect(), state.wait_until_safe(folder));
+        state.publish_all(closed, wait, reply);
         self.commit_here_if_quicker(state);
     }
 
@@ -243,7 +244,7 @@ impl Engine {
             let mut state = self.lock();
             let files = state.files_being_written();
             state.journal.want_all_synced();
-            state.publish_all(files, reply);
+            state.publish_all(files, Wait::Durable, reply);
         })
         .and(self.lock().discards.take_all_losses().map_or(Ok(()), Err))
     }

@@ -81,7 +81,7 @@ impl State {
             self.create(from.0, Some(&from.1), NewKind::Node(Kind::CharDevice, 0), creator)?;
         }
         target.into_iter().for_each(|replaced| self.drop_if_unused(replaced));
-        Ok(if waits.contains(&Wait::Durable) { Wait::Durable } else { Wait::Ordered })
+        Ok(waits[0].max(waits[1]))
     }
 
     pub(crate) fn link(&mut self, id: InodeId, folder: InodeId, name: &[u8]) -> Result<()> {

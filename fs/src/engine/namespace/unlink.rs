@@ -14,8 +14,9 @@ impl State {
     pub(super) fn wait_in(&self, inode: InodeId) -> Wait {
         let flags = self.inode(inode).map(|inode| inode.attributes().flags).unwrap_or_default();
         match flags.has(Flags::SYNC | Flags::SYNC_FOLDER) {
-            true => Wait::Durable,
-            false => self.context.options.durability.of_names(),
+            true => self.wait_until_safe(inode),
+            false if self.context.options.durability == Durability::Sync => Wait::Durable,
+            false => Wait::Ordered,
         }
     }
 
@@ -23,8 +24,8 @@ impl State {
     /// removes it may be committing a transaction, as SQLite does.
     pub(super) fn wait_for_name_of(&self, inode: InodeId, folder: InodeId) -> Wait {
         let is_commit =
-            self.context.options.durability == Durability::Close && self.inodes.was_fsynced(inode);
-        if is_commit { Wait::Durable } else { self.wait_in(folder) }
+            self.context.options.durability != Durability::Async && self.inodes.was_fsynced(inode);
+        if is_commit { self.wait_until_safe(inode) } else { self.wait_in(folder) }
     }
 
     /// The inode of a name that may be taken from `folder`.

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crate::control::client::Connection;
 use crate::control::protocol::Request;
 use crate::failure::Result;
-use crate::output::{elapsed, show, size, stream, table};
+use crate::output::{elapsed, inert, show, size, stream, table};
 use sample::Sample;
 
 /// Drawing over the last screen leaves the terminal in no mode that Ctrl-C would have to undo.
@@ -83,7 +83,24 @@ fn screen(now: &Sample, gained: &Sample, interval: Duration) -> String {
         let [p50, p99] = [0.5, 0.99].map(|it| latency(it).map(elapsed).unwrap_or_default());
         rows.push([operation.to_owned(), calls, format!(" {errors}"), p50, p99]);
     }
-    format!("{summary}\n\n{}\n\n{}", table(&flows), table(&rows))
+    let replica = replica_lines(now, gained, interval).unwrap_or_default();
+    format!("{summary}{replica}\n\n{}\n\n{}", table(&flows), table(&rows))
+}
+
+fn replica_lines(now: &Sample, gained: &Sample, interval: Duration) -> Option<String> {
+    let (_, seconds) = now.series("keelfs_replica_lag_seconds").next()?;
+    let bytes = size(now.total("keelfs_replica_lag_bytes") as u64);
+    let rate = |(kind, gain): (&str, f64)| {
+        format!(", {:.1} {}/s", gain / interval.as_secs_f64(), kind.to_uppercase())
+    };
+    let requests = String::from_iter(gained.series("keelfs_replica_requests_total").map(rate));
+    let errors = now
+        .series("keelfs_replica_last_error")
+        .map(|(why, _)| format!("\nreplica error: {}", inert(why)));
+    Some(format!(
+        "\nreplica: {seconds:.1} s and {bytes} behind{requests}{}",
+        String::from_iter(errors)
+    ))
 }
 
 #[cfg(test)]

@@ -33,7 +33,9 @@ impl Sample {
     pub fn series(&self, name: &str) -> impl Iterator<Item = (&str, f64)> {
         self.0.iter().filter_map(move |(series, &value)| match series.strip_prefix(name)? {
             "" => Some(("", value)),
-            labels => Some((labels.strip_prefix('{')?.split('"').nth(1)?, value)),
+            labels => {
+                Some((labels.strip_prefix('{')?.split_once('"')?.1.rsplit_once('"')?.0, value))
+            }
         })
     }
 

@@ -77,9 +77,9 @@ impl Data {
         sets_atime: bool,
         reply: ReplyData,
     ) {
-        let started = Instant::now();
-        let send = |read: Result<&[u8]>| {
-            self.engine.counters().time(Operation::Read, read.is_ok(), started.elapsed());
+        let (started, engine) = (Instant::now(), self.engine.clone());
+        let send = move |read: Result<&[u8]>| {
+            engine.counters().time(Operation::Read, read.is_ok(), started.elapsed());
             match read {
                 Ok(bytes) => reply.data(bytes),
                 // A cache drops a damaged file at once, and the kernel then tries the page again.

@@ -1,0 +1,109 @@
+//! What a mount does about its replica before it serves.
+//!
+//! A replica that is named for the first time must be reached. One that the store remembers need not be,
+//! but if it is reached it must be this store's.
+
+use std::time::{Duration, Instant};
+
+use keelfs_catalog::{Catalog, Record, Time};
+use keelfs_remote::{Address, Error, Label, Objects, Result, Standing, has_conditions};
+use keelfs_wal::Lsn;
+
+use super::{Link, TIE, Tie, connect, failed};
+use crate::error::StoreError;
+use crate::folder::StoreFolder;
+use crate::options::Options;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+fn patiently<T>(objects: &dyn Objects, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    objects.give_up_at(Some(Instant::now() + PATIENCE));
+    let result = work();
+    objects.give_up_at(None);
+    result
+}
+
+/// So that no store is made for a mount that its replica would refuse.
+pub(crate) fn require_room_for_new_store(options: &Options) -> Result<(), StoreError> {
+    let Some(Some(address)) = &options.replica else { return options.require_no_need_of_replica() };
+    let objects = &*connect(address, options)?.1;
+    let checked = patiently(objects, || {
+        if Label::read(objects)?.is_some() {
+            let why = "it holds another store; `keelfs restore` gets that back, and a new one needs an empty place";
+            return Err(Error::Refused(why.into()));
+        }
+        Standing::require_vacant(objects)?;
+        objects.prepare().and_then(|()| has_conditions(objects))
+    });
+    checked.map(drop).map_err(failed(address))
+}
+
+#[derive(Default)]
+pub(crate) struct Attachment {
+    pub(crate) link: Option<Link>,
+    /// Why it could not be reached.
+    pub(crate) outage: Option<Error>,
+    /// What the store is to remember.
+    tie: Option<Tie>,
+    is_new: bool,
+}
+
+impl Attachment {
+    /// `catalog` is as of the record `last`. This changes nothing.
+    pub(crate) fn find(
+        folder: &StoreFolder,
+        (catalog, last): (&Catalog, Lsn),
+        options: &Options,
+    ) -> Result<Self, StoreError> {
+        let known = TIE.get(catalog).map(|tie| tie.ended_at(last));
+        let remembered = known.as_ref().and_then(|tie| tie.address.clone());
+        let (wanted, is_new) = match (options.replica.clone(), remembered) {
+            (Some(Some(given)), Some(remembered)) if given.has_url_of(&remembered) => {
+                (Some(remembered), false)
+            }
+            (Some(given), _) => (given, true),
+            (None, remembered) => (remembered, false),
+        };
+        let Some(wanted) = wanted else {
+            options.require_no_need_of_replica()?;
+            return Ok(Self { tie: known.map(Tie::loosened), ..Self::default() });
+        };
+        let mut link =
+            Link::new(connect(&wanted, options)?, (&folder.header, &folder.identity), options);
+        let mut tie = known.unwrap_or_default();
+        tie.keep_seconds = options.keep_seconds.unwrap_or(tie.keep_seconds);
+        link.keep_seconds = tie.keep_seconds;
+        let outage = match patiently(link.replica.objects(), || link.look(&tie, is_new)) {
+            Ok(_) => None,
+            // A mount that ships nothing can still be mended from it.
+            Err(Error::ShutOut(_)) if options.read_only => None,
+            Err(Error::ShutOut(why)) => return Err(shut_out(&wanted, &why)),
+            Err(error @ (Error::Unreachable(_) | Error::Damaged { .. })) if !is_new => Some(error),
+            Err(error) => return Err(failed(&wanted)(error)),
+        };
+        // A server that has not answered may be the wrong one.
+        tie.address = Some(if outage.is_none() { link.address.clone() } else { wanted });
+        Ok(Self { link: Some(link), outage, tie: Some(tie), is_new })
+    }
+
+    /// Founds a new replica, and adds the records that have the store remember it.
+    pub(crate) fn remember(
+        &self,
+        folder: &StoreFolder,
+        catalog: &Catalog,
+        time: Time,
+        records: &mut Vec<Record>,
+    ) -> Result<(), StoreError> {
+        if let Some(link) = self.link.as_ref().filter(|_| self.is_new) {
+            patiently(link.replica.objects(), || link.found()).map_err(failed(&link.address))?;
+        }
+        TIE.prepare(folder, catalog, self.tie.clone(), time, records)
+            .map_err(folder.failed("remember the replica"))
+    }
+}
+
+fn shut_out(address: &Address, why: &str) -> StoreError {
+    failed(address)(format!(
+        "{why}. Nothing was changed; --replica off mounts this store by itself, and `keelfs restore` gives the replica's"
+    ))
+}

@@ -1,0 +1,139 @@
+//! The replica's upkeep, beside the shipping: its checkpoints, and its collector.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use keelfs_catalog::{Frozen, Time};
+use keelfs_remote::{Cut, Error, Owner, Result, Stand};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::ownership::Ownership;
+use super::retry::Retry;
+use super::unreadable;
+use crate::state::Mark;
+use crate::tasks::Task;
+
+pub(super) struct Tender {
+    ownership: Arc<Ownership>,
+    /// The checkpoint that is to be written, and whether its sparse objects have been rewritten. Held
+    /// while it is.
+    cut: Mutex<Option<(Cut, bool)>>,
+    /// Has that checkpoint stop, since one is needed that replaces it.
+    is_outdated: AtomicBool,
+    retry: Retry,
+}
+
+impl Tender {
+    pub(super) fn new(ownership: Arc<Ownership>) -> Self {
+        let retry = Retry::new("tidy the replica", Duration::from_secs(60));
+        Self { ownership, cut: Mutex::default(), is_outdated: false.into(), retry }
+    }
+
+    /// A manual engine has one thread, which may be in the middle of a checkpoint.
+    fn turn(&self) -> Option<MutexGuard<'_, Option<(Cut, bool)>>> {
+        if self.ownership.core.options().manual {
+            self.cut.try_lock()
+        } else {
+            Some(self.cut.lock())
+        }
+    }
+
+    fn now(&self) -> Time {
+        self.ownership.core.context.clock.peek()
+    }
+
+    fn time_until(&self, time: Time) -> Duration {
+        SystemTime::from(time).duration_since(self.now().into()).unwrap_or_default()
+    }
+
+    /// When the next checkpoint is to begin. Absent while one is under way, or none is called for.
+    pub(super) fn checkpoint_in(&self, owner: &Owner) -> Option<Duration> {
+        let is_free = self.cut.try_lock().is_some_and(|cut| cut.is_none());
+        let due = owner.checkpoint_due(Owner::period_seconds(self.ownership.link.keep_seconds))?;
+        (is_free && !self.ownership.core.tasks.is_stopping()).then(|| self.time_until(due))
+    }
+
+    /// Begins a checkpoint of the replica's newest state, which [`Tender::tend`] then writes.
+    pub(super) fn begin(&self, owner: &Owner, Mark { catalog, stand }: Mark) -> Result<()> {
+        let mut cut = self.cut.lock();
+        *cut = owner.cut(catalog.without_caches(), stand)?.map(|cut| (cut, false));
+        self.ownership.core.tasks.raise(Task::Tend);
+        Ok(())
+    }
+
+    /// Writes a checkpoint that no records lead to, in place of any other.
+    pub(super) fn write_now(&self, owner: &Owner, catalog: Frozen, stand: Stand) -> Result<()> {
+        self.is_outdated.store(true, Relaxed);
+        let turn = self.turn();
+        self.is_outdated.store(false, Relaxed);
+        let Some(mut other) = turn else { return Ok(()) };
+        *other = None;
+        self.ownership.core.tasks.raise(Task::Tend);
+        // Without a cut the replica is known to be damaged, and the shipper starts again.
+        owner.cut(catalog, stand)?.map_or(Ok(()), |cut| self.finish(owner, &cut, &|| Ok(())))
+    }
+
+    fn finish(&self, owner: &Owner, cut: &Cut, pause: &dyn Fn() -> Result<()>) -> Result<()> {
+        owner.finish(cut, self.ownership.core.context.marks.features().to_vec(), self.now(), pause)
+    }
+
+    pub(super) fn tend(&self) {
+        let core = &*self.ownership.core;
+        let Some(owner) = self.ownership.owner().filter(|_| self.ownership.loss().is_none()) else {
+            return;
+        };
+        let again =
+            self.retry.rest(false).filter(|_| !core.options().manual).or_else(|| {
+                match self.step(owner) {
+                    Err(Error::Local(_)) if self.pause().is_err() => None,
+                    result => {
+                        self.retry.note(
+                            result.as_ref().err().inspect(|error| self.ownership.heed(error)),
+                        );
+                        result.unwrap_or_else(|_| self.retry.rest(false).or(Some(Duration::ZERO)))
+                    }
+                }
+            });
+        again.inspect(|delay| core.tasks.raise_in(Task::Tend, *delay));
+    }
+
+    fn pause(&self) -> Result<()> {
+        match self.ownership.core.tasks.is_stopping() || self.is_outdated.load(Relaxed) {
+            true => Err(Error::Local("stopped".into())),
+            false => Ok(()),
+        }
+    }
+
+    fn step(&self, owner: &Owner) -> Result<Option<Duration>> {
+        let core = &*self.ownership.core;
+        let Some(mut turn) = self.turn() else { return Ok(None) };
+        if let Some((cut, is_compact)) = &mut *turn {
+            if !*is_compact {
+                owner.compact(cut, &|blobs, take| {
+                    self.pause()?;
+                    let take_if_sound = |id, blob: &_, stored: &_, is_sound: bool| {
+                        _ = is_sound.then(|| take(id, blob, stored))
+                    };
+                    core.blob_reader.read_all_stored(blobs, take_if_sound).map_err(unreadable)
+                })?;
+                *is_compact = true;
+            }
+            owner.settle()?;
+            if !owner.has_finished(cut) {
+                self.finish(owner, cut, &|| self.pause())?;
+            }
+            *turn = None;
+        }
+        drop(turn);
+        core.tasks.raise(Task::Ship);
+        let again =
+            owner.collect(self.now(), self.ownership.link.keep_seconds, &|| self.pause())?;
+        Ok(again.map(|time| self.time_until(time)))
+    }
+
+    pub(super) fn error(&self) -> Option<Error> {
+        self.retry.error()
+    }
+}

@@ -1,0 +1,121 @@
+//! Where in a replica each blob is.
+
+use std::collections::BTreeMap;
+
+use keelfs_catalog::wire::{Malformed, Wire, ensure};
+use keelfs_catalog::{Blob, BlobId, MAX_BLOB_BYTES, Place, wire_struct};
+
+use crate::ObjectId;
+
+/// A smaller blob counts as this much of an object, which bounds the number that one holds.
+const LEAST_WEIGHT: u32 = 512;
+
+pub(crate) fn weight(len: u32) -> u64 {
+    len.max(LEAST_WEIGHT).into()
+}
+
+/// A blob in an object, as it is stored on the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Entry {
+    pub(crate) offset: u32,
+    pub(crate) id: BlobId,
+    pub(crate) len: u32,
+    pub(crate) crc: u32,
+}
+
+impl Wire for Entry {
+    fn put(&self, out: &mut Vec<u8>) {
+        ((self.id, self.offset), (self.len, self.crc)).put(out);
+    }
+
+    fn take(input: &mut &[u8]) -> Result<Self, Malformed> {
+        let ((id, offset), (len, crc)): ((_, u32), _) = Wire::take(input)?;
+        let fits = u64::from(offset) < Place::OFFSET_END && (1..=MAX_BLOB_BYTES).contains(&len);
+        ensure(fits, "a blob is out of bounds")?;
+        Ok(Self { offset, id, len, crc })
+    }
+}
+
+impl Entry {
+    /// For its checksums. The place means nothing.
+    pub(crate) fn blob(&self) -> Blob {
+        Blob { place: Place::default(), len: self.len, crc: self.crc }
+    }
+}
+
+/// Blobs of one object.
+#[derive(Clone, Debug)]
+pub(crate) struct Placed {
+    pub(crate) object: ObjectId,
+    /// That of all the blobs that the object was made with.
+    pub(crate) weight: u64,
+    pub(crate) entries: Vec<Entry>,
+}
+
+wire_struct!(Placed { object, weight, entries });
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Spot {
+    pub(crate) object: ObjectId,
+    pub(crate) entry: Entry,
+}
+
+#[derive(Clone, Default)]
+pub struct Index {
+    spots: BTreeMap<BlobId, Spot>,
+    weights: BTreeMap<ObjectId, u64>,
+}
+
+impl Index {
+    /// Absent too if the replica has other bytes under that id.
+    pub fn find(&self, id: BlobId, blob: &Blob) -> Option<Spot> {
+        let spot = self.spots.get(&id).copied();
+        spot.filter(|spot| (spot.entry.len, spot.entry.crc) == (blob.len, blob.crc))
+    }
+
+    /// A blob that is there already moves.
+    pub(crate) fn add(&mut self, Placed { object, weight, entries }: &Placed) {
+        self.weights.insert(*object, *weight);
+        self.spots.extend(entries.iter().map(|&entry| (entry.id, Spot { object: *object, entry })));
+    }
+
+    pub(crate) fn has(&self, spot: &Spot) -> bool {
+        self.spots.get(&spot.entry.id) == Some(spot)
+    }
+
+    pub(crate) fn forget(&mut self, spot: &Spot) {
+        if self.has(spot) {
+            self.spots.remove(&spot.entry.id);
+        }
+    }
+
+    /// The index of just `blobs`. Absent if this one lacks any.
+    pub(crate) fn only(&self, blobs: impl Iterator<Item = (BlobId, Blob)>) -> Option<Self> {
+        let spots: BTreeMap<_, _> =
+            blobs.map(|(id, blob)| Some((id, self.find(id, &blob)?))).collect::<Option<_>>()?;
+        let mut weights = BTreeMap::new();
+        for Spot { object, .. } in spots.values() {
+            weights.entry(*object).or_insert_with(|| self.weights[object]);
+        }
+        Some(Self { spots, weights })
+    }
+
+    /// By object, leaving out those that no blob is in any more.
+    pub(crate) fn placed(&self) -> Vec<Placed> {
+        let by_object = by_object(self.spots.values().copied()).into_iter();
+        by_object
+            .map(|(object, entries)| Placed { object, weight: self.weights[&object], entries })
+            .collect()
+    }
+}
+
+/// Each object's entries are in the order of their offsets.
+pub(crate) fn by_object(spots: impl IntoIterator<Item = Spot>) -> BTreeMap<ObjectId, Vec<Entry>> {
+    let mut objects = BTreeMap::<_, Vec<_>>::new();
+    spots.into_iter().for_each(|spot| objects.entry(spot.object).or_default().push(spot.entry));
+    for entries in objects.values_mut() {
+        entries.sort_unstable();
+        entries.dedup();
+    }
+    objects
+}
