@@ -128,7 +128,8 @@ impl Replica {
             for id in next {
                 is_fenced &= self.create_or_find(&id.to_string(), Bytes::from_static(FENCE))?;
             }
-            if is_fenced {
+            // A name is also free if its shipment has been collected since the listing. The newest never is.
+            if is_fenced && self.last_shipments()?.first() == last.first() {
                 return Ok(last);
             }
         }

@@ -84,9 +84,18 @@ impl Replica {
 
     /// The newest shipment that is sound, and the damage to any after it.
     pub(crate) fn tip(&self) -> Result<(Tip, Option<Error>)> {
-        match self.first_sound(self.last_shipments()?)? {
-            (Some(tip), damage) => Ok((tip, damage)),
-            (None, damage) => Err(damage.unwrap_or_else(nothing_yet)),
+        let mut listed = self.last_shipments()?;
+        loop {
+            let (tip, damage) = self.first_sound(listed.iter().copied())?;
+            // What was listed may have been collected since.
+            if damage.is_some() && std::mem::replace(&mut listed, self.last_shipments()?) != listed
+            {
+                continue;
+            }
+            return match tip {
+                Some(tip) => Ok((tip, damage)),
+                None => Err(damage.unwrap_or_else(nothing_yet)),
+            };
         }
     }
 

@@ -19,7 +19,7 @@ pub fn shut_down(filesystem: &File) -> nix::Result<()> {
 }
 
 /// Brings up `lo`, which starts down in a new network namespace.
-pub(crate) fn raise_loopback() -> nix::Result<()> {
+pub fn raise_loopback() -> nix::Result<()> {
     let socket = socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None)?;
     // SAFETY: ifreq is plain data, for which all zeros is a value.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };

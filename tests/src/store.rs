@@ -19,6 +19,8 @@ pub struct TestStore {
     pub mountpoint: PathBuf,
     /// The flags of the next `keelfs mount`.
     pub flags: Vec<String>,
+    /// What is added to the environment of its commands.
+    pub environment: Vec<(String, String)>,
     user: Option<User>,
     daemon: Option<Pid>,
     log_file: Option<PathBuf>,
@@ -44,6 +46,7 @@ impl TestStore {
             path: path.into(),
             mountpoint: folder("mnt"),
             flags: flags.iter().map(|&flag| flag.to_owned()).collect(),
+            environment: Vec::new(),
             user: None,
             daemon: None,
             log_file: None,
@@ -76,6 +79,11 @@ impl TestStore {
         let mut command = self.as_owner(keelfs(words));
         command.arg(&self.path);
         command
+    }
+
+    /// `keelfs WORDS`, ready for more arguments.
+    pub fn keelfs(&self, words: &[&str]) -> Command {
+        self.as_owner(keelfs(words))
     }
 
     /// A shell script that starts in the mount's top folder.
@@ -177,6 +185,7 @@ impl TestStore {
         if let Some(user) = &self.user {
             user.runs(&mut command);
         }
+        command.envs(self.environment.clone());
         command
     }
 }

@@ -123,7 +123,7 @@ pub(crate) fn recover(
         faults: &mut faults,
     };
     let mending = match (&attachment.link, attachment.outage.clone()) {
-        (Some(link), None) => damaged.mend(link, !options.read_only),
+        (Some(link), None) if !attachment.is_empty => damaged.mend(link, !options.read_only),
         (_, obstacle) => Mending { obstacle, ..Mending::default() },
     };
     if damaged_blobs > 0 && attachment.link.is_some() {

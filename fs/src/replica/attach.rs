@@ -43,6 +43,8 @@ pub(crate) struct Attachment {
     pub(crate) link: Option<Link>,
     /// Why it could not be reached.
     pub(crate) outage: Option<Error>,
+    /// Whether no store has owned it yet, so that it has nothing to mend from.
+    pub(crate) is_empty: bool,
     /// What the store is to remember.
     tie: Option<Tie>,
     is_new: bool,
@@ -73,7 +75,9 @@ impl Attachment {
         let mut tie = known.unwrap_or_default();
         tie.keep_seconds = options.keep_seconds.unwrap_or(tie.keep_seconds);
         link.keep_seconds = tie.keep_seconds;
-        let outage = match patiently(link.replica.objects(), || link.look(&tie, is_new)) {
+        let looked = patiently(link.replica.objects(), || link.look(&tie, is_new));
+        let is_empty = looked.as_ref().is_ok_and(|standing| standing.number == 0);
+        let outage = match looked {
             Ok(_) => None,
             // A mount that ships nothing can still be mended from it.
             Err(Error::ShutOut(_)) if options.read_only => None,
@@ -83,7 +87,7 @@ impl Attachment {
         };
         // A server that has not answered may be the wrong one.
         tie.address = Some(if outage.is_none() { link.address.clone() } else { wanted });
-        Ok(Self { link: Some(link), outage, tie: Some(tie), is_new })
+        Ok(Self { link: Some(link), outage, is_empty, tie: Some(tie), is_new })
     }
 
     /// Founds a new replica, and adds the records that have the store remember it.

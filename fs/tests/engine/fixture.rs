@@ -1,10 +1,13 @@
-//! Stores of format 1 that `examples/make_fixture.rs` once wrote. Every later release must open
-//! them whole, so neither they nor what is expected of them here may ever change.
+//! Stores and replicas that the programs in `examples/` once wrote. Every later release must open them
+//! whole, so neither they nor what is expected of them here may ever change.
 
 use std::path::Path;
 use std::time::Duration;
 
-use keelfs_fs::engine::{self, At, Engine, Fed, InodeId, Kind, Options, Policy, Stat};
+use keelfs_fs::engine::{
+    self, Address, At, Engine, Fed, InodeId, Kind, Moment, Name, Options, Policy, Restoration,
+    Stat, When,
+};
 
 use crate::rig::{Objects, objects};
 
@@ -97,5 +100,41 @@ fn the_stores_of_format_1_open_whole() {
         engine.vacuum(&engine::Progress::default()).unwrap();
         engine.close().unwrap();
         assert_whole(Engine::open(&path, options).unwrap());
+    }
+}
+
+#[test]
+fn the_replicas_of_format_1_restore_whole_and_can_be_taken_over() {
+    for (name, key) in [("plain", None), ("encrypted", Some(*b"the key of the replica's fixture"))]
+    {
+        let (scratch, options) =
+            (tempfile::tempdir().unwrap(), Options { key, ..Options::default() });
+        let replica = scratch.path().join("replica");
+        copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/replica-1").join(name), &replica);
+        let from = Address::parse(&format!("file://{}", replica.display())).unwrap();
+        assert!(engine::verify_replica(&from, &options).unwrap().problems.is_empty());
+        let restore = |name: &str, when: When, takes_over| {
+            let path = scratch.path().join(name);
+            engine::restore(&path, &Restoration { from: from.clone(), when, takes_over }, &options)
+                .unwrap();
+            Engine::open(&path, options.clone()).unwrap().into_store()
+        };
+        let tree = |files: &[(&str, &str, usize)]| {
+            Objects::from_iter(
+                files.iter().map(|(key, label, count)| (key.to_string(), lines(label, *count))),
+            )
+        };
+        let first = ("in-the-checkpoint", "first", 10);
+        let oldest = Moment::Lsn(engine::list_replica(&from, &options).unwrap().oldest.lsn);
+        assert!(objects(&restore("oldest", oldest.into(), false)) == tree(&[first]));
+        let early = When { snapshot: Name::new(b"early").ok(), moment: None };
+        assert!(objects(&restore("early", early, false)) == tree(&[first, ("small", "early", 10)]));
+
+        let owner = restore("owner", Moment::Newest.into(), true);
+        owner.put("new", lines("new", 10)).unwrap();
+        owner.close().unwrap();
+        let all =
+            tree(&[first, ("small", "late", 10), ("large", "large", 1000), ("new", "new", 10)]);
+        assert!(objects(&restore("newest", Moment::Newest.into(), false)) == all);
     }
 }

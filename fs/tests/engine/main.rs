@@ -10,6 +10,7 @@ mod library;
 mod limits;
 mod listing;
 mod repair;
+mod replica;
 mod rig;
 mod salvage;
 mod scrub;

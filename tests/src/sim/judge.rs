@@ -184,12 +184,10 @@ impl Judge<'_> {
             engine.delete_snapshot(&snapshot.name).unwrap();
         }
         // What waits to be shipped is no leak.
-        let vacuum = || {
-            engine.wait_for(|reply| engine.when_shipped(reply)).unwrap();
-            engine.vacuum(&Progress::default()).unwrap()
-        };
+        let ship = || engine.wait_for(|reply| engine.when_shipped(reply)).unwrap();
+        ship();
         let before = read_tree(engine).0;
-        vacuum();
+        engine.vacuum(&Progress::default()).unwrap();
         let after = read_tree(engine).0;
         assert!(after == before, "a vacuum changed {}", differences(&after, &before).join("\n"));
         // Each data file has padding after each write, and blobs have their checksums and tags.
@@ -203,7 +201,8 @@ impl Judge<'_> {
             engine.delete_bucket(&bucket.name, true).unwrap();
         }
         empty(engine, InodeId::ROOT);
-        vacuum();
+        ship();
+        engine.vacuum(&Progress::default()).unwrap();
         engine.close().unwrap();
         let (files, used) = data_files(disk);
         assert_eq!(used, 0, "an empty store has {files:?}");

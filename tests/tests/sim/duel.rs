@@ -96,11 +96,11 @@ fn judge(store: &Store, safe: &[History], facts: &Mutex<Facts>) -> History {
     history
 }
 
-fn is_worth_repeating(error: &StoreError) -> bool {
+/// Asserts that another attempt may succeed.
+fn assert_passing(error: &StoreError) {
     let words =
         [SimObjects::FAILURE, "there is no replica there", "was never finished", "taken it over"];
     assert!(words.iter().any(|it| error.to_string().contains(it)), "{error}");
-    true
 }
 
 impl Party {
@@ -118,11 +118,11 @@ impl Party {
             let safe = self.safe_so_far();
             match restore_from(&self.objects, Moment::Newest, &self.options) {
                 Ok(engine) => drop(judge(&engine.into_store(), &safe, &self.facts)),
-                Err(error) => assert!(
-                    is_worth_repeating(&error)
-                        && (safe.is_empty() || error.to_string().contains(SimObjects::FAILURE)),
-                    "{error}"
-                ),
+                Err(error) if error.to_string().contains(SimObjects::FAILURE) => {}
+                Err(error) => {
+                    assert!(safe.is_empty(), "{:?} was called safe, and {error}", safe.last());
+                    assert_passing(&error);
+                }
             }
         }
     }
@@ -137,10 +137,8 @@ impl Party {
                 takes_over: true,
             };
             let at: Arc<dyn Disk> = Arc::new(disk.clone());
-            let attempt = || {
-                engine::restore(at.clone(), &wanted, &self.options)
-                    .inspect_err(|it| _ = is_worth_repeating(it))
-            };
+            let attempt =
+                || engine::restore(at.clone(), &wanted, &self.options).inspect_err(assert_passing);
             let Some(made) = (0..50).find_map(|_| attempt().ok()) else { return };
             assert!(made.damaged.is_empty(), "{made:?}");
         }

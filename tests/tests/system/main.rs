@@ -40,6 +40,7 @@ mod quarantine;
 mod real_work;
 mod recovery;
 mod release;
+mod replica;
 mod rollback;
 mod settings;
 mod snapshots;

@@ -58,6 +58,27 @@ fn the_releases_stores_open_whole() {
 }
 
 #[test]
+fn the_releases_stores_take_a_replica_and_come_back_from_it() {
+    need(&[Need::Release]).run(|| {
+        let (mut store, url) =
+            (TestStore::new(&[]), format!("file://{}", folder("replica").display()));
+        mount_released(&store).succeeds();
+        fill(&store, &released_binary());
+        unmount_released(&store);
+        store.flags = vec!["--replica".into(), url.clone()];
+        store.mount();
+        store.unmount();
+
+        let mut restored = TestStore::new(&[]);
+        restored.on_store(&["restore", &url]).succeeds();
+        restored.mount();
+        restored.lacks("cache/c");
+        restored.put("cache/c", "hit\n");
+        assert_filled(&restored);
+    });
+}
+
+#[test]
 fn what_the_release_quarantined_is_listed_and_restored() {
     need(&[Need::Release]).run(|| {
         let (mut store, bytes) = (TestStore::new(&[]), noise(1, 10_000));
@@ -117,9 +138,11 @@ fn the_release_refuses_a_store_with_features_as_newer_and_never_repairs_it() {
         let by_clone = TestStore::mounted(&[]);
         by_clone.sh("mkdir many; cd many; seq 5000 | xargs mkdir").succeeds();
         keelfs_tests::keelfs(["clone"]).args(["many", "copy"].map(|it| by_clone.at(it))).succeeds();
+        let replica = format!("file://{}", folder("replica").display());
         let by_flags = [
             &["--whole-files=always"][..],
             &["--on-damage=keep"],
+            &["--replica", &replica],
             &["--cache=8M", "--entry-depth=1"],
         ];
         for mut store in [by_bucket, by_clone].into_iter().chain(by_flags.map(TestStore::mounted)) {

@@ -1,0 +1,254 @@
+//! A store and its replica, both simulated. The crash campaign and the duel have the random cases.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use keelfs_fs::engine::{
+    self, Address, BucketSettings, Engine, Moment, Options, Phase, Progress, Rebuilt, Restoration,
+    StoreError, Task,
+};
+use keelfs_remote::sim::{SimObjects, Weather};
+use keelfs_remote::{Objects as _, Sizes};
+use keelfs_wal::sim::SimDisk;
+
+use crate::rig::*;
+
+const SIZES: Sizes =
+    Sizes { object_bytes: 100_000, inline_bytes: 8000, checkpoint_bytes: 120_000, transfers: 1 };
+
+fn address() -> Address {
+    Address::parse("s3://simulated").unwrap()
+}
+
+fn reaching(server: &SimObjects) -> Options {
+    Options { objects: Some((Arc::new(server.clone()), SIZES)), ..tiny() }
+}
+
+/// A store that has shipped its first checkpoint.
+fn owner(keep_seconds: u64) -> (Rig, SimObjects) {
+    let server = SimObjects::new(1, Weather::default());
+    let rig = Rig::new(&Options {
+        replica: Some(Some(address())),
+        keep_seconds: Some(keep_seconds),
+        ..reaching(&server)
+    });
+    ship(&rig);
+    (rig, server)
+}
+
+fn ship(rig: &Rig) {
+    rig.engine.sync_replica(&Progress::default()).unwrap();
+}
+
+fn work(rig: &Rig) {
+    Task::ALL.repeat(10).into_iter().for_each(|task| rig.engine.step(task));
+}
+
+fn restore_onto(
+    disk: &SimDisk,
+    server: &SimObjects,
+    takes_over: bool,
+) -> Result<Rebuilt, StoreError> {
+    engine::restore(
+        at(disk),
+        &Restoration { from: address(), when: Moment::Newest.into(), takes_over },
+        &reaching(server),
+    )
+}
+
+fn restored(server: &SimObjects, takes_over: bool) -> Rig {
+    let disk = SimDisk::new(2);
+    assert!(restore_onto(&disk, server, takes_over).unwrap().damaged.is_empty());
+    assert!(check(&disk, &tiny()).is_sound());
+    Rig::open(&disk, &reaching(server))
+}
+
+fn names(server: &SimObjects, folder: &str) -> Vec<String> {
+    server.with_objects(|all| all.keys().filter(|name| name.starts_with(folder)).cloned().collect())
+}
+
+fn stored_bytes(server: &SimObjects) -> usize {
+    server.with_objects(|all| all.values().map(|it| it.len()).sum())
+}
+
+#[test]
+fn the_collector_spares_the_fence_so_an_owner_that_has_slept_is_still_shut_out() {
+    let (sleeper, server) = owner(8);
+    let new = restored(&server, true);
+    for round in 0..10 {
+        new.fill(&format!("{}/", round % 2), 10);
+        work(&new);
+    }
+    assert!(server.requests().delete > 10 && names(&server, "epochs").len() == 3);
+    sleeper.store.put("late", "never safe").unwrap();
+    assert!(sleeper.engine.sync_replica(&Progress::default()).is_err());
+    assert!(matches!(sleeper.engine.status().phase, Phase::ReadOnly { .. }));
+    ship(&new);
+    assert!(objects(&restored(&server, false).store) == objects(&new.store));
+}
+
+#[test]
+fn a_create_whose_reply_was_lost_is_no_lost_race() {
+    let (rig, server) = owner(1000);
+    server.set_trouble(50);
+    for round in 0..30 {
+        rig.store.put("file", bytes(round, 100)).unwrap();
+        rig.engine.wait_for(|reply| rig.engine.when_shipped(reply)).unwrap();
+    }
+    assert_eq!(rig.engine.status().phase, Phase::Serving);
+    assert!(objects(&restored(&server.still(), false).store) == objects(&rig.store));
+}
+
+#[test]
+fn a_restore_that_the_collector_overtakes_plans_again() {
+    let (rig, server) = owner(8);
+    rig.fill("", 10);
+    ship(&rig);
+    let (reader, store, has_raced) =
+        (server.client(), Mutex::new(rig), Arc::new(AtomicBool::new(false)));
+    let flag = has_raced.clone();
+    reader.set_hook(move |name| {
+        if name.starts_with("data/") && !flag.swap(true, Relaxed) {
+            let rig = store.lock().unwrap();
+            for round in 0..10 {
+                (0..10)
+                    .for_each(|file| rig.store.put(file.to_string(), bytes(round, 9000)).unwrap());
+                ship(&rig);
+                work(&rig);
+            }
+        }
+    });
+    assert!(
+        restored(&reader, false).store.get("4").unwrap() == Some(bytes(9, 9000))
+            && has_raced.load(Relaxed)
+    );
+}
+
+#[test]
+fn a_restore_goes_on_after_a_crash_at_any_step_and_fetches_only_what_it_lacks() {
+    let (rig, server) = owner(1000);
+    rig.fill("", 40);
+    ship(&rig);
+    let fetches = |disk: &SimDisk| {
+        let (client, count) = (server.client(), Arc::new(Mutex::new(0)));
+        let counter = count.clone();
+        client.set_hook(move |name| {
+            *counter.lock().unwrap() += usize::from(name.starts_with("data/"))
+        });
+        restore_onto(disk, &client, false).unwrap();
+        *count.lock().unwrap()
+    };
+    let (disk, mut all) = (SimDisk::new(2), 0);
+    let (images, mut fewest) = (crash_images(&disk, || all = fetches(&disk)), usize::MAX);
+    for image in images {
+        if !image.files().contains(&"header".into()) {
+            let refusal =
+                Engine::open_on(Arc::new(image.fork()), tiny()).err().map(|it| it.to_string());
+            assert!(
+                image.files().is_empty() || refusal.unwrap().contains("run `keelfs restore` again")
+            );
+            fewest = fewest.min(fetches(&image));
+        }
+        assert!(objects(&Rig::open(&image, &tiny()).store) == objects(&rig.store));
+    }
+    assert!(all >= 4 && fewest == 0, "{all} {fewest}");
+}
+
+#[test]
+fn a_backlog_past_its_bound_is_let_go_and_the_replica_goes_on_from_a_checkpoint() {
+    let (rig, server) = owner(1_000_000);
+    server.set_trouble(100);
+    for round in 0..1000 {
+        rig.store.put("file", bytes(round, 3000)).unwrap();
+        rig.engine.step(Task::ALL[round as usize % Task::ALL.len()]);
+    }
+    rig.vacuum();
+    assert!(rig.engine.status().dead_bytes < 200_000);
+    assert!(rig.engine.shipping().unwrap().error.is_some());
+    server.set_trouble(0);
+    ship(&rig);
+    assert!(stored_bytes(&server) < 20_000 && rig.engine.shipping().unwrap().error.is_none());
+    assert!(objects(&restored(&server, false).store) == objects(&rig.store));
+}
+
+#[test]
+fn neither_the_collectors_moves_nor_a_clean_remount_send_data_again() {
+    let (rig, server) = owner(1_000_000);
+    (0..200).for_each(|file| rig.store.put(file.to_string(), bytes(file, 2000)).unwrap());
+    (0..200)
+        .filter(|file| file % 4 > 0)
+        .for_each(|file| _ = rig.store.delete(file.to_string()).unwrap());
+    ship(&rig);
+    work(&rig);
+    let before = (stored_bytes(&server), names(&server, "checkpoints"));
+    rig.vacuum();
+    assert!(rig.engine.counters().collector_moved_bytes.get() > 50_000);
+    let rig = Rig::open(&rig.close().0, &reaching(&server));
+    ship(&rig);
+    assert!(stored_bytes(&server) < before.0 + 3000 && names(&server, "checkpoints") == before.1);
+    assert!(objects(&restored(&server, false).store) == objects(&rig.store));
+}
+
+#[test]
+fn a_cache_that_comes_to_keep_its_files_is_shipped_from_then_on() {
+    let (rig, server) = owner(1000);
+    let policy = |cache| BucketSettings {
+        cache: Some(cache),
+        limit_bytes: Some(Some(8 << 20)),
+        ..BucketSettings::default()
+    };
+    rig.engine.create_bucket(b"bucket", policy(true)).unwrap();
+    rig.fill("bucket/", 10);
+    ship(&rig);
+    assert!(objects(&restored(&server, false).store).is_empty() && stored_bytes(&server) < 20_000);
+    rig.engine.set_bucket(b"bucket", policy(false)).unwrap();
+    ship(&rig);
+    assert!(objects(&restored(&server, false).store) == objects(&rig.store));
+}
+
+#[test]
+fn a_store_whose_repair_has_cut_what_the_replica_has_does_not_overwrite_that() {
+    let (rig, server) = owner(1000);
+    rig.fill("early/", 3);
+    let lsn = rig.engine.status().durable_lsn.0 + 1;
+    rig.fill("late/", 3);
+    let (disk, all) = rig.close();
+    rot_record(&disk, lsn);
+    engine::repair(at(&disk), &reaching(&server), |_| ()).unwrap();
+    let refusal = Engine::open_on(Arc::new(disk), reaching(&server)).err().unwrap();
+    assert!(refusal.to_string().contains("has lost changes"), "{refusal}");
+    assert!(objects(&restored(&server, false).store) == all);
+}
+
+#[test]
+fn a_mount_that_is_mending_can_crash_at_any_step() {
+    let (rig, server) = owner(1000);
+    rig.fill("", 10);
+    let (disk, all) = rig.close();
+    rot(&disk, "data", &all["1"]);
+    remove(&disk, &find(&disk, "data", &all["4"][..32]).0);
+    for image in crash_images(&disk, || drop(Rig::open(&disk, &reaching(&server.fork())))) {
+        let engine = Engine::open_on(Arc::new(image), reaching(&server.fork())).unwrap();
+        assert!(engine.recovery().dropped.is_empty() && objects(&engine.into_store()) == all);
+    }
+}
+
+#[test]
+fn what_the_replica_has_lost_is_named_and_the_rest_is_restored() {
+    let (rig, server) = owner(1000);
+    rig.fill("", 10);
+    let (_, mut all) = rig.close();
+    let lost = all.remove("4").unwrap();
+    server.with_objects(|objects| {
+        for object in objects.values_mut() {
+            if let Some(at) = object.windows(32).position(|it| it == &lost[..32]) {
+                *object = [&object[..at], &[!lost[0]], &object[at + 1..]].concat().into();
+            }
+        }
+    });
+    let disk = SimDisk::new(2);
+    let damaged = restore_onto(&disk, &server, false).unwrap().damaged;
+    assert_eq!(Vec::from_iter(damaged.iter().map(|it| text(&it.path))), ["4"]);
+    assert!(objects(&Rig::open(&disk, &tiny()).store) == all);
+}
