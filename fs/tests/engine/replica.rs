@@ -186,7 +186,13 @@ fn neither_the_collectors_moves_nor_a_clean_remount_send_data_again() {
     assert!(rig.engine.counters().collector_moved_bytes.get() > 50_000);
     let rig = Rig::open(&rig.close().0, &reaching(&server));
     ship(&rig);
-    assert!(stored_bytes(&server) < before.0 + 3000 && names(&server, "checkpoints") == before.1);
+    assert_eq!(names(&server, "checkpoints"), before.1);
+    assert!(
+        stored_bytes(&server) < before.0 + 3000,
+        "{} after {}",
+        stored_bytes(&server),
+        before.0
+    );
     assert!(objects(&restored(&server, false).store) == objects(&rig.store));
 }
 

@@ -1,4 +1,5 @@
-//! Runs the benchmark in mount and pid namespaces of its own, so that no mount or daemon can outlive it.
+//! Runs the benchmark in mount, pid and network namespaces of its own, so that no mount or daemon can
+//! outlive it, and no client can reach more than its own servers.
 
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
@@ -43,7 +44,7 @@ pub fn run_again_inside(keelfs: Option<PathBuf>, parent: &Path) -> Result<bool> 
     if !nix::unistd::geteuid().is_root() {
         unshare.arg("--map-root-user");
     }
-    unshare.args(["--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]);
+    unshare.args(["--mount", "--pid", "--net", "--fork", "--kill-child", "--mount-proc"]);
     unshare.arg(env::current_exe()?).args(env::args_os().skip(1));
     unshare.env(FOLDER_VARIABLE, folder.path()).env(PROGRAM_VARIABLE, keelfs);
     wait_or_interrupt(unshare.spawn().context("cannot run unshare; install util-linux")?)

@@ -1,7 +1,7 @@
 //! The benchmark: keelfs beside the host filesystem and the FUSE peers that are installed.
 //!
 //! `workload` says what is timed, `rounds` runs it on each `target`, and `report`, `chart` and `compare` show the
-//! outcome. `scale` measures keelfs alone, at sizes and durations that the peers are not put through.
+//! outcome. `scale` measures keelfs at sizes and durations that the peers are not put through, and its replica.
 
 mod chart;
 mod compare;
@@ -103,6 +103,7 @@ fn run(cli: Cli) -> Result<bool> {
     let Some(inside) = isolation::Inside::detect() else {
         return isolation::run_again_inside(cli.keelfs, &cli.folder.unwrap_or(default_folder));
     };
+    keelfs_tests::raise_loopback()?;
     let out = cli.out.unwrap_or(default_folder);
     std::fs::create_dir_all(&out)?;
     let lab = Lab {

@@ -1,4 +1,4 @@
-//! keelfs alone, with many files, little memory or much time. Each check prints its figures beside their goals.
+//! keelfs with many files, little memory, much time or a replica. Each check prints its figures beside their goals.
 
 mod buckets;
 mod churn;
@@ -9,6 +9,8 @@ mod many_files;
 mod memory;
 mod mounting;
 mod population;
+mod replica;
+mod s3_peers;
 mod snapshots;
 
 use std::path::Path;
@@ -34,7 +36,7 @@ pub struct Options {
     /// How many times that number `spread` and `flat` go on to; 1 measures only the first size
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..))]
     growth: u16,
-    /// How long `churn` goes on, in seconds [default: 1800, or 10 with --quick]
+    /// How long `churn` and `replica-churn` go on, in seconds [default: 1800, or 10 with --quick]
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..))]
     duration: Option<u64>,
     /// Data files for `descriptors`, of at least 256 KiB each [default: 200000, or 1500 with --quick]
@@ -71,6 +73,16 @@ enum Check {
     Snapshots,
     /// Time to delete a bucket of many objects
     Bucket,
+    /// Local closes with a replica on MinIO, its lag, and its requests
+    ReplicaCloses,
+    /// Closes that wait for the replica, beside rclone mount and s3fs
+    ReplicaSafeCloses,
+    /// The first upload and the restore of large files, beside the server's raw rate and restic
+    ReplicaLargeFiles,
+    /// The restore of many small files, beside restic
+    ReplicaSmallFiles,
+    /// The replica's size under overwrites, with a short --keep
+    ReplicaChurn,
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -154,6 +166,7 @@ pub fn run(lab: &Lab, options: &Options, quick: bool, out: &Path) -> Result<bool
 }
 
 fn run_check(run: &mut Run, options: &Options) -> Result<()> {
+    let duration = Duration::from_secs(options.duration.unwrap_or(run.size(1800, 10)));
     match run.check {
         Check::Spread => {
             many_files::measure(run, population::Layout::Spread, options.growth.into())
@@ -168,14 +181,16 @@ fn run_check(run: &mut Run, options: &Options) -> Result<()> {
         Check::LongChanges => long_changes::measure(run),
         Check::Pressure => memory::slow_disk(run).and_then(|()| memory::open_files(run)),
         Check::Idle => memory::idle(run),
-        Check::Churn => churn::overwrite_and_delete(
-            run,
-            Duration::from_secs(options.duration.unwrap_or(run.size(1800, 10))),
-        ),
+        Check::Churn => churn::overwrite_and_delete(run, duration),
         Check::Fragmentation => churn::fragmentation(run),
         Check::Eviction => churn::eviction(run),
         Check::Snapshots => snapshots::measure(run),
         Check::Bucket => buckets::delete(run),
+        Check::ReplicaCloses => replica::closes(run).and_then(|()| replica::lag_and_requests(run)),
+        Check::ReplicaSafeCloses => replica::safe_closes(run),
+        Check::ReplicaLargeFiles => replica::large_files(run),
+        Check::ReplicaSmallFiles => replica::small_files(run),
+        Check::ReplicaChurn => replica::churn(run, duration),
     }
 }
 

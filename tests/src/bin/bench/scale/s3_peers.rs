@@ -1,0 +1,164 @@
+//! MinIO, and the other programs that keep files there.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use keelfs_tests::{Provider, S3_BUCKET, S3_KEY, S3_SECRET, S3Server};
+use tempfile::TempDir;
+
+use crate::program;
+use crate::target::{Instance, Lab};
+
+/// As many requests at once as keelfs makes.
+const TRANSFERS: &str = "4";
+
+pub struct Minio {
+    pub server: S3Server,
+    /// Holds the server's files, so it is dropped after it.
+    pub folder: TempDir,
+}
+
+pub fn timed(command: &mut Command) -> Result<f64> {
+    let start = Instant::now();
+    program::run(command).map(|_| start.elapsed().as_secs_f64())
+}
+
+impl Minio {
+    pub fn start(lab: &Lab) -> Result<Self> {
+        program::require("minio")?;
+        let folder = tempfile::tempdir_in(&lab.folder)?;
+        Ok(Self { server: S3Server::new(Provider::Minio, folder.path()), folder })
+    }
+
+    pub fn url(prefix: &str) -> String {
+        format!("s3://{S3_BUCKET}/{prefix}")
+    }
+
+    pub fn processor_time(&self) -> Result<Duration> {
+        Ok(nix::time::clock_getcpuclockid(self.server.pid())?.now()?.into())
+    }
+
+    /// A program that knows of this server, and of nothing else in the environment.
+    pub fn client(&self, program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(program.as_ref());
+        let given = self.server.environment().into_iter().filter(|(_, value)| !value.is_empty());
+        command.env_clear().envs(given).env("HOME", self.folder.path());
+        command.envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+        command
+    }
+
+    pub fn mount(&self, store: &mut Instance, prefix: &str, flags: &[&str]) -> Result<Duration> {
+        store.flags = [&["--replica", &Self::url(prefix)], flags]
+            .concat()
+            .iter()
+            .map(ToString::to_string)
+            .collect();
+        let variables = Vec::from_iter(
+            self.server.environment().iter().map(|(name, value)| format!("{name}={value}")),
+        );
+        store.mount_under(&Vec::from_iter(variables.iter().map(String::as_str)))
+    }
+
+    pub fn restic(&self, words: &[&str]) -> Command {
+        let mut command = self.client("restic");
+        command.env("RESTIC_PASSWORD", "bench").args(["--quiet", "--no-cache", "--repo"]);
+        command.arg(format!("s3:{}/{S3_BUCKET}/restic", self.server.endpoint())).args(words);
+        command
+    }
+
+    /// The seconds that curl takes to put `count` copies of a file, and to get them and throw them away.
+    pub fn raw_seconds(&self, file: &Path, count: usize) -> Result<[f64; 2]> {
+        let curl = || {
+            let mut command = self.client("curl");
+            command.args([
+                "--silent",
+                "--show-error",
+                "--fail",
+                "--parallel",
+                "--parallel-immediate",
+                "--parallel-max",
+                TRANSFERS,
+            ]);
+            command.args([
+                "--aws-sigv4",
+                "aws:amz:us-east-1:s3",
+                "--user",
+                &format!("{S3_KEY}:{S3_SECRET}"),
+            ]);
+            command.args(["--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
+            command
+        };
+        let (mut put, mut get) = (curl(), curl());
+        for url in
+            (0..count).map(|number| format!("{}/{S3_BUCKET}/raw/{number}", self.server.endpoint()))
+        {
+            put.arg("--upload-file").arg(file).arg(&url);
+            get.args(["--output", "/dev/null", &url]);
+        }
+        let put_seconds = timed(&mut put)?;
+        crate::disk::evict(&self.server.objects())?;
+        Ok([put_seconds, timed(&mut get)?])
+    }
+}
+
+/// A filesystem on the bucket whose close waits for the upload.
+pub struct PeerMount {
+    pub root: PathBuf,
+    daemon: Child,
+}
+
+impl PeerMount {
+    pub const NAMES: [&str; 2] = ["rclone", "s3fs"];
+
+    pub fn new(minio: &Minio, name: &str) -> Result<Self> {
+        program::require(name)?;
+        let (root, endpoint) = (minio.folder.path().join(name), minio.server.endpoint());
+        fs::create_dir_all(&root)?;
+        let host = fs::metadata(&root)?.dev();
+        let mut command = minio.client(name);
+        match name {
+            "rclone" => command
+                .args([
+                    "mount",
+                    "--quiet",
+                    "--vfs-cache-mode",
+                    "writes",
+                    "--vfs-write-back",
+                    "0",
+                    "--s3-no-check-bucket",
+                ])
+                .args([
+                    "--s3-provider",
+                    "Minio",
+                    "--s3-env-auth",
+                    "--s3-endpoint",
+                    &endpoint,
+                    &format!(":s3:{S3_BUCKET}"),
+                ]),
+            _ => command.args([
+                "-f",
+                "-o",
+                &format!("url={endpoint},use_path_request_style,logfile=/dev/null"),
+                S3_BUCKET,
+            ]),
+        };
+        let mut mount = Self { daemon: command.arg(&root).spawn()?, root };
+        while fs::metadata(&mount.root)?.dev() == host {
+            ensure!(mount.daemon.try_wait()?.is_none(), "{name} did not mount");
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(mount)
+    }
+}
+
+impl Drop for PeerMount {
+    fn drop(&mut self) {
+        // Its files are about to be deleted, so nothing is lost by haste.
+        let _ = nix::mount::umount2(&self.root, nix::mount::MntFlags::MNT_DETACH);
+        let _ = self.daemon.kill().and_then(|()| self.daemon.wait());
+    }
+}
