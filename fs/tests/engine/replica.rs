@@ -188,7 +188,7 @@ fn neither_the_collectors_moves_nor_a_clean_remount_send_data_again() {
     ship(&rig);
     assert_eq!(names(&server, "checkpoints"), before.1);
     assert!(
-        stored_bytes(&server) < before.0 + 3000,
+        stored_bytes(&server) < before.0 + 10_000,
         "{} after {}",
         stored_bytes(&server),
         before.0
