@@ -27,6 +27,9 @@ use crate::http::{Failure, Http, root_cause};
 use crate::names::EPOCHS;
 use crate::{Address, Created, Error, Listed, ObjectId, Objects, Requests, Result};
 
+/// A folder gives no sign of progress, and no call to one is more than some megabytes.
+const DISK_PATIENCE: Duration = Duration::from_secs(120);
+
 type Store = Arc<dyn ObjectStore>;
 type Answer<T> = object_store::Result<T>;
 
@@ -139,6 +142,9 @@ impl Backend {
             tokio::select! {
                 biased;
                 () = too_late => Err(Error::Unreachable("it did not answer in time".into())),
+                () = tokio::time::sleep(DISK_PATIENCE), if self.http.is_none() => {
+                    Err(Error::Unreachable("its disk does not answer".into()))
+                }
                 answer = call(store) => answer.map_err(|error| failed(&error)),
             }
         });

@@ -76,10 +76,7 @@ impl Owner {
         let mut blobs: Vec<(BlobId, Blob)> =
             ids.filter_map(|id| Some((id, cut.catalog.blob(id)?.0))).collect();
         blobs.sort_unstable_by_key(|(_, blob)| blob.place);
-        self.put_batches(&self.batches(&blobs), source, |placed| {
-            cut.index.lock().add(&placed);
-            self.ledger.lock().index.add(&placed);
-        })
+        self.put_batches(&self.batches(&blobs), source, |placed| cut.index.lock().add(placed))
     }
 
     /// Whether the replica has the checkpoint, as it may though [`Owner::finish`] has failed.
@@ -245,7 +242,7 @@ fn small_objects_are_merged_a_few_times_and_stay_few() {
         };
         objects.push(new(
             Kind::Shipment,
-            vec![Entry { offset: 0, id: BlobId(number), len: 1000, crc: 0 }],
+            vec![Entry { offset: 0, id: BlobId(number), len: 1000, crc: 0, is_damaged: false }],
         ));
         let gone = victims(objects.clone(), 1 << 30);
         objects.retain(|it| gone.iter().all(|victim| victim.object != it.object));

@@ -8,7 +8,7 @@ const MAGIC: [u8; 4] = *b"KLRO";
 /// Each salt seals one payload, so a fixed nonce is safe.
 const NONCE: [u8; 12] = [0; 12];
 
-/// The last bytes of an object. The payload comes just before, and a shipment's blobs before that.
+/// The last bytes of an object. The payload comes just before, and any blobs before that.
 struct Trailer {
     magic: [u8; 4],
     payload_bytes: u32,
@@ -53,6 +53,12 @@ pub(crate) fn seal(
         Trailer { magic: MAGIC, payload_bytes: payload.len() as u32, salt, tag, crc: 0 };
     trailer.crc = trailer.checksum(&binding, payload);
     trailer.put(object);
+}
+
+/// How many of an object's last bytes [`open`] needs, given some of them.
+pub(crate) fn sealed_bytes(end: &[u8]) -> Option<u64> {
+    let trailer = Trailer::from_bytes(&end[end.len().checked_sub(Trailer::BYTES)?..]).ok()?;
+    Some(u64::from(trailer.payload_bytes) + Trailer::BYTES as u64)
 }
 
 /// The payload. Absent if the object is damaged, or is another store's or another name's.

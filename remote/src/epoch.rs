@@ -11,7 +11,7 @@ use bytes::Bytes;
 use keelfs_catalog::wire::Wire;
 
 use crate::history::FENCE;
-use crate::names::{EPOCHS, Kind, PROBE, claim_name, parse_claim_name};
+use crate::names::{EPOCHS, Kind, LABEL, PROBE, claim_name, parse_claim_name};
 use crate::{Created, Epoch, Error, ObjectId, Objects, Replica, Result, Stand};
 
 /// Whether the provider honours create-only PUTs. This writes, so it also shows that one may.
@@ -38,9 +38,10 @@ pub struct Standing {
 }
 
 impl Standing {
-    /// Refuses a place that holds anything but what [`has_conditions`] leaves.
+    /// Refuses a place that holds anything but what [`has_conditions`] leaves. A label that has come
+    /// since it was looked for is judged when one is created.
     pub fn require_vacant(objects: &dyn Objects) -> Result<()> {
-        match objects.list("", 2)?.iter().all(|it| it.name == PROBE) {
+        match objects.list("", 3)?.iter().all(|it| [PROBE, LABEL].contains(&&*it.name)) {
             true => Ok(()),
             false => Err(Error::Refused(
                 "it holds other files; name a prefix or a folder that is empty".into(),

@@ -190,11 +190,14 @@ impl Replica {
         Ok((index, damage))
     }
 
-    /// Where the blobs of the newest state are, as far as that can be read.
+    /// Where the blobs of the newest state are. If that record is damaged, they are searched for.
     pub fn index(&self) -> Result<Index> {
-        match self.first_sound(self.last_shipments()?)?.0 {
-            Some(tip) => Ok(self.index_at(&tip, |_, _| ())?.0),
-            None => Ok(Index::default()),
+        let (tip, damage) = self.first_sound(self.last_shipments()?)?;
+        let (mut index, harm) =
+            tip.map(|tip| self.index_at(&tip, |_, _| ())).transpose()?.unwrap_or_default();
+        if damage.or(harm).is_some() {
+            index.fill_from(self.search()?);
         }
+        Ok(index)
     }
 }

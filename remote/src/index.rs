@@ -1,6 +1,6 @@
 //! Where in a replica each blob is.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use keelfs_catalog::wire::{Malformed, Wire, ensure};
 use keelfs_catalog::{Blob, BlobId, MAX_BLOB_BYTES, Place, wire_struct};
@@ -21,18 +21,24 @@ pub(crate) struct Entry {
     pub(crate) id: BlobId,
     pub(crate) len: u32,
     pub(crate) crc: u32,
+    /// The store had no sound copy when it was shipped.
+    pub(crate) is_damaged: bool,
 }
+
+const DAMAGED_BIT: u32 = 1 << 31;
 
 impl Wire for Entry {
     fn put(&self, out: &mut Vec<u8>) {
-        ((self.id, self.offset), (self.len, self.crc)).put(out);
+        let offset = self.offset | if self.is_damaged { DAMAGED_BIT } else { 0 };
+        ((self.id, offset), (self.len, self.crc)).put(out);
     }
 
     fn take(input: &mut &[u8]) -> Result<Self, Malformed> {
         let ((id, offset), (len, crc)): ((_, u32), _) = Wire::take(input)?;
+        let (offset, is_damaged) = (offset & !DAMAGED_BIT, offset & DAMAGED_BIT != 0);
         let fits = u64::from(offset) < Place::OFFSET_END && (1..=MAX_BLOB_BYTES).contains(&len);
         ensure(fits, "a blob is out of bounds")?;
-        Ok(Self { offset, id, len, crc })
+        Ok(Self { offset, id, len, crc, is_damaged })
     }
 }
 
@@ -64,6 +70,8 @@ pub struct Spot {
 pub struct Index {
     spots: BTreeMap<BlobId, Spot>,
     weights: BTreeMap<ObjectId, u64>,
+    /// Those that were shipped damaged, and perhaps some that have been replaced since.
+    suspects: BTreeSet<BlobId>,
 }
 
 impl Index {
@@ -76,7 +84,31 @@ impl Index {
     /// A blob that is there already moves.
     pub(crate) fn add(&mut self, Placed { object, weight, entries }: &Placed) {
         self.weights.insert(*object, *weight);
+        self.suspects.extend(entries.iter().filter(|it| it.is_damaged).map(|it| it.id));
         self.spots.extend(entries.iter().map(|&entry| (entry.id, Spot { object: *object, entry })));
+    }
+
+    /// Adds the blobs of `other` that this one lacks.
+    pub(crate) fn fill_from(&mut self, other: Self) {
+        other.spots.into_iter().for_each(|(id, spot)| _ = self.spots.entry(id).or_insert(spot));
+        self.weights.extend(other.weights);
+        self.suspects.extend(other.suspects);
+    }
+
+    /// The blobs that were shipped damaged.
+    pub(crate) fn damaged(&self) -> impl Iterator<Item = Spot> {
+        self.suspects
+            .iter()
+            .filter_map(|id| self.spots.get(id).copied())
+            .filter(|it| it.entry.is_damaged)
+    }
+
+    pub(crate) fn objects(&self) -> BTreeSet<ObjectId> {
+        self.weights.keys().copied().collect()
+    }
+
+    pub(crate) fn forget_objects(&mut self, lost: &BTreeSet<ObjectId>) {
+        self.spots.retain(|_, spot| !lost.contains(&spot.object));
     }
 
     pub(crate) fn has(&self, spot: &Spot) -> bool {
@@ -97,7 +129,7 @@ impl Index {
         for Spot { object, .. } in spots.values() {
             weights.entry(*object).or_insert_with(|| self.weights[object]);
         }
-        Some(Self { spots, weights })
+        Some(Self { spots, weights, suspects: self.damaged().map(|it| it.entry.id).collect() })
     }
 
     /// By object, leaving out those that no blob is in any more.

@@ -7,7 +7,7 @@
 //! |---|---|
 //! | reaching it | `objects` (the trait), `address` and `credentials`, `backend` over `http`, `sim` |
 //! | byte layouts | `names`, `envelope`, `shipment`, `index`, `label` |
-//! | reading it | `replica` (objects by kind), `history` (the line), `state` (a catalog), `fetch` (blobs), `verify` |
+//! | reading it | `replica` (objects by kind), `history` (the line), `state` (a catalog), `fetch` (blobs), `search`, `verify` |
 //! | owning it | `epoch` (claims and fences), `owner` (shipping), `checkpoint`, `collector` |
 //!
 //! Every call blocks. It is a part of keelfs, and has no stable interface of its own.
@@ -29,6 +29,7 @@ mod names;
 mod objects;
 mod owner;
 mod replica;
+mod search;
 mod shipment;
 #[cfg(any(test, feature = "sim"))]
 pub mod sim;

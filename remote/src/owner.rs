@@ -16,15 +16,15 @@ use crate::{Epoch, Error, Group, Index, ObjectId, Replica, Result, Sizes, Spot, 
 
 /// What a request is worth, in bytes that a restore could have fetched instead.
 const REQUEST_BYTES: u64 = 16 << 10;
-/// An upload is noted in a shipment after this many objects, so that a crash costs no more.
-const OBJECTS_IN_A_ROUND: usize = 64;
 /// An owner looks at the claims after this many shipments. Else a successor on a slow link might never
 /// get its fence in ahead of them.
 const LOOK_EVERY: u64 = 64;
 
-/// Gives its second argument each of the blobs as it is stored, or leaves out those that it lacks.
-pub type Source<'a> =
-    dyn Fn(&mut [(BlobId, Blob)], &mut dyn FnMut(BlobId, &Blob, &[u8])) -> Result<()> + Sync + 'a;
+/// Gives its second argument each of the blobs as it is stored, and whether it is sound, or leaves out
+/// those that it lacks.
+pub type Source<'a> = dyn Fn(&mut [(BlobId, Blob)], &mut dyn FnMut(BlobId, &Blob, &[u8], bool)) -> Result<()>
+    + Sync
+    + 'a;
 
 /// What is to go into one shipment.
 pub struct Consignment {
@@ -62,6 +62,8 @@ pub(crate) struct Ledger {
     pub(crate) healed: u64,
     /// The `after` of the last checkpoint before which all has been deleted.
     pub(crate) swept: Option<ObjectId>,
+    /// The number of the first shipment that has not been seen in a listing.
+    pub(crate) seen: u64,
 }
 
 pub struct Owner {
@@ -98,9 +100,19 @@ impl Owner {
         let bytes = replica.seal(&tip.id.to_string(), Vec::new(), &seal.to_bytes());
         let seal =
             Pending { tip: tip.clone(), bytes, inline: None, first_change: None, heals: None };
-        let (wounds, (unannounced, healed, swept)) = (damage.is_some().into(), Default::default());
-        let ledger =
-            Ledger { tip, index, unannounced, replay_bytes, first_change, wounds, healed, swept };
+        let (wounds, (unannounced, healed, swept, seen)) =
+            (damage.is_some().into(), Default::default());
+        let ledger = Ledger {
+            tip,
+            index,
+            unannounced,
+            replay_bytes,
+            first_change,
+            wounds,
+            healed,
+            swept,
+            seen,
+        };
         let (replica, (next_data, next_part)) = (replica.clone(), Default::default());
         Ok(Self {
             replica,
@@ -151,9 +163,11 @@ impl Owner {
         lacking
     }
 
-    /// Asks the replica whether this is still its owner.
+    /// Asks the replica whether this is still its owner, and it still has what was last sent.
     pub fn confirm(&self) -> Result<()> {
-        self.replica.require_owner(self.epoch)
+        self.with_turn(|_| {
+            self.replica.require_owner(self.epoch).and_then(|()| self.look_for_own_shipments())
+        })
     }
 
     /// Sends the last shipment again, unless it is known to have arrived.
@@ -176,7 +190,10 @@ impl Owner {
             false => self.replica.objects.put(&id.to_string(), bytes.clone())?,
         }
         if !self.has_conditions || id.number % LOOK_EVERY == 0 {
-            self.confirm()?;
+            self.replica.require_owner(self.epoch)?;
+        }
+        if id.number % LOOK_EVERY == 0 && id.number > 0 {
+            self.look_for_own_shipments()?;
         }
         let Pending { tip, bytes, inline, first_change, heals } =
             slot.take().expect("it was just sent");
@@ -236,17 +253,7 @@ impl Owner {
 
     /// Sends blobs that the replica lacks, in data objects. What has arrived counts, even after an error.
     pub fn upload(&self, blobs: &[(BlobId, Blob)], source: &Source<'_>) -> Result<()> {
-        for (round, batches) in self.batches(blobs).chunks(OBJECTS_IN_A_ROUND).enumerate() {
-            if round > 0 {
-                self.append(Parcel::default(), Vec::new(), None, |_| ())?;
-            }
-            self.put_batches(batches, source, |placed| {
-                let mut ledger = self.ledger.lock();
-                ledger.index.add(&placed);
-                ledger.unannounced.push(placed);
-            })?;
-        }
-        Ok(())
+        self.put_batches(&self.batches(blobs), source, |_| ())
     }
 
     /// One for each data object.
@@ -266,18 +273,26 @@ impl Owner {
         .collect()
     }
 
+    /// A shipment names the objects every so often, so that a crash or an unmount loses little of the work.
     pub(crate) fn put_batches(
         &self,
         batches: &[&[(BlobId, Blob)]],
         source: &Source<'_>,
-        note: impl Fn(Placed) + Sync,
+        note: impl Fn(&Placed) + Sync,
     ) -> Result<()> {
         let put = |batch: &&[(BlobId, Blob)]| {
+            if self.ledger.lock().unannounced.len() >= self.replica.sizes.transfers {
+                self.append(Parcel::default(), Vec::new(), None, |_| ())?;
+            }
             let id = Kind::Data.object(self.epoch, self.next_data.fetch_add(1, Relaxed));
-            let (bytes, Some(placed)) = self.pack(&mut batch.to_vec(), source)?.finish(id) else {
-                return Ok(());
-            };
-            self.replica.objects.put(&id.to_string(), bytes.into()).map(|()| note(placed))
+            let (name, parcel) = (id.to_string(), self.pack(&mut batch.to_vec(), source)?);
+            let (blobs, Some(placed)) = parcel.finish(id) else { return Ok(()) };
+            self.replica.objects.put(&name, self.replica.seal(&name, blobs, &placed.to_bytes()))?;
+            note(&placed);
+            let mut ledger = self.ledger.lock();
+            ledger.index.add(&placed);
+            ledger.unannounced.push(placed);
+            Ok(())
         };
         self.replica.transfer(batches, put).map(drop)
     }
@@ -285,14 +300,17 @@ impl Owner {
     fn pack(&self, blobs: &mut [(BlobId, Blob)], source: &Source<'_>) -> Result<Parcel> {
         let stored_bytes: u64 =
             blobs.iter().map(|(_, blob)| self.replica.codec.stored_bytes(blob.len)).sum();
-        let mut parcel =
-            Parcel { bytes: Vec::with_capacity(stored_bytes as usize), entries: Vec::new() };
-        source(blobs, &mut |id, blob, stored| {
+        let mut parcel = Parcel {
+            bytes: Vec::with_capacity(stored_bytes as usize + 32 * blobs.len() + 128),
+            entries: Vec::new(),
+        };
+        source(blobs, &mut |id, blob, stored, is_sound| {
             parcel.entries.push(Entry {
                 offset: parcel.bytes.len() as u32,
                 id,
                 len: blob.len,
                 crc: blob.crc,
+                is_damaged: !is_sound,
             });
             parcel.bytes.extend_from_slice(stored);
         })?;

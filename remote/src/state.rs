@@ -2,6 +2,7 @@
 
 use keelfs_catalog::{Catalog, Counters, Name, Time};
 
+use crate::error::unless_damaged;
 use crate::history::Tip;
 use crate::shipment::{Checkpoint, Group};
 use crate::{Error, Index, Replica, Result, Stand};
@@ -56,7 +57,7 @@ impl Replica {
             if let Some(damage) = damage.filter(|_| is_all_wanted) {
                 return Err(after(damage, offer.newest));
             }
-            match self.state_at(&tip, moment) {
+            match self.state_at(&tip, moment, Rigour::Resourceful) {
                 // The collector may have come by.
                 Err(Error::Damaged { .. }) if self.tip()?.0.offer()?.oldest != offer.oldest => {}
                 other => return other.map(Some),
@@ -64,20 +65,46 @@ impl Replica {
         }
     }
 
-    pub(crate) fn state_at(&self, tip: &Tip, moment: Moment) -> Result<Restorable> {
+    pub(crate) fn state_at(&self, tip: &Tip, moment: Moment, rigour: Rigour) -> Result<Restorable> {
         let mut checkpoint = self.checkpoint_before(tip, |stand| moment.has_reached(stand))?;
+        let mut first_damage = None;
         loop {
-            match self.replay(checkpoint, tip, moment)? {
-                Replayed::To(state) => return Ok(*state),
-                Replayed::Gap(next) => checkpoint = next,
-            }
+            checkpoint = match unless_damaged(self.load(checkpoint, rigour))? {
+                Ok(loaded) => match self.replay((checkpoint, loaded), tip, moment)? {
+                    Replayed::To(state) => return Ok(*state),
+                    Replayed::Gap(next) => first_damage.take().map_or(Ok(next), Err)?,
+                },
+                // The shipments since an earlier one may lead past it.
+                Err(damage) => {
+                    let earlier =
+                        self.checkpoint_before(tip, |stand| stand.lsn < checkpoint.stand.lsn)?;
+                    let damage = first_damage.get_or_insert(damage).clone();
+                    Some(earlier)
+                        .filter(|it| rigour == Rigour::Resourceful && it.after < checkpoint.after)
+                        .ok_or(damage)?
+                }
+            };
         }
     }
 
-    fn replay(&self, from: Checkpoint, tip: &Tip, moment: Moment) -> Result<Replayed> {
-        let (mut catalog, mut index, mut stand, mut gap) =
-            (self.catalog(from)?, Index::default(), from.stand, None);
-        self.each_placed(from, |placed| index.add(&placed))?;
+    fn load(&self, checkpoint: Checkpoint, rigour: Rigour) -> Result<(Catalog, Index)> {
+        let (catalog, mut index) = (self.catalog(checkpoint)?, Index::default());
+        match self.each_placed(checkpoint, |placed| index.add(&placed)) {
+            Err(Error::Damaged { .. }) if rigour == Rigour::Resourceful => {
+                index.fill_from(self.search()?)
+            }
+            read => read?,
+        }
+        Ok((catalog, index))
+    }
+
+    fn replay(
+        &self,
+        (from, (mut catalog, mut index)): (Checkpoint, (Catalog, Index)),
+        tip: &Tip,
+        moment: Moment,
+    ) -> Result<Replayed> {
+        let (mut stand, mut gap) = (from.stand, None);
         self.each_shipment(&self.line(Some(from.after), tip)?, |id, read| {
             if moment == Moment::Lsn(stand.lsn) {
                 return Ok(false);
@@ -110,6 +137,14 @@ impl Replica {
         };
         Ok(gap.map_or_else(|| Replayed::To(state.into()), Replayed::Gap))
     }
+}
+
+/// What is done about a checkpoint that is damaged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Rigour {
+    /// It is an error, since what could stand in for it will be collected.
+    Strict,
+    Resourceful,
 }
 
 enum Replayed {

@@ -2,12 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use keelfs_catalog::BlobId;
+
 use crate::collector::Garbage;
 use crate::error::unless_damaged;
-use crate::history::Tip;
+use crate::history::{Tip, shipment_id};
 use crate::index::Placed;
 use crate::names::Kind;
 use crate::shipment::Checkpoint;
+use crate::state::Rigour;
 use crate::{Error, Haul, Moment, ObjectId, Owner, Replica, Result, Spot};
 
 #[derive(Debug, Default)]
@@ -74,7 +77,7 @@ impl Replica {
             damaged.retain(|id, _| !garbage.has(*id));
             bad.retain(|spot| !garbage.has(spot.object));
         }
-        match unless_damaged(self.state_at(now, Moment::Newest))? {
+        match unless_damaged(self.state_at(now, Moment::Newest, Rigour::Strict))? {
             Err(damage) => {
                 findings.harms_newest = true;
                 findings.problems.extend(damaged.is_empty().then(|| damage.to_string()));
@@ -156,6 +159,44 @@ impl Owner {
         findings.bad_spots.iter().for_each(|spot| ledger.index.forget(spot));
         ledger.wounds += u64::from(findings.harms_newest);
         Ok(findings)
+    }
+
+    /// The blobs that the store had no sound copy of when it shipped them.
+    pub fn shipped_damaged(&self) -> Vec<BlobId> {
+        self.ledger.lock().index.damaged().map(|spot| spot.entry.id).collect()
+    }
+
+    /// Has the next checkpoint send such a blob again, and has records wait for that.
+    pub fn ship_again(&self, id: BlobId) {
+        let mut ledger = self.ledger.lock();
+        let spot = ledger.index.damaged().find(|spot| spot.entry.id == id);
+        spot.inspect(|spot| ledger.index.forget(spot));
+        ledger.wounds += 1;
+    }
+
+    /// Looks for the shipments since the last look. If one is gone, as when an old copy of the replica
+    /// has been put in its place, that is a wound, and all else that is gone is forgotten.
+    pub(crate) fn look_for_own_shipments(&self) -> Result<()> {
+        let (Tip { id: tip, head }, seen, known) = {
+            let ledger = self.ledger.lock();
+            (ledger.tip.clone(), ledger.seen, ledger.index.objects())
+        };
+        let needed = (seen.min(tip.number)..=tip.number).map(|number| tip.with_number(number));
+        let mut needed = needed.filter(|id| Some(*id) > head.offer.map(|it| it.checkpoint.after));
+        let list = |kind: Kind, limit| self.replica.objects.list(kind.folder(), limit);
+        let recent = list(Kind::Shipment, (tip.number - seen.min(tip.number)) as usize + 32)?;
+        let recent = BTreeSet::from_iter(recent.iter().filter_map(shipment_id));
+        // Then a successor's shipments may have pushed them off the list, or its collector have come by.
+        let is_replaced = recent.last().is_some_and(|id| id.epoch > tip.epoch);
+        if !is_replaced && needed.any(|id| !recent.contains(&id)) {
+            let all = [list(Kind::Shipment, usize::MAX)?, list(Kind::Data, usize::MAX)?].concat();
+            let lost = &known - &all.iter().filter_map(|it| ObjectId::parse(&it.name)).collect();
+            let mut ledger = self.ledger.lock();
+            ledger.index.forget_objects(&lost);
+            ledger.wounds += 1;
+        }
+        self.ledger.lock().seen = tip.number + 1;
+        Ok(())
     }
 
     /// Whether the blobs that `findings` name are sound where they have been sent since.

@@ -42,7 +42,8 @@ impl Engine {
         let shipper = self.shipper_for("sync the replica")?;
         self.sync().map_err(|errno| self.folder.failed("sync")(errno.into()))?;
         self.await_shipment(shipper, progress)?;
-        shipper.confirm().map_err(|error| self.replica_failed(error))
+        shipper.confirm().map_err(|error| self.replica_failed(error))?;
+        self.await_shipment(shipper, progress)
     }
 
     fn await_shipment(&self, shipper: &Shipper, progress: &Progress) -> Result<(), StoreError> {

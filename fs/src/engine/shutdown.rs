@@ -38,7 +38,7 @@ impl Engine {
         self.serve_damaged_reads();
         self.lock().fail_waiters();
         let finished = if self.options().read_only { Ok(()) } else { self.finish_log() };
-        self.lock().fail_waiters();
+        self.lock().give_up_on_replica(Duration::ZERO);
         self.committer.close();
         // A request may be making room on its own thread.
         self.checkpointer.await_idle();

@@ -78,11 +78,12 @@ fn mend(store: &StoreFolder, mut found: Findings, last_segment: u64) -> io::Resu
     if found.has_damaged_data_id {
         store.header.data_id().replace_on(&*store.vital_disk)?;
     }
-    // The LSNs that are skipped must not pass for those that the replica has beyond the cut.
+    // The LSNs that a repair skips or uses must not pass for those that the replica has beyond them.
     let reached = &mut found.history.reached;
-    if let Some(tie) = TIE.get(&reached.catalog).filter(|_| found.remains.is_some()) {
+    if let Some(tie) = TIE.get(&reached.catalog) {
         let record = TIE.change(Some(&tie.ended_at(reached.lsn)), SystemTime::now().into());
         reached.catalog.apply(&record).map_err(io::Error::other)?;
+        tombstones.push(record);
     }
     let end = mend_history(store, &found, last_segment, kept_in.as_deref().unwrap_or_default())?;
     bury(store, &mut found.history.reached.catalog, tombstones, end)?;

@@ -6,7 +6,7 @@
 
 use keelfs_catalog::wire_struct;
 use keelfs_remote::{Address, Epoch, Error, Result, Stand, Standing};
-use keelfs_wal::Lsn;
+use keelfs_wal::{Lsn, crc32c};
 
 use crate::folder::Feature;
 use crate::options::Options;
@@ -14,17 +14,19 @@ use crate::settings::Setting;
 
 pub(crate) const TIE: Setting<Tie> = Setting::new("replica", Feature::Replica);
 
-/// Claims pile up only while mount after mount can read the replica and not write to it.
+/// Claims pile up with each replica that a store has had, and while it can read one and not write to it.
 const MAX_CLAIMS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Claim {
     epoch: Epoch,
+    /// The CRC of the URL that it was made at. A store may go from one replica to another and back.
+    site: u32,
     /// The last record of the mount that made it. Absent until the next mount.
     ended_at: Option<u64>,
 }
 
-wire_struct!(Claim { epoch, ended_at });
+wire_struct!(Claim { epoch, site, ended_at });
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Tie {
@@ -64,14 +66,16 @@ impl Tie {
         self.claims.iter().map(|claim| claim.epoch.number()).max().unwrap_or(0)
     }
 
-    /// Adds a claim, and forgets those before the epoch that has shipped last.
+    /// Adds a claim, and forgets those at the same place from before the epoch that has shipped last.
     pub(crate) fn claiming(mut self, epoch: Epoch, standing: &Standing) -> Self {
         let shipper = standing.shipped.map(|(epoch, _)| epoch);
-        self.claims.retain(|claim| Some(claim.epoch) >= shipper);
+        let site =
+            crc32c(self.address.as_ref().map(Address::to_string).unwrap_or_default().as_bytes());
+        self.claims.retain(|claim| claim.site != site || Some(claim.epoch) >= shipper);
         if self.claims.len() >= MAX_CLAIMS {
-            self.claims.remove(1);
+            self.claims.remove((Some(self.claims[0].epoch) == shipper).into());
         }
-        self.claims.push(Claim { epoch, ended_at: None });
+        self.claims.push(Claim { epoch, site, ended_at: None });
         self
     }
 

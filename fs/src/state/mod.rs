@@ -252,15 +252,15 @@ impl State {
             self.outbox.announce(Event::ReadOnly { why });
         }
         self.fail_waiters();
+        self.give_up_on_replica(Duration::ZERO);
     }
 
-    /// Ends every wait. What is retried finds the store unwritable.
+    /// Ends every wait but those for the replica. What is retried finds the store unwritable.
     pub(crate) fn fail_waiters(&mut self) {
         let stalled = self.backlog.take_stalled().map(|write| write.reply);
         for reply in self.journal.take_all_waiters().chain(stalled) {
             self.outbox.answer(reply, Err(Errno::IO));
         }
-        self.give_up_on_replica(Duration::ZERO);
         for (inode, draft) in self.pack_supply.take_waiting() {
             self.outbox.add(Errand::ResumeTurn(inode, draft));
         }

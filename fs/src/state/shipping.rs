@@ -47,7 +47,10 @@ impl State {
         let (Some(outgoing), lsn) = (&mut self.outgoing, self.journal.last()) else { return };
         match export {
             Export::Nothing => return,
-            Export::Gap => outgoing.break_off(),
+            Export::Gap => {
+                outgoing.break_off();
+                self.outbox.raise(Task::Ship);
+            }
             Export::Record(before) => {
                 let pin = |file| self.placement.pin_file(file);
                 outgoing.gather((lsn, record), [before, self.catalog.counters()], pin);

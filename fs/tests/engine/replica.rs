@@ -258,3 +258,110 @@ fn what_the_replica_has_lost_is_named_and_the_rest_is_restored() {
     assert_eq!(Vec::from_iter(damaged.iter().map(|it| text(&it.path))), ["4"]);
     assert!(objects(&Rig::open(&disk, &tiny()).store) == all);
 }
+
+fn flip_in(server: &SimObjects, name: &str, from_end: usize) {
+    server.with_objects(|all| {
+        let mut bytes = all[name].to_vec();
+        *bytes.iter_mut().nth_back(from_end).unwrap() ^= 1;
+        all.insert(name.into(), bytes.into());
+    });
+}
+
+#[test]
+fn a_restore_and_a_mending_mount_get_past_any_damaged_part_of_the_newest_checkpoint() {
+    let (rig, server) = owner(1_000_000);
+    let first = names(&server, "checkpoints");
+    while names(&server, "checkpoints") == first {
+        rig.fill("", 10);
+        ship(&rig);
+        work(&rig);
+    }
+    let (disk, all) = rig.close();
+    rot(&disk, "data", &all["4"]);
+    for part in names(&server, "checkpoints").iter().filter(|it| !first.contains(it)) {
+        let server = server.fork();
+        flip_in(&server, part, 70);
+        assert!(objects(&restored(&server, false).store) == all);
+        assert!(!engine::verify_replica(&address(), &reaching(&server)).unwrap().is_newest_whole);
+        assert!(objects(&Rig::open(&disk.fork(), &reaching(&server)).store) == all);
+    }
+}
+
+#[test]
+fn a_repair_does_not_make_an_old_copy_look_new() {
+    let (rig, server) = owner(1000);
+    rig.fill("", 50);
+    ship(&rig);
+    let copy = rig.disk.fork();
+    rig.store.put("precious", "only the original has it").unwrap();
+    let (_, all) = rig.close();
+    all.values().filter(|it| it.len() > 32).for_each(|bytes| rot(&copy, "data", bytes));
+    engine::repair(at(&copy), &reaching(&server), |_| ()).unwrap();
+    let refusal = Engine::open_on(Arc::new(copy), reaching(&server)).err().unwrap();
+    assert!(refusal.to_string().contains("an old copy"), "{refusal}");
+}
+
+#[test]
+fn what_was_shipped_damaged_is_told_of_and_goes_again_once_it_is_sound() {
+    let (rig, server) = owner(1000);
+    server.set_trouble(100);
+    rig.fill("", 5);
+    let (disk, all) = rig.close();
+    server.set_trouble(0);
+    let (path, offset) = find(&disk, "data", &all["4"][..32]);
+    for is_sound in [false, true] {
+        disk.flip_bit(&path, offset, 0).unwrap();
+        let rig = Rig::open(
+            &disk,
+            &Options { on_damage: Some(engine::OnDamage::Keep), ..reaching(&server) },
+        );
+        ship(&rig);
+        assert_eq!(rig.engine.shipping().unwrap().error.is_none(), is_sound);
+    }
+    assert!(objects(&restored(&server, false).store) == all);
+}
+
+#[test]
+fn a_store_can_take_turns_between_two_replicas() {
+    let (disk, servers) =
+        (SimDisk::new(1), [1, 2].map(|seed| SimObjects::new(seed, Weather::default())));
+    for turn in [0, 0, 1, 1, 1, 0, 1] {
+        let replica = Some(Address::parse(&format!("s3://disk-{turn}")).ok());
+        let rig = Rig::open(&disk, &Options { replica, ..reaching(&servers[turn]) });
+        rig.store.put(rig.engine.status().durable_lsn.to_string(), "new").unwrap();
+        let (_, all) = rig.close();
+        assert!(objects(&restored(&servers[turn], false).store) == all);
+    }
+}
+
+#[test]
+fn a_replica_that_is_rolled_back_under_its_owner_is_found_out_and_made_whole() {
+    let (rig, server) = owner(1_000_000);
+    let old = server.with_objects(|all| all.clone());
+    rig.fill("lost/", 5);
+    rig.engine.wait_for(|reply| rig.engine.when_shipped(reply)).unwrap();
+    server.with_objects(|all| *all = old);
+    rig.fill("later/", 5);
+    ship(&rig);
+    assert!(objects(&restored(&server, false).store) == objects(&rig.store));
+}
+
+#[test]
+fn a_first_copy_gets_further_with_each_short_mount() {
+    let (disk, all) = seasoned(&tiny());
+    let server = SimObjects::new(1, Weather::default());
+    let is_finished_by = |_: &u32| {
+        let (client, puts) = (server.client(), Mutex::new(0));
+        let (breaker, options) =
+            (server.clone(), Options { replica: Some(Some(address())), ..reaching(&client) });
+        client.set_hook(move |name| {
+            *puts.lock().unwrap() += u32::from(name.starts_with("data/"));
+            breaker.set_trouble(if *puts.lock().unwrap() > 3 { 100 } else { 0 });
+        });
+        let engine = Engine::open_on(Arc::new(disk.clone()), options).unwrap();
+        engine.close().unwrap();
+        !engine.shipping().unwrap().is_behind
+    };
+    assert!((0..10).find(is_finished_by).is_some_and(|mounts| mounts > 1));
+    assert!(objects(&restored(&server.still(), false).store) == all);
+}

@@ -25,6 +25,9 @@ const GATHER: Duration = Duration::from_millis(900);
 /// A caller who has waited this long for the replica fails with the next request that does.
 const PATIENCE: Duration = Duration::from_secs(20);
 
+const SHIPPED_DAMAGE: &str =
+    "some data was damaged before the replica had it; `keelfs scrub` names the files";
+
 /// When there is more to do.
 type Again = Option<Duration>;
 
@@ -81,6 +84,7 @@ impl Shipper {
         let (core, is_first) = (&*self.core, self.ownership.owner().is_none());
         let owner = self.ownership.take()?;
         if is_first {
+            self.look_at_damaged_blobs(owner);
             core.tasks.raise(Task::Tend);
         }
         owner.settle()?;
@@ -130,6 +134,16 @@ impl Shipper {
         self.unless_broken_off(gaps, shipped)
     }
 
+    /// A blob that was shipped damaged goes again if it is sound by now, as when a missing file is back.
+    fn look_at_damaged_blobs(&self, owner: &Owner) {
+        for id in owner.shipped_damaged() {
+            let Some(blob) = self.core.state.read().catalog.blobs().get(id) else { continue };
+            if matches!(self.core.blob_reader.read_stored(id, &blob, &mut Vec::new()), Ok(true)) {
+                owner.ship_again(id);
+            }
+        }
+    }
+
     /// Returns whether the gathered records follow the replica's newest state.
     fn note_newest(&self, owner: &Owner) -> bool {
         let newest = owner.newest_whole().map(|stand| Lsn(stand.lsn));
@@ -142,6 +156,9 @@ impl Shipper {
         let mut state = core.state.hold();
         if !(state.outgoing().is_bridging() && state.outgoing().is_marking()) {
             state.outgoing().break_off();
+            if state.has_failed() && state.journal.durable() < state.journal.last() {
+                return Err(undurable(()));
+            }
             drop(state);
             // While the replica is out of reach, nothing is held for it.
             owner.confirm()?;
@@ -187,18 +204,18 @@ impl Shipper {
         &self,
         gaps: u64,
         blobs: &mut [(BlobId, Blob)],
-        take: &mut dyn FnMut(BlobId, &Blob, &[u8]),
+        take: &mut dyn FnMut(BlobId, &Blob, &[u8], bool),
     ) -> Result<()> {
         let mut damaged = 0;
         let read = self.core.blob_reader.read_all_stored(blobs, |id, blob, stored, is_sound| {
             damaged += u64::from(!is_sound);
-            take(id, blob, stored);
+            take(id, blob, stored, is_sound);
         });
         if damaged > 0 {
             if self.core.state.hold().outgoing().gaps() != gaps {
                 return Err(broken_off());
             }
-            log::error!("data was damaged before the replica had it; run `keelfs scrub`");
+            log::error!("{SHIPPED_DAMAGE}");
             self.core.context.metrics.checksum_failures.inc_by(damaged);
         }
         read.map_err(unreadable)
@@ -216,13 +233,18 @@ impl Shipper {
     pub(crate) fn finish(&self) {
         let (core, _turn) = (&*self.core, self.turn.lock());
         let is_complete = || core.state.hold().end_outgoing_changes();
-        while !is_complete() && matches!(self.attempt(true), Ok(Some(_))) {}
+        let ship_all = || while !is_complete() && matches!(self.attempt(true), Ok(Some(_))) {};
+        ship_all();
+        if is_complete() && self.confirm().is_ok() {
+            ship_all();
+        }
         core.state.hold().outgoing().break_off();
     }
 
-    /// Asks the replica whether this store still owns it.
+    /// Asks the replica whether this store still owns it. If it has lost what was last sent, the store
+    /// is behind again.
     pub(crate) fn confirm(&self) -> Result<()> {
-        self.with_owner(Owner::confirm)
+        self.with_owner(|owner| owner.confirm().map(|()| _ = self.note_newest(owner)))
     }
 
     /// Reads the replica. If its newest state is harmed, that is sent again, as after a gap.
@@ -251,7 +273,9 @@ impl Shipper {
 
     pub(crate) fn status(&self) -> Shipping {
         let owner = self.ownership.owner();
+        let damaged = owner.map(Owner::shipped_damaged).unwrap_or_default();
         let state = self.core.state.read();
+        let has_damage = damaged.iter().any(|id| state.catalog.blobs().get(*id).is_some());
         let outgoing = state.outgoing.as_ref().expect("the store ships");
         let (lsn, lag, lag_bytes) =
             (outgoing.shipped(), outgoing.lag().unwrap_or_default(), outgoing.lag_bytes());
@@ -264,7 +288,9 @@ impl Shipper {
             is_behind,
             lag,
             lag_bytes,
-            error: error.map(|it| it.to_string()),
+            error: error
+                .map(|it| it.to_string())
+                .or_else(|| has_damage.then(|| SHIPPED_DAMAGE.into())),
             epoch: owner.map(|it| it.epoch().number()),
             has_fence: owner.map(Owner::has_fence),
             requests: self.ownership.link.replica.objects().requests(),

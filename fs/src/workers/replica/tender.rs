@@ -114,7 +114,7 @@ impl Tender {
                 owner.compact(cut, &|blobs, take| {
                     self.pause()?;
                     let take_if_sound = |id, blob: &_, stored: &_, is_sound: bool| {
-                        _ = is_sound.then(|| take(id, blob, stored))
+                        _ = is_sound.then(|| take(id, blob, stored, true))
                     };
                     core.blob_reader.read_all_stored(blobs, take_if_sound).map_err(unreadable)
                 })?;
