@@ -6,14 +6,22 @@ use std::sync::Arc;
 use keelfs_catalog::{Blob, BlobId, Place};
 use parking_lot::Mutex;
 
+use crate::cold::ColdPin;
+use crate::file::DataFile;
 use crate::{Codec, Memory, Pin, Slice};
 
 #[derive(Clone)]
 pub(crate) enum Body {
     /// As it was written, and only in memory.
     Plain(Arc<[Slice]>),
-    /// In its data file, or in a pack's queue.
-    Encoded { crc: u32 },
+    /// In its data file, in a pack's queue, or only in the replica.
+    Encoded(Blob),
+}
+
+/// What keeps a blob's bytes in being.
+pub(crate) enum Keeper {
+    File { _pin: Pin },
+    Replica { _pin: ColdPin },
 }
 
 /// Who makes a blob durable.
@@ -27,22 +35,52 @@ pub(crate) enum Route {
     Published,
 }
 
-/// A blob that has a place. It pins its data file, and can be read at every stage from memory to disk.
+/// A blob that has a place. It pins its data file, or else its copy in the replica, and can be read at every stage from memory to disk.
 pub struct PinnedBlob {
     id: BlobId,
     place: Place,
     len: u32,
     pub(crate) route: Route,
-    pub(crate) pin: Pin,
+    /// Absent if it was cold from the start.
+    file: Option<Arc<DataFile>>,
+    keeper: Mutex<Keeper>,
     body: Mutex<Body>,
     /// Held while it is encoded, so that a second caller waits and then finds it done.
     encoding: Mutex<()>,
 }
 
 impl PinnedBlob {
-    pub(crate) fn published(id: BlobId, Blob { place, len, crc }: Blob, pin: Pin) -> Arc<Self> {
-        let (body, encoding) = (Body::Encoded { crc }.into(), Mutex::default());
-        Arc::new(Self { id, place, len, route: Route::Published, pin, body, encoding })
+    pub(crate) fn published(id: BlobId, blob: Blob, keeper: Keeper) -> Arc<Self> {
+        Self::new(id, (blob.place, blob.len), Route::Published, keeper, Body::Encoded(blob))
+    }
+
+    fn new(
+        id: BlobId,
+        (place, len): (Place, u32),
+        route: Route,
+        keeper: Keeper,
+        body: Body,
+    ) -> Arc<Self> {
+        let file =
+            if let Keeper::File { _pin: pin } = &keeper { Some(pin.share_file()) } else { None };
+        let (keeper, body, encoding) = (keeper.into(), body.into(), Mutex::default());
+        Arc::new(Self { id, place, len, route, file, keeper, body, encoding })
+    }
+
+    /// Lets go of the data file. A read that is under way may then find it missing.
+    pub(crate) fn leave_to_replica(&self, cold: Blob, pin: ColdPin) {
+        *self.body.lock() = Body::Encoded(cold);
+        *self.keeper.lock() = Keeper::Replica { _pin: pin };
+    }
+
+    /// The data file of a blob that is being written.
+    pub(crate) fn file(&self) -> &DataFile {
+        self.file.as_ref().expect("it was given a place on the disk")
+    }
+
+    /// Makes its data file the last to leave the disk. `now` comes from the [`Placement`](crate::Placement).
+    pub fn note_use(&self, now: u64) {
+        self.file.iter().for_each(|file| file.note_use(now));
     }
 
     pub(crate) fn plain(
@@ -51,9 +89,8 @@ impl PinnedBlob {
         route: Route,
         slices: Vec<Slice>,
     ) -> Arc<Self> {
-        let (place, len) = (Place::new(pin.file().id, offset), len_of(&slices));
-        let (body, encoding) = (Body::Plain(slices.into()).into(), Mutex::default());
-        Arc::new(Self { id, place, len, route, pin, body, encoding })
+        let at = (Place::new(pin.file().id, offset), len_of(&slices));
+        Self::new(id, at, route, Keeper::File { _pin: pin }, Body::Plain(slices.into()))
     }
 
     pub fn id(&self) -> BlobId {
@@ -63,7 +100,7 @@ impl PinnedBlob {
     /// What a record says of the blob. Unknown until it is encoded.
     pub fn describe(&self) -> Option<Blob> {
         match *self.body.lock() {
-            Body::Encoded { crc } => Some(Blob { place: self.place, len: self.len, crc }),
+            Body::Encoded(blob) => Some(blob),
             Body::Plain(_) => None,
         }
     }
@@ -99,7 +136,7 @@ impl PinnedBlob {
         let _encoding = self.encoding.lock();
         if let Body::Plain(slices) = self.body() {
             let crc = store(&slices)?;
-            *self.body.lock() = Body::Encoded { crc };
+            *self.body.lock() = Body::Encoded(Blob::plain(self.place, self.len, crc));
         }
         Ok(())
     }
@@ -107,16 +144,16 @@ impl PinnedBlob {
     /// Encodes a blob that has its place in a pack. It stays in memory until the pack is written.
     pub(crate) fn encode_for_pack(&self, codec: &Codec, memory: &Arc<Memory>) {
         let Ok(()) = self.encode_once::<Infallible>(|slices| {
-            let mut stored = vec![0; codec.stored_bytes(self.len) as usize];
+            let mut stored = vec![0; codec.plain_bytes(self.len) as usize];
             let crc = codec.encode_slices(self.id, slices, &mut stored);
-            self.pin.file().queued.lock().insert(self.place.offset(), Slice::new(stored, memory));
+            self.file().queued.lock().insert(self.place.offset(), Slice::new(stored, memory));
             Ok(crc)
         });
     }
 
     /// Its stored bytes, while they wait for their pack to be written.
     pub(crate) fn queued(&self) -> Option<Slice> {
-        self.pin.file().queued.lock().get(&self.place.offset()).cloned()
+        self.file.as_ref()?.queued.lock().get(&self.place.offset()).cloned()
     }
 }
 

@@ -25,12 +25,17 @@ pub enum Fault {
     /// Says nothing about the data.
     #[error("{0}")]
     Unreadable(io::Error),
+    #[error("it is only in the replica")]
+    Cold,
 }
 
 impl Fault {
     /// Whether the bytes are lost, and not merely out of this process's reach.
     pub fn is_damage(&self) -> bool {
-        !matches!(self, Self::Unreadable(error) if !is_bad_sector(error))
+        match self {
+            Self::Unreadable(error) => is_bad_sector(error),
+            other => !matches!(other, Self::Cold),
+        }
     }
 }
 
@@ -46,13 +51,13 @@ impl From<io::Error> for Fault {
 
 /// The checksums and the keys of one store's blobs.
 pub struct Codec {
-    identity: Identity,
+    pub(crate) identity: Identity,
     /// In the order of their ids.
     ciphers: RwLock<Vec<(Reservation, Arc<Cipher>)>>,
 }
 
 /// Each reservation has a key of its own and gives an id out once, so no nonce meets a key twice.
-fn nonce(id: BlobId, block: usize) -> [u8; 12] {
+pub(crate) fn nonce(id: BlobId, block: usize) -> [u8; 12] {
     let mut nonce = [0; 12];
     nonce[..8].copy_from_slice(&id.0.to_le_bytes());
     nonce[8..].copy_from_slice(&(block as u32).to_le_bytes());
@@ -66,10 +71,11 @@ impl Codec {
         codec
     }
 
-    /// Derives the key for a range that lies above all earlier ones.
+    /// Derives the key for a range, unless it has that.
     pub fn admit(&self, range: &Reservation) {
-        if let Some(key) = &self.identity.key {
-            self.ciphers.write().push((*range, Arc::new(key.derive("blobs", &range.salt))));
+        let (Some(key), mut ciphers) = (&self.identity.key, self.ciphers.write()) else { return };
+        if let Err(at) = ciphers.binary_search_by_key(&range.first, |(known, _)| known.first) {
+            ciphers.insert(at, (*range, Arc::new(key.derive("blobs", &range.salt))));
         }
     }
 
@@ -77,8 +83,12 @@ impl Codec {
         if self.identity.key.is_some() { TAG_BYTES } else { 0 }
     }
 
-    pub fn stored_bytes(&self, len: u32) -> u64 {
-        Blob::stored_bytes(len, self.tag_bytes() as u32)
+    pub fn stored_bytes(&self, blob: &Blob) -> u64 {
+        blob.stored_bytes(self.tag_bytes() as u32)
+    }
+
+    pub(crate) fn plain_bytes(&self, len: u32) -> u64 {
+        Blob::plain_bytes(len, self.tag_bytes() as u32)
     }
 
     /// Fills all of `stored` with `slices` as they lie on the disk. Returns the CRC for the
@@ -166,21 +176,27 @@ impl Codec {
         Ok(())
     }
 
-    /// Checks and decrypts a whole stored blob. Its bytes are then the first `blob.len`.
+    /// Checks a whole stored blob, and decrypts it in place to do so.
     pub(crate) fn decode_whole(
         &self,
         id: BlobId,
         blob: &Blob,
         stored: &mut [u8],
     ) -> Result<(), Fault> {
+        if blob.compression.is_compressed() {
+            return self.check_frames(id, blob, stored);
+        }
         let (data, trailer) = stored.split_at_mut(blob.len as usize);
         self.decode(id, blob, 0, data, trailer)
     }
 
     /// Whether a whole stored blob passes its CRCs. That takes no key.
     pub fn is_intact(&self, id: BlobId, blob: &Blob, stored: &[u8]) -> bool {
-        if stored.len() as u64 != self.stored_bytes(blob.len) {
+        if stored.len() as u64 != self.stored_bytes(blob) {
             return false;
+        }
+        if blob.compression.is_compressed() {
+            return self.has_intact_frames(id, blob, stored);
         }
         let (data, trailer) = stored.split_at(blob.len as usize);
         let crcs = trailer[data.len().div_ceil(BLOCK) * self.tag_bytes()..].as_chunks::<4>().0;
@@ -211,7 +227,15 @@ impl Codec {
     }
 
     /// Decrypts what it can of a stored blob that may be damaged, and says which blocks are sound.
-    pub(crate) fn decode_remains(&self, id: BlobId, blob: &Blob, stored: &mut [u8]) -> Vec<bool> {
+    pub(crate) fn decode_remains(
+        &self,
+        id: BlobId,
+        blob: &Blob,
+        stored: &mut Vec<u8>,
+    ) -> Vec<bool> {
+        if blob.compression.is_compressed() {
+            return self.frames_remains(id, blob, stored);
+        }
         let (data, trailer) = stored.split_at_mut(blob.len as usize);
         let count = data.len().div_ceil(BLOCK);
         if let Ok(Some(cipher)) = self.cipher(id) {
@@ -247,9 +271,12 @@ impl Codec {
         out: &mut [u8],
         mut fetch: impl FnMut(&mut [u8], usize) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
+        if blob.compression.is_compressed() {
+            return self.read_frames((id, blob), skip, out, fetch);
+        }
         let len = blob.len as usize;
         let Range { start, end } = Self::blocks_around(blob, skip..skip + out.len());
-        let mut trailer = vec![0; self.stored_bytes(blob.len) as usize - len];
+        let mut trailer = vec![0; self.stored_bytes(blob) as usize - len];
         let mut fetch_checked = |blocks: &mut [u8]| {
             fetch(blocks, start)?;
             if !trailer.is_empty() {
@@ -288,9 +315,9 @@ mod tests {
             let len = [rng.u32(1..=4096), 4096, 4097, rng.u32(1..30_000)][case / 2 % 4];
             let bytes: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
             let mut stored = bytes.clone();
-            stored.resize(codec.stored_bytes(len) as usize, 0);
+            stored.resize(codec.plain_bytes(len) as usize, 0);
             let crc = codec.encode(BlobId(2), len, &mut stored);
-            let blob = Blob { place: Place::default(), len, crc };
+            let blob = Blob::plain(Place::default(), len, crc);
 
             let skip = rng.usize(..bytes.len());
             let mut out = vec![0; rng.usize(1..=bytes.len() - skip)];

@@ -67,10 +67,10 @@ impl<'a> Copier<'a> {
     /// Adds a new blob that holds `bytes`, which it encodes in place.
     pub fn add_new(&mut self, bytes: &mut Vec<u8>) -> io::Result<(BlobId, Blob)> {
         let (codec, len) = (self.writer.reader.codec(), bytes.len() as u32);
-        bytes.resize(codec.stored_bytes(len) as usize, 0);
+        bytes.resize(codec.plain_bytes(len) as usize, 0);
         let id = self.place(Placement::take_id);
         let crc = codec.encode(id, len, bytes);
-        Ok((id, Blob { place: self.add_stored(bytes)?, len, crc }))
+        Ok((id, Blob::plain(self.add_stored(bytes)?, len, crc)))
     }
 
     /// Makes all that has been added durable.

@@ -25,7 +25,7 @@ pub fn data_file_path(id: FileId) -> String {
 /// The id of the data file called `name`, if it is one.
 pub fn parse_data_file_name(name: &str) -> Option<FileId> {
     let id = FileId(u64::from_str_radix(name, 16).ok()?);
-    (id < Place::FILE_END && data_file_name(id) == name).then_some(id)
+    ((FileId(1)..Place::FILE_END).contains(&id) && data_file_name(id) == name).then_some(id)
 }
 
 /// A data file that exists or is about to.
@@ -34,6 +34,8 @@ pub(crate) struct DataFile {
     /// Its size once all that has a place in it is written.
     bytes: AtomicU64,
     pins: AtomicUsize,
+    /// When it was last read or made, by the count of the [`Placement`](crate::Placement).
+    last_use: AtomicU64,
     /// Whether it has a [`Stream`].
     is_growing: AtomicBool,
     /// A pack's blobs that are encoded and not yet written, by offset.
@@ -43,8 +45,8 @@ pub(crate) struct DataFile {
 
 impl DataFile {
     pub(crate) fn new(id: FileId, bytes: u64) -> Arc<Self> {
-        let (pins, is_growing, queued, unsynced) = Default::default();
-        Arc::new(Self { id, bytes: bytes.into(), pins, is_growing, queued, unsynced })
+        let (pins, last_use, is_growing, queued, unsynced) = Default::default();
+        Arc::new(Self { id, bytes: bytes.into(), pins, last_use, is_growing, queued, unsynced })
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -54,6 +56,14 @@ impl DataFile {
     /// Returns where the new bytes start.
     pub(crate) fn grow(&self, bytes: u64) -> u64 {
         self.bytes.fetch_add(bytes, Relaxed)
+    }
+
+    pub(crate) fn note_use(&self, now: u64) {
+        self.last_use.store(now, Relaxed);
+    }
+
+    pub(crate) fn last_use(&self) -> u64 {
+        self.last_use.load(Relaxed)
     }
 
     pub(crate) fn is_pinned(&self) -> bool {
@@ -78,6 +88,11 @@ impl Pin {
 
     pub(crate) fn file(&self) -> &DataFile {
         &self.0
+    }
+
+    /// That does not pin it.
+    pub(crate) fn share_file(&self) -> Arc<DataFile> {
+        self.0.clone()
     }
 }
 

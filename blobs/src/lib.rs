@@ -8,6 +8,7 @@
 //! | it gets an id and a place, in a pack or at the end of a [`Stream`] | [`Placement`] | none |
 //! | it is checksummed and encrypted, written, and synced | [`BlobWriter`], which alone gives [`Synced`] | writes |
 //! | it is read and checked, at any stage of that | [`BlobReader`] | reads |
+//! | it may be compressed, into a copy with checksums of its own | [`Codec::compress`] | none |
 //! | its file is [`Condemned`] once no one has a [`Pin`] on it | [`Placement`] | none |
 //! | the file is deleted, given proof that the log has let go of it | [`BlobWriter`] | deletes |
 //!
@@ -20,8 +21,10 @@
 mod blob;
 mod buffer;
 mod codec;
+mod cold;
 mod copier;
 mod file;
+mod frames;
 mod neighbours;
 mod pack;
 mod placement;

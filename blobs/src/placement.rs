@@ -8,7 +8,8 @@ use std::sync::Arc;
 use keelfs_catalog::{Blob, BlobId, FileId};
 use keelfs_wal::{BLOCK_BYTES, Lsn};
 
-use crate::blob::{Route, len_of};
+use crate::blob::{Keeper, Route, len_of};
+use crate::cold::ColdPins;
 use crate::file::DataFile;
 use crate::{Inventory, Packs, Pin, PinnedBlob, Slice, Stream};
 
@@ -19,6 +20,8 @@ pub struct FileUse {
     pub bytes: u64,
     pub is_pinned: bool,
     pub is_growing: bool,
+    /// Greater for one that was read or made later.
+    pub last_use: u64,
 }
 
 /// A data file that has left the store: no one has a pin on it, and no one can get one.
@@ -43,6 +46,8 @@ pub struct Placement {
     /// Files that may be dead or mostly dead.
     suspects: BTreeSet<FileId>,
     packs: Packs,
+    cold_pins: Arc<ColdPins>,
+    uses: u64,
     next_file: FileId,
     /// The blob ids that are reserved and not yet given out.
     free_ids: Range<u64>,
@@ -61,6 +66,8 @@ impl Placement {
             bytes: found.bytes(),
             suspects: found.files().map(|(id, _)| id).collect(),
             packs: Packs::default(),
+            cold_pins: Arc::default(),
+            uses: 0,
             next_file,
             free_ids: 0..0,
             tag_bytes,
@@ -111,6 +118,7 @@ impl Placement {
     /// A new, empty file.
     pub fn new_stream(&mut self) -> Stream {
         let file = DataFile::new(self.next_file, 0);
+        file.note_use(self.count_use());
         self.next_file.0 += 1;
         self.suspects.insert(file.id);
         let stream = Stream::new(&file);
@@ -130,7 +138,7 @@ impl Placement {
         stream: &mut Option<Stream>,
         slices: Vec<Slice>,
     ) -> Arc<PinnedBlob> {
-        let stored_bytes = Blob::stored_bytes(len_of(&slices), self.tag_bytes);
+        let stored_bytes = Blob::plain_bytes(len_of(&slices), self.tag_bytes);
         stream.take_if(|stream| stream.file().bytes() >= self.stream_bytes);
         let stream = stream.get_or_insert_with(|| self.new_stream());
         let offset = self.grow(stream, stored_bytes.next_multiple_of(BLOCK_BYTES as u64));
@@ -139,19 +147,39 @@ impl Placement {
 
     /// Whether a blob of `len` bytes can go into a pack now. If not, a spare must be made first.
     pub fn make_room_in_pack(&mut self, len: u32) -> bool {
-        self.packs.make_room(Blob::stored_bytes(len, self.tag_bytes))
+        self.packs.make_room(Blob::plain_bytes(len, self.tag_bytes))
     }
 
     /// Gives a blob its place in the pack that [`Placement::make_room_in_pack`] has just found.
     pub fn place_in_pack(&mut self, slices: Vec<Slice>) -> Arc<PinnedBlob> {
         let (id, stored_bytes) =
-            (self.take_id(), Blob::stored_bytes(len_of(&slices), self.tag_bytes));
+            (self.take_id(), Blob::plain_bytes(len_of(&slices), self.tag_bytes));
         self.packs.add(id, slices, stored_bytes)
     }
 
     /// Pins a blob that a record names. Absent if the store has no such data file.
     pub fn pin(&self, id: BlobId, blob: Blob) -> Option<Arc<PinnedBlob>> {
-        Some(PinnedBlob::published(id, blob, self.pin_file(blob.place.file())?))
+        let keeper = match blob.place.is_cold() {
+            true => Keeper::Replica { _pin: self.cold_pins.pin(id, blob) },
+            false => Keeper::File { _pin: self.pin_file(blob.place.file())? },
+        };
+        Some(PinnedBlob::published(id, blob, keeper))
+    }
+
+    /// Has a blob pin its copy in the replica, and no data file. `cold` is what the catalog says of it.
+    pub fn leave_to_replica(&self, pinned: &PinnedBlob, cold: Blob) {
+        pinned.leave_to_replica(cold, self.cold_pins.pin(pinned.id(), cold));
+    }
+
+    /// The pinned blobs that only the replica has.
+    pub fn cold_pins(&self) -> Vec<(BlobId, Blob)> {
+        self.cold_pins.blobs()
+    }
+
+    /// A time for [`PinnedBlob::note_use`].
+    pub fn count_use(&mut self) -> u64 {
+        self.uses += 1;
+        self.uses
     }
 
     pub fn pin_file(&self, id: FileId) -> Option<Pin> {
@@ -195,6 +223,12 @@ impl Placement {
 impl DataFile {
     fn describe(&self) -> FileUse {
         let (is_pinned, is_growing) = (self.is_pinned(), self.is_growing());
-        FileUse { id: self.id, bytes: self.bytes(), is_pinned, is_growing }
+        FileUse {
+            id: self.id,
+            bytes: self.bytes(),
+            is_pinned,
+            is_growing,
+            last_use: self.last_use(),
+        }
     }
 }

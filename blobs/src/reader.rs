@@ -39,6 +39,15 @@ pub struct Remnant {
     pub sound: Vec<bool>,
 }
 
+impl Remnant {
+    /// `bytes` are the blob as it is stored.
+    pub fn of(codec: &Codec, id: BlobId, blob: &Blob, mut bytes: Vec<u8>) -> Self {
+        let sound = codec.decode_remains(id, blob, &mut bytes);
+        bytes.truncate(blob.len as usize);
+        Self { bytes, sound }
+    }
+}
+
 pub struct BlobReader {
     pub(crate) disk: Arc<dyn Disk>,
     folder: String,
@@ -62,9 +71,10 @@ impl BlobReader {
 
     /// Fills `out` with the blob's bytes from `skip` on.
     pub fn read(&self, blob: &PinnedBlob, skip: usize, out: &mut [u8]) -> Result<(), Fault> {
-        let (id, place, len) = (blob.id(), blob.place(), blob.len());
+        let id = blob.id();
         let described = match blob.body() {
-            Body::Encoded { crc } => Blob { place, len, crc },
+            Body::Encoded(described) if described.place.is_cold() => return Err(Fault::Cold),
+            Body::Encoded(described) => described,
             Body::Plain(slices) => {
                 gather(&slices, skip, out);
                 return Ok(());
@@ -72,7 +82,7 @@ impl BlobReader {
         };
         match blob.queued() {
             Some(stored) => self.codec.read_from(id, &described, &stored, skip, out),
-            None if out.len() >= DIRECT_BYTES => self.staging.lend(|blocks| {
+            None if is_direct(&described, out.len()) => self.staging.lend(|blocks| {
                 match self.read_direct(id, &described, skip..skip + out.len(), blocks) {
                     Ok(read) => out.copy_from_slice(read),
                     Err(fault) => self.read_around(fault, (id, &described), skip, out)?,
@@ -103,8 +113,7 @@ impl BlobReader {
         wanted: Range<usize>,
         reply: impl FnOnce(Result<&[u8], Fault>),
     ) {
-        let is_long = wanted.len() >= DIRECT_BYTES;
-        match blob.describe().filter(|_| is_long && blob.queued().is_none()) {
+        match blob.describe().filter(|it| is_direct(it, wanted.len()) && blob.queued().is_none()) {
             Some(described) => self.staging.lend(|blocks| {
                 match self.read_direct(blob.id(), &described, wanted.clone(), blocks) {
                     Ok(read) => reply(Ok(read)),
@@ -186,7 +195,7 @@ impl BlobReader {
         blob: &Blob,
         stored: &mut Vec<u8>,
     ) -> Result<bool, Fault> {
-        stored.resize(self.codec.stored_bytes(blob.len) as usize, 0);
+        stored.resize(self.codec.stored_bytes(blob) as usize, 0);
         let mut first = Vec::new();
         for _ in 0..3 {
             self.fetch_stored(blob, stored, 0)?;
@@ -205,7 +214,7 @@ impl BlobReader {
         if blob.len > MAX_BLOB_BYTES {
             return Ok(Remnant::default());
         }
-        let mut bytes = vec![0; self.codec.stored_bytes(blob.len) as usize];
+        let mut bytes = vec![0; self.codec.stored_bytes(blob) as usize];
         if let Err(Fault::Unreadable(_)) = self.fetch_stored(blob, &mut bytes, 0) {
             // A bad sector costs only its own block.
             let block_bytes = CHECKED_BYTES as usize;
@@ -216,9 +225,7 @@ impl BlobReader {
                 }
             }
         }
-        let sound = self.codec.decode_remains(id, blob, &mut bytes);
-        bytes.truncate(blob.len as usize);
-        Ok(Remnant { bytes, sound })
+        Ok(Remnant::of(&self.codec, id, blob, bytes))
     }
 
     /// Reads `wanted` of a blob into `blocks`, and returns it from there, checked.
@@ -235,7 +242,7 @@ impl BlobReader {
             if found.len() < range.len() { Err(Fault::Short) } else { Ok(found) }
         };
         let data = Codec::blocks_around(blob, wanted.clone());
-        let trailer = blob.len as usize..self.codec.stored_bytes(blob.len) as usize;
+        let trailer = blob.len as usize..self.codec.stored_bytes(blob) as usize;
         let mut apart = AlignedBuf::default();
         // The trailer comes with the same read if it is near.
         let (read, trailer) = if trailer.end - data.end <= DIRECT_BYTES {
@@ -309,6 +316,10 @@ impl BlobReader {
         let open = self.close(file).or_else(|| self.disk.open(&self.path(file), Access::Read).ok());
         open.inspect(|open| open.evict(0, 0));
     }
+}
+
+fn is_direct(blob: &Blob, len: usize) -> bool {
+    len >= DIRECT_BYTES && !blob.compression.is_compressed() && !blob.place.is_cold()
 }
 
 fn gather(slices: &[Slice], mut skip: usize, mut out: &mut [u8]) {

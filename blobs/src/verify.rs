@@ -65,7 +65,7 @@ impl Inventory {
 }
 
 fn end_of(codec: &Codec, blob: &Blob) -> u64 {
-    blob.place.offset() + codec.stored_bytes(blob.len)
+    blob.place.offset() + codec.stored_bytes(blob)
 }
 
 /// Where a blob is in the bytes of `span`.

@@ -127,7 +127,7 @@ impl BlobWriter {
         }
         blob.encode_once(|slices| {
             self.reader.staging.lend(|blocks| {
-                blocks.resize_for_read(codec.stored_bytes(blob.len()) as usize);
+                blocks.resize_for_read(codec.plain_bytes(blob.len()) as usize);
                 let crc = codec.encode_slices(blob.id(), slices, blocks);
                 blocks.pad_to_block();
                 self.write_blocks(blob, blocks).map(|()| crc)
@@ -136,7 +136,7 @@ impl BlobWriter {
     }
 
     fn write_blocks(&self, blob: &PinnedBlob, blocks: &[u8]) -> io::Result<()> {
-        let (id, unsynced) = (blob.place().file(), &blob.pin.file().unsynced);
+        let (id, unsynced) = (blob.place().file(), &blob.file().unsynced);
         self.make(id, self.disk())?;
         let open = unsynced.descriptor.lock().as_ref().map(|it| it.file.clone());
         let file = open.map_or_else(|| self.disk().open(&data_file_path(id), Access::Write), Ok)?;
@@ -157,7 +157,7 @@ impl BlobWriter {
         // A sync makes the writes that came before it durable, so all are written first.
         blobs.iter().try_for_each(|blob| self.write(blob))?;
         let streamed = blobs.iter().filter(|blob| blob.is_streamed());
-        streamed.map(|blob| blob.pin.file()).try_for_each(|file| file.unsynced.sync())?;
+        streamed.map(|blob| blob.file()).try_for_each(|file| file.unsynced.sync())?;
         Ok(Synced(()))
     }
 
@@ -181,7 +181,7 @@ impl BlobWriter {
         blocks.pad_to_block();
         write.descriptor.write_at(blocks, write.blobs[0].place().offset())?;
         write.descriptor.sync()?;
-        let mut queued = write.blobs[0].pin.file().queued.lock();
+        let mut queued = write.blobs[0].file().queued.lock();
         write.blobs.iter().for_each(|blob| drop(queued.remove(&blob.place().offset())));
         Ok(())
     }

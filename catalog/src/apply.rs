@@ -120,9 +120,9 @@ impl Catalog {
                 self.rewrite(*inode, changes, self.live.existing(*inode)?.size)?;
             }
             // A blob that only a read view held is not in the table at replay, and is passed over.
-            Record::Move { moves } => {
-                moves.iter().for_each(|(id, to)| self.blobs.relocate(*id, *to))
-            }
+            Record::Move { .. } | Record::Recode { .. } => record
+                .moves()
+                .for_each(|(id, (to, compression))| self.blobs.relocate(id, to, compression)),
             Record::Purge { snapshot, inode } => self.purge(snapshot.as_ref(), *inode)?,
             Record::Evict { inode } => {
                 let in_cache = self.live.volume_mut(inode.volume())?.policy.cache;

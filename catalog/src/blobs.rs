@@ -23,6 +23,13 @@ impl Place {
     pub const OFFSET_END: u64 = 1 << OFFSET_BITS;
     pub const FILE_END: FileId = FileId(1 << (64 - OFFSET_BITS));
 
+    /// That of a blob which only the replica has. No data file has the number 0.
+    pub const COLD: Self = Self(0);
+
+    pub fn is_cold(self) -> bool {
+        self == Self::COLD
+    }
+
     pub fn new(file: FileId, offset: u64) -> Self {
         assert!(file < Self::FILE_END && offset < Self::OFFSET_END, "a place is out of range");
         Self(file.0 << OFFSET_BITS | offset)
@@ -43,18 +50,82 @@ impl std::fmt::Debug for Place {
     }
 }
 
-/// What a record says of a blob.
+/// Whether a copy of a blob is compressed, and to how many 512ths of its length.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Compression(u16);
+
+impl Compression {
+    /// It is as it was written.
+    pub const UNTRIED: Self = Self(0);
+    /// The same, and it would not shrink.
+    pub const FUTILE: Self = Self(511);
+
+    /// For a blob of `len` bytes that has shrunk to `bytes`. Absent unless that saves a sixteenth.
+    pub fn of(len: u32, bytes: usize) -> Option<Self> {
+        let share = (bytes as u64 * 512).div_ceil(len.into());
+        (1..=480).contains(&share).then_some(Self(share as u16))
+    }
+
+    pub fn is_compressed(self) -> bool {
+        self != Self::UNTRIED && self != Self::FUTILE
+    }
+}
+
+impl Wire for Compression {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.0.put(out);
+    }
+
+    fn take(input: &mut &[u8]) -> Result<Self, Malformed> {
+        let found = Self(u16::take(input)?);
+        ensure(found <= Self::FUTILE, "a compression is out of range").map(|()| found)
+    }
+}
+
+/// A blob's length and its compression, in one word.
+#[derive(Clone, Copy)]
+pub struct Size(u32);
+
+wire_struct!(Size { 0 });
+
+impl Size {
+    const LEN_BITS: u32 = 23;
+
+    pub fn new(len: u32, compression: Compression) -> Self {
+        Self(len | u32::from(compression.0) << Self::LEN_BITS)
+    }
+
+    pub fn split(self) -> (u32, Compression) {
+        (self.0 % (1 << Self::LEN_BITS), Compression((self.0 >> Self::LEN_BITS) as u16))
+    }
+}
+
+/// What a record says of a blob. Its length and its CRC never change, and the rest is of one copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Blob {
     pub place: Place,
     pub len: u32,
     /// Covers the blob's identity and the CRCs of its blocks.
     pub crc: u32,
+    pub compression: Compression,
 }
 
 impl Blob {
-    /// The room that a blob of `len` bytes takes with its CRCs, and with its tags if encrypted.
-    pub fn stored_bytes(len: u32, tag_bytes: u32) -> u64 {
+    /// As it is when it has just been written.
+    pub fn plain(place: Place, len: u32, crc: u32) -> Self {
+        Self { place, len, crc, compression: Compression::UNTRIED }
+    }
+
+    /// The room that it takes with its CRCs, and with its tags if encrypted.
+    pub fn stored_bytes(&self, tag_bytes: u32) -> u64 {
+        match self.compression.is_compressed() {
+            true => (u64::from(self.len) * u64::from(self.compression.0)).div_ceil(512),
+            false => Self::plain_bytes(self.len, tag_bytes),
+        }
+    }
+
+    /// The same for a blob of `len` bytes that is not compressed.
+    pub fn plain_bytes(len: u32, tag_bytes: u32) -> u64 {
         let blocks = len.div_ceil(CHECKED_BYTES);
         u64::from(len + blocks * tag_bytes + if blocks > 1 { blocks * 4 } else { 0 })
     }
@@ -68,25 +139,48 @@ impl Blob {
     }
 }
 
-wire_struct!(Blob { place, len, crc });
+impl Wire for Blob {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.place, (Size::new(self.len, self.compression), self.crc)).put(out);
+    }
+
+    #[inline]
+    fn take(input: &mut &[u8]) -> Result<Self, Malformed> {
+        let (place, (size, crc)) = Wire::take(input)?;
+        Ok(Row { place, size, crc, referenced: 0 }.blob())
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Row {
-    pub(crate) blob: Blob,
+    place: Place,
+    size: Size,
+    crc: u32,
     /// The length of all live extents in the blob. Rebuilt at load, never stored.
     pub(crate) referenced: u64,
 }
 
+impl Row {
+    fn new(Blob { place, len, crc, compression }: Blob, referenced: u64) -> Self {
+        Self { place, size: Size::new(len, compression), crc, referenced }
+    }
+
+    pub(crate) fn blob(&self) -> Blob {
+        let (len, compression) = self.size.split();
+        Blob { place: self.place, len, crc: self.crc, compression }
+    }
+}
+
 impl Wire for Row {
     fn put(&self, out: &mut Vec<u8>) {
-        self.blob.put(out);
+        self.blob().put(out);
     }
 
     #[inline]
     fn take(input: &mut &[u8]) -> Result<Self, Malformed> {
         let blob = Blob::take(input)?;
         ensure(blob.is_valid(), "a blob has a wrong length")?;
-        Ok(Self { blob, referenced: 0 })
+        Ok(Self::new(blob, 0))
     }
 }
 
@@ -99,28 +193,43 @@ pub struct Usage {
     pub live_bytes: u64,
     /// Blobs that no live file uses, and that a snapshot or a read view may.
     pub retired_bytes: u64,
+    /// Blobs that no one has tried to compress.
+    pub untried_bytes: u64,
+    /// What all would take if none were compressed.
+    pub plain_bytes: u64,
 }
 
 impl Usage {
     fn of(row: &Row, tag_bytes: u32) -> Self {
-        let stored_bytes = Blob::stored_bytes(row.blob.len, tag_bytes);
-        let len = u64::from(row.blob.len);
+        let blob = row.blob();
+        let (stored_bytes, len) = (blob.stored_bytes(tag_bytes), u64::from(blob.len));
         let live_bytes =
             if row.referenced >= len { stored_bytes } else { stored_bytes * row.referenced / len };
         let retired_bytes = if row.referenced == 0 { stored_bytes } else { 0 };
-        Self { stored_bytes, live_bytes, retired_bytes }
+        let untried_bytes = if blob.compression == Compression::UNTRIED { stored_bytes } else { 0 };
+        let plain_bytes = Blob::plain_bytes(blob.len, tag_bytes);
+        Self { stored_bytes, live_bytes, retired_bytes, untried_bytes, plain_bytes }
+    }
+
+    /// What files or snapshots use.
+    pub fn needed_bytes(&self) -> u64 {
+        self.live_bytes + self.retired_bytes
     }
 
     fn add(&mut self, other: Self) {
         self.stored_bytes += other.stored_bytes;
         self.live_bytes += other.live_bytes;
         self.retired_bytes += other.retired_bytes;
+        self.untried_bytes += other.untried_bytes;
+        self.plain_bytes += other.plain_bytes;
     }
 
     fn subtract(&mut self, other: Self) {
         self.stored_bytes -= other.stored_bytes;
         self.live_bytes -= other.live_bytes;
         self.retired_bytes -= other.retired_bytes;
+        self.untried_bytes -= other.untried_bytes;
+        self.plain_bytes -= other.plain_bytes;
     }
 }
 
@@ -149,7 +258,7 @@ pub struct Blobs {
 
 impl Blobs {
     pub fn get(&self, id: BlobId) -> Option<Blob> {
-        self.table.get(&id).map(|row| row.blob)
+        self.table.get(&id).map(Row::blob)
     }
 
     pub fn count(&self) -> u64 {
@@ -164,9 +273,29 @@ impl Blobs {
         self.total
     }
 
+    /// The blobs that only the replica has.
+    pub fn cold(&self) -> Usage {
+        self.usage(Place::COLD.file())
+    }
+
+    /// The others.
+    pub fn local(&self) -> Usage {
+        let mut local = self.total;
+        local.subtract(self.cold());
+        local
+    }
+
+    /// Those after `id`, which as a rule is the order that they were written in.
+    pub fn after(&self, id: BlobId) -> impl Iterator<Item = (BlobId, Blob)> {
+        self.table
+            .iter_from(&id)
+            .skip_while(move |(it, _)| *it == id)
+            .map(|(id, row)| (*id, row.blob()))
+    }
+
     /// The data files that hold a blob.
     pub fn files(&self) -> impl Iterator<Item = FileId> {
-        self.files.keys().copied()
+        self.files.keys().copied().filter(|file| *file != Place::COLD.file())
     }
 
     pub fn any_shrunk(&self) -> bool {
@@ -175,7 +304,7 @@ impl Blobs {
 
     /// The data files whose use has fallen since the last call.
     pub fn take_shrunk(&mut self) -> impl Iterator<Item = FileId> + use<> {
-        std::mem::take(&mut self.shrunk).into_iter()
+        std::mem::take(&mut self.shrunk).into_iter().filter(|file| *file != Place::COLD.file())
     }
 
     pub(crate) fn highest(&self) -> BlobId {
@@ -186,17 +315,17 @@ impl Blobs {
         if let Some(row) = after {
             let usage = Usage::of(&row, self.tag_bytes);
             self.total.add(usage);
-            self.files.entry(row.blob.place.file()).or_default().add(usage);
+            self.files.entry(row.place.file()).or_default().add(usage);
         }
         let Some(row) = before else { return };
-        let (file, usage) = (row.blob.place.file(), Usage::of(&row, self.tag_bytes));
+        let (file, usage) = (row.place.file(), Usage::of(&row, self.tag_bytes));
         self.total.subtract(usage);
         let of_file = self.files.entry(file).or_default();
         of_file.subtract(usage);
         if of_file.stored_bytes == 0 {
             self.files.remove(&file);
         }
-        if after.is_none_or(|new| new.referenced < row.referenced || new.blob != row.blob) {
+        if after.is_none_or(|new| new.referenced < row.referenced || new.place != row.place) {
             self.shrunk.insert(file);
         }
     }
@@ -205,7 +334,7 @@ impl Blobs {
     pub(crate) fn reference(&mut self, id: BlobId, blob: Blob, len: u64) {
         let before = self.table.get(&id).copied();
         self.revivals += u64::from(before.is_some_and(|row| row.referenced == 0));
-        let after = Row { blob, referenced: before.map_or(0, |row| row.referenced) + len };
+        let after = Row::new(blob, before.map_or(0, |row| row.referenced) + len);
         self.table.insert(id, after);
         self.account(before, Some(after));
     }
@@ -233,10 +362,10 @@ impl Blobs {
         }
     }
 
-    pub(crate) fn relocate(&mut self, id: BlobId, place: Place) {
+    pub(crate) fn relocate(&mut self, id: BlobId, place: Place, compression: Compression) {
         let Some(row) = self.table.get_mut(&id) else { return };
         let before = *row;
-        row.blob.place = place;
+        *row = Row::new(Blob { place, compression, ..row.blob() }, row.referenced);
         let after = *row;
         self.account(Some(before), Some(after));
     }

@@ -32,6 +32,7 @@ impl Catalog {
             Record::Purge { snapshot: Some(_), .. }
             | Record::Reserve { .. }
             | Record::Move { .. }
+            | Record::Recode { .. }
             | Record::Snapshot { .. }
             | Record::DeleteSnapshot { .. }
             | Record::Rollback { .. }

@@ -251,6 +251,16 @@ impl Catalog {
         current
     }
 
+    /// For a follower whose catalog has lost a file that is being read: gives it an inode with no name
+    /// and no bytes. No record does that, so such a catalog cannot be replayed.
+    pub fn keep_nameless(&mut self, id: InodeId, attributes: Attributes) {
+        if let Some(tree) = self.live.tree_mut(id).ok().filter(|tree| tree.inode(id).is_none()) {
+            let mut inode = Inode::new(Kind::File, attributes);
+            inode.mark_published();
+            tree.insert_inode(id, inode);
+        }
+    }
+
     /// Abandons a change that is half done, and leaves only the blobs that a file or a snapshot
     /// needs. For the end of replay.
     pub fn settle(&mut self) {
@@ -276,11 +286,20 @@ impl Frozen {
 
     /// Every blob, with the length of all the live extents in it.
     pub fn blobs(&self) -> impl Iterator<Item = (BlobId, Blob, u64)> {
-        self.blobs.iter().map(|(id, row)| (*id, row.blob, row.referenced))
+        self.blobs.iter().map(|(id, row)| (*id, row.blob(), row.referenced))
+    }
+
+    /// Those that are on the disk.
+    pub fn local_blobs(&self) -> impl Iterator<Item = (BlobId, Blob)> {
+        self.blobs().map(|(id, blob, _)| (id, blob)).filter(|(_, blob)| !blob.place.is_cold())
+    }
+
+    pub fn cold_blobs(&self) -> impl Iterator<Item = (BlobId, Blob)> {
+        self.blobs().map(|(id, blob, _)| (id, blob)).filter(|(_, blob)| blob.place.is_cold())
     }
 
     pub fn blob(&self, id: BlobId) -> Option<(Blob, u64)> {
-        self.blobs.get(&id).map(|row| (row.blob, row.referenced))
+        self.blobs.get(&id).map(|row| (row.blob(), row.referenced))
     }
 
     /// Whether anything but live files and `views` can hold a blob.

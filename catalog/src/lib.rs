@@ -33,7 +33,7 @@ pub mod wire;
 mod tests;
 
 pub use apply::Refusal;
-pub use blobs::{Blob, Blobs, CHECKED_BYTES, MAX_BLOB_BYTES, Place, Usage};
+pub use blobs::{Blob, Blobs, CHECKED_BYTES, Compression, MAX_BLOB_BYTES, Place, Size, Usage};
 pub use catalog::{Catalog, Counters, Frozen, Reservation, Snapshot};
 pub use counting::{RollbackCount, Walk};
 pub use extents::{Change, Content, Extent};

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::{
-    Attributes, Blob, BlobId, Change, Content, Counters, InodeId, Kind, Name, Place, Policy,
-    Reservation, Time, VolumeId, wire_enum, wire_struct,
+    Attributes, Blob, BlobId, Change, Compression, Content, Counters, InodeId, Kind, Name, Place,
+    Policy, Reservation, Time, VolumeId, wire_enum, wire_struct,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -172,6 +172,10 @@ pub enum Record {
     Advance {
         to: Counters,
     },
+    /// As `Move`, for copies of which some are compressed, or have been tried.
+    Recode {
+        moves: Vec<(BlobId, (Place, Compression))>,
+    },
 }
 
 wire_enum!(Record {
@@ -204,9 +208,49 @@ wire_enum!(Record {
     27 => CommitStaged { inode, mtime, ctime },
     28 => Abandon { rows },
     29 => Advance { to },
+    30 => Recode { moves },
 });
 
 impl Record {
+    /// Gives each blob the place and the compression that it has here.
+    pub fn moving(blobs: &[(BlobId, Blob)]) -> Self {
+        match blobs.iter().all(|(_, blob)| blob.compression == Compression::UNTRIED) {
+            true => {
+                Self::Move { moves: blobs.iter().map(|(id, blob)| (*id, blob.place)).collect() }
+            }
+            false => Self::Recode {
+                moves: blobs.iter().map(|(id, it)| (*id, (it.place, it.compression))).collect(),
+            },
+        }
+    }
+
+    /// What a `Move` or a `Recode` does.
+    pub fn moves(&self) -> impl Iterator<Item = (BlobId, (Place, Compression))> {
+        let (plain, coded) = match self {
+            Self::Move { moves } => (&moves[..], &[][..]),
+            Self::Recode { moves } => (&[][..], &moves[..]),
+            _ => Default::default(),
+        };
+        plain
+            .iter()
+            .map(|(id, place)| (*id, (*place, Compression::UNTRIED)))
+            .chain(coded.iter().copied())
+    }
+
+    /// Gives `change` each blob that it names, to say where its copy is.
+    pub fn place_blobs(&mut self, mut change: impl FnMut(BlobId, &mut Blob)) {
+        if let Self::Commit { changes, .. }
+        | Self::Repack { changes, .. }
+        | Self::Stage { changes, .. } = self
+        {
+            for Change { content, .. } in changes {
+                if let Content::Data { id, blob, .. } = content {
+                    change(*id, blob);
+                }
+            }
+        }
+    }
+
     /// The blobs whose bytes it puts into a file.
     pub fn blobs(&self) -> impl Iterator<Item = (BlobId, Blob)> {
         let changes = match self {

@@ -131,7 +131,12 @@ pub enum StoreError {
     #[error("{store}: cannot {doing}: {}", cause(source))]
     Io { store: String, doing: String, source: io::Error },
     #[error("replica {url}: {why}")]
-    Replica { url: String, why: String },
+    Replica { url: String, why: String, is_damaged: bool },
+    #[error("{0}. The old store is shut out all the same; run this again to own the replica")]
+    HalfTakenOver(Box<Self>),
+    /// A job with the replica has failed on the store's side.
+    #[error("{why}")]
+    Local { why: String },
     #[error("cannot {doing}: {why}")]
     Refused { doing: String, why: String },
     #[error("{store}: stopped on request")]

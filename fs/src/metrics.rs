@@ -71,6 +71,10 @@ metrics!(
         collector_freed_bytes "Bytes of data files that the collector deleted",
         evictions "Files evicted from caches",
         checksum_failures "Blobs found damaged",
+        cold_read_bytes "Bytes of reads that the disk did not have",
+        fetched_bytes "Bytes of blobs that were fetched from the replica",
+        offloaded_bytes "Bytes that have left the disk for the replica",
+        upload_waits "Writes that waited for data to leave the disk",
         mended_blobs "Damaged blobs that were fetched from the replica and written again",
     }
     histograms {

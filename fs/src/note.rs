@@ -28,13 +28,15 @@ pub enum NoteKind {
     Rollback,
     Bucket,
     BucketDelete,
+    /// A follower has gone on to a state that no records lead to, so anything may have changed.
+    Reload,
 }
 
 wire_enum!(NoteKind {
     1 => Write {}, 2 => Mkdir {}, 3 => Symlink {}, 4 => Mknod {}, 5 => Link {}, 6 => Unlink {},
     7 => Rmdir {}, 8 => Rename {}, 9 => Exchange {}, 10 => Attributes {}, 11 => Clone {},
     12 => Evict {}, 13 => Drop {}, 14 => Snapshot {}, 15 => SnapshotDelete {}, 16 => Rollback {},
-    17 => Bucket {}, 18 => BucketDelete {},
+    17 => Bucket {}, 18 => BucketDelete {}, 19 => Reload {},
 });
 
 impl NoteKind {
@@ -59,6 +61,7 @@ impl NoteKind {
             Self::Rollback => "rollback",
             Self::Bucket => "bucket",
             Self::BucketDelete => "bucket-delete",
+            Self::Reload => "reload",
         }
     }
 }
@@ -84,7 +87,7 @@ pub(crate) struct Entry {
 wire_struct!(Entry { record, note });
 
 impl Note {
-    fn new(kind: NoteKind, path: impl Into<Arc<[u8]>>) -> Self {
+    pub(crate) fn new(kind: NoteKind, path: impl Into<Arc<[u8]>>) -> Self {
         Self { kind, path: path.into(), old_path: None, size: None }
     }
 

@@ -84,6 +84,13 @@ pub struct Options {
     pub replica: Option<Option<Address>>,
     /// Changes how long the replica keeps past states.
     pub keep_seconds: Option<u64>,
+    /// Has data leave the disk from now on, once it passes this size. `Some(None)` ends that. An engine's
+    /// options have what is in force, as they have for `compress`.
+    pub local_bytes: Option<Option<u64>>,
+    /// Has the store compress from now on, or no more.
+    pub compress: Option<bool>,
+    /// Makes the folder a follower's, which shows this replica. `Some(None)` empties it.
+    pub follow: Option<Option<Address>>,
     pub key: Option<[u8; 32]>,
     pub direct_io: bool,
     /// Whole files outside buckets, while the store is open. An engine's options also have this set
@@ -104,6 +111,9 @@ pub struct Options {
 impl Options {
     pub const MIN_MEMORY_BYTES: u64 = MIB;
     pub const MIN_CACHE_BYTES: u64 = MIB;
+    pub const MIN_LOCAL_BYTES: u64 = 16 * MIB;
+    /// That of a follower which is given none.
+    pub const DEFAULT_LOCAL_BYTES: u64 = 1024 * MIB;
     pub const DEFAULT_KEEP_SECONDS: u64 = 7 * 24 * 3600;
 
     /// Refuses what only a cache can have, or only a store that is none.
@@ -127,6 +137,36 @@ impl Options {
         Ok(())
     }
 
+    pub(crate) fn local_limit(&self) -> Option<u64> {
+        self.local_bytes.flatten()
+    }
+
+    pub(crate) fn compresses(&self) -> bool {
+        self.compress == Some(true)
+    }
+
+    pub fn is_follower(&self) -> bool {
+        matches!(self.follow, Some(Some(_)))
+    }
+
+    /// Refuses what would change a follower's files, or say how they are kept.
+    pub(crate) fn require_fit_for_follower(&self) -> Result<(), StoreError> {
+        let given = [
+            ("--replica", self.replica.is_some()),
+            ("--keep", self.keep_seconds.is_some()),
+            ("--compress", self.compress.is_some()),
+            ("--cache", self.cache_bytes.is_some()),
+            ("--entry-depth", self.entry_depth.is_some()),
+            ("--on-damage", self.on_damage.is_some()),
+            ("--feed-size", self.feed_bytes.is_some()),
+            ("--durability replica", self.durability == Durability::Replica),
+        ];
+        let flag = given.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag));
+        flag.map_or(Ok(()), |flag| {
+            Err(StoreError::refused(format!("use {flag}"), "a follower has its owner's settings"))
+        })
+    }
+
     /// For a store that has no replica.
     pub(crate) fn require_no_need_of_replica(&self) -> Result<(), StoreError> {
         let doing = match self {
@@ -134,6 +174,7 @@ impl Options {
             Self { keep_seconds: Some(seconds), .. } if *seconds != Self::DEFAULT_KEEP_SECONDS => {
                 "set --keep"
             }
+            Self { local_bytes: Some(Some(_)), .. } => "set --local-size",
             _ => return Ok(()),
         };
         Err(StoreError::refused(doing, "the store has no replica; give --replica URL"))
@@ -161,6 +202,9 @@ impl Default for Options {
             feed_bytes: None,
             replica: None,
             keep_seconds: None,
+            local_bytes: None,
+            compress: None,
+            follow: None,
             key: None,
             direct_io: true,
             whole_files: false,
@@ -202,6 +246,17 @@ impl Geometry {
             blob_bytes: MIB,
             file_bytes: 64 * MIB,
             record_items: 4096,
+        }
+    }
+
+    /// The same, with data files so small that a `local_bytes` holds many.
+    pub(crate) fn within(self, local_bytes: u64) -> Self {
+        Self {
+            pack_bytes: self
+                .pack_bytes
+                .min(Self::suiting(local_bytes.saturating_mul(4)).pack_bytes),
+            file_bytes: self.file_bytes.min(local_bytes / 16),
+            ..self
         }
     }
 

@@ -19,6 +19,12 @@ pub(crate) const WHOLE_FILES_ALWAYS: Setting<()> =
 /// `--on-damage`, unless it is the default.
 pub(crate) const ON_DAMAGE: Setting<OnDamage> = Setting::new("on-damage", Feature::OnDamage);
 
+/// `--local-size`.
+pub(crate) const LOCAL_BYTES: Setting<u64> = Setting::new("local-size", Feature::ColdData);
+
+/// `--compress`, as the number of the first data file that is compressed unasked.
+pub(crate) const COMPRESS_FROM: Setting<u64> = Setting::new("compress", Feature::Compression);
+
 pub(crate) struct Setting<T> {
     name: &'static str,
     /// Keeps out a keelfs that would ignore the setting.

@@ -60,13 +60,25 @@ pub struct Status {
     pub replica: Option<ReplicaStatus>,
     /// Since the store was opened.
     pub mended_blobs: u64,
+    pub local_limit_bytes: Option<u64>,
+    /// The size of the data files.
+    pub local_bytes: u64,
+    /// Stored bytes that only the replica has.
+    pub cold_bytes: u64,
+    /// The share of the bytes read since the store was opened that the disk had.
+    pub hit_rate: Option<f64>,
+    pub compresses: bool,
+    /// What the stored bytes would be more if none were compressed.
+    pub saved_bytes: u64,
 }
 
 #[derive(Clone, Debug)]
 pub struct ReplicaStatus {
     pub address: Address,
     pub keep_seconds: u64,
-    /// Present while the store is open for writing.
+    /// Whether the store only shows the replica. `shipping` is then about what has come from it.
+    pub is_followed: bool,
+    /// Present while the store is open for writing, or follows.
     pub shipping: Option<Shipping>,
 }
 
@@ -75,6 +87,8 @@ pub struct Shipping {
     /// The newest state that the replica is known to have whole, or 0.
     pub lsn: Lsn,
     pub is_behind: bool,
+    /// Whether another store has taken the replica over.
+    pub is_shut_out: bool,
     /// The age of this mount's oldest change that the replica lacks.
     pub lag: Duration,
     pub lag_bytes: u64,
@@ -92,16 +106,20 @@ impl Status {
 
     /// What a catalog says, given the size of the data files.
     pub(crate) fn of(catalog: &Catalog, data_bytes: u64) -> Self {
-        let (live, usage) = (catalog.live(), catalog.blobs().total());
-        let live_bytes = usage.live_bytes + usage.retired_bytes;
+        let (live, blobs) = (catalog.live(), catalog.blobs());
         Self {
             cache_bytes: live.volume(VolumeId::MAIN).and_then(|main| main.policy.limit_bytes),
             entry_depth: live.volume(VolumeId::MAIN).and_then(|main| main.policy.entry_depth),
             on_damage: crate::settings::ON_DAMAGE.get(catalog).unwrap_or_default(),
             catalog_bytes: catalog.bound_bytes(),
             objects: live.objects(),
-            live_bytes,
-            dead_bytes: data_bytes.saturating_sub(live_bytes),
+            live_bytes: blobs.total().needed_bytes(),
+            dead_bytes: data_bytes.saturating_sub(blobs.local().needed_bytes()),
+            local_limit_bytes: crate::settings::LOCAL_BYTES.get(catalog),
+            local_bytes: data_bytes,
+            cold_bytes: blobs.cold().stored_bytes,
+            compresses: crate::settings::COMPRESS_FROM.get(catalog).is_some(),
+            saved_bytes: blobs.total().plain_bytes.saturating_sub(blobs.total().stored_bytes),
             snapshots: catalog.snapshots().len() as u64,
             buckets: live.buckets().count() as u64,
             feed_bytes: catalog.feed_bytes(),
@@ -110,6 +128,7 @@ impl Status {
                 Some(ReplicaStatus {
                     address: tie.address?,
                     keep_seconds: tie.keep_seconds,
+                    is_followed: false,
                     shipping: None,
                 })
             }),

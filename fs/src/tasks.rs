@@ -29,14 +29,20 @@ pub enum Task {
     Ship,
     /// Writes the replica's checkpoints, and deletes there what is past its time.
     Tend,
-    /// Serves a read that has met damage, from the replica.
-    Mend,
+    /// Serves a read that needs the replica, for cold data or for damage.
+    RemoteRead,
+    /// Fetches blobs that are likely to be read next, and writes those that have come.
+    Fetch,
+    /// Has data that the replica has leave the disk.
+    Offload,
+    /// Brings a follower up to date.
+    Follow,
     /// Runs the replies that a worker has left, since it may run none itself.
     Deliver,
 }
 
 impl Task {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 16] = [
         Self::Commit,
         Self::Stream,
         Self::Prepare,
@@ -48,7 +54,10 @@ impl Task {
         Self::LongChange,
         Self::Ship,
         Self::Tend,
-        Self::Mend,
+        Self::RemoteRead,
+        Self::Fetch,
+        Self::Offload,
+        Self::Follow,
         Self::Deliver,
     ];
 
@@ -56,7 +65,8 @@ impl Task {
         match self {
             // One writes a batch's packs while the other writes the last batch's log.
             Self::Commit => 2,
-            Self::Stream => 8,
+            Self::Stream | Self::Fetch => 8,
+            Self::RemoteRead => 16,
             _ => 1,
         }
     }

@@ -29,7 +29,8 @@ fn note() -> impl Strategy<Value = Note> {
 fn manifest() -> impl Strategy<Value = Manifest> {
     let data =
         any::<(u64, u32, u16, u32, u32, u32)>().prop_map(|(id, file, at, len, crc, skip)| {
-            let blob = Blob { place: Place::new(FileId(file.into()), at.into()), len, crc };
+            let blob =
+                Blob::plain(Place::new(FileId(file.into()), at.into()), len % (1 << 23), crc);
             Content::Data { id: BlobId(id), blob, skip }
         });
     let content = prop_oneof![Just(Content::Hole), Just(Content::Zeros), data];

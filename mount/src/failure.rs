@@ -43,7 +43,8 @@ impl fmt::Display for Failure {
 
 impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
-        Self::new(error)
+        let is_damage = matches!(error, StoreError::Replica { is_damaged: true, .. });
+        Self::new(error).with_exit(if is_damage { Exit::Damaged } else { Exit::Failed })
     }
 }
 

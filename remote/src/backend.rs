@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::StatusCode;
+use nix::sys::statvfs::statvfs;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path as Key;
 use object_store::prefix::PrefixStore;
@@ -29,6 +30,10 @@ use crate::{Address, Created, Error, Listed, ObjectId, Objects, Requests, Result
 
 /// A folder gives no sign of progress, and no call to one is more than some megabytes.
 const DISK_PATIENCE: Duration = Duration::from_secs(120);
+
+/// New data leaves one part in this many of a folder's disk free, up to the size below.
+const SPARE_SHARE: u64 = 16;
+const MOST_SPARE_BYTES: u64 = 1 << 30;
 
 type Store = Arc<dyn ObjectStore>;
 type Answer<T> = object_store::Result<T>;
@@ -61,6 +66,14 @@ fn cause_of<T: std::error::Error + 'static>(error: &object_store::Error) -> Opti
 
 fn status_of(error: &object_store::Error) -> Option<StatusCode> {
     cause_of::<Failure>(error)?.status
+}
+
+fn is_full(error: &object_store::Error) -> bool {
+    let is_disk_full = |it: &io::Error| {
+        matches!(it.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    };
+    cause_of(error).is_some_and(is_disk_full)
+        || cause_of(error).is_some_and(Failure::is_for_lack_of_room)
 }
 
 impl Backend {
@@ -114,13 +127,15 @@ impl Backend {
     /// Runs a call until it ends or the deadline has come. S3's requests count themselves.
     fn call<T, F: Future<Output = Answer<T>>>(
         &self,
-        kind: fn(&mut Requests) -> &mut u64,
+        kind: fn(&mut Requests) -> Option<&mut u64>,
         call: impl FnOnce(Store) -> F,
     ) -> Result<T> {
         let known = self.store.lock().clone();
         let store = known
             .map_or_else(|| self.open().inspect(|it| *self.store.lock() = Some(it.clone())), Ok)?;
-        *kind(&mut self.requests.lock()) += u64::from(self.http.is_none());
+        kind(&mut self.requests.lock())
+            .into_iter()
+            .for_each(|count| *count += u64::from(self.http.is_none()));
         let mut deadline = self.deadline.subscribe();
         let too_late = async {
             loop {
@@ -145,7 +160,10 @@ impl Backend {
                 () = tokio::time::sleep(DISK_PATIENCE), if self.http.is_none() => {
                     Err(Error::Unreachable("its disk does not answer".into()))
                 }
-                answer = call(store) => answer.map_err(|error| failed(&error)),
+                answer = call(store) => answer.map_err(|error| match is_full(&error) {
+                    true => Error::Full(root_cause(&error)),
+                    false => failed(&error),
+                }),
             }
         });
         answer.inspect_err(|_| *self.store.lock() = None)
@@ -186,8 +204,27 @@ impl Objects for Backend {
         make().map_err(|error| failed(&error))
     }
 
+    fn require_room(&self, bytes: u64) -> Result<()> {
+        let Some(root) = self.address.folder().map(Path::to_owned) else { return Ok(()) };
+        let measure = async |_| Ok(tokio::task::spawn_blocking(move || statvfs(&root).ok()).await?);
+        let is_short = self.call(|_| None, measure)?.is_some_and(|disk| {
+            let [free, total] =
+                [disk.blocks_available(), disk.blocks()].map(|it| it * disk.fragment_size());
+            total > 0 && free < bytes + (total / SPARE_SHARE).min(MOST_SPARE_BYTES)
+        });
+        match is_short {
+            true => Err(Error::Full(
+                "its disk is full; make room there, or give a shorter --keep".into(),
+            )),
+            false => Ok(()),
+        }
+    }
+
     fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
-        self.call(|it| &mut it.put, |store| self.write(store, name, bytes, PutMode::Overwrite))
+        self.call(
+            |it| Some(&mut it.put),
+            |store| self.write(store, name, bytes, PutMode::Overwrite),
+        )
     }
 
     fn create(&self, name: &str, bytes: Bytes) -> Result<Created> {
@@ -196,7 +233,7 @@ impl Objects for Backend {
             error.raw_os_error() == Some(1) || error.kind() == io::ErrorKind::Unsupported
         };
         self.call(
-            |it| &mut it.put,
+            |it| Some(&mut it.put),
             async |store| match self.write(store, name, bytes, PutMode::Create).await {
                 Err(object_store::Error::AlreadyExists { .. }) => Ok(Created::Taken),
                 Err(error)
@@ -218,7 +255,7 @@ impl Objects for Backend {
         };
         let options = GetOptions { range: range.map(Into::into), ..GetOptions::default() };
         self.call(
-            |it| &mut it.get,
+            |it| Some(&mut it.get),
             async |store| match store.get_opts(&name.into(), options).await {
                 Err(object_store::Error::NotFound { .. }) => {
                     self.require_disk(name).await.map(|()| None)
@@ -233,7 +270,7 @@ impl Objects for Backend {
         // S3 lists in order, and a folder does not.
         let wanted = if self.http.is_some() || folder.is_empty() { limit } else { usize::MAX };
         let mut listed: Vec<_> = self.call(
-            |it| &mut it.list,
+            |it| Some(&mut it.list),
             |store| {
                 let found = store.list(Some(&folder.into())).take(wanted);
                 found.map_ok(|it| Listed { name: it.location.into(), bytes: it.size }).try_collect()
@@ -247,7 +284,7 @@ impl Objects for Backend {
     fn delete(&self, names: &[String]) -> Result<()> {
         let keys = Vec::from_iter(names.iter().map(|name| Ok(Key::from(&**name))));
         self.call(
-            |it| &mut it.delete,
+            |it| Some(&mut it.delete),
             |store| {
                 let results =
                     store.delete_stream(stream::iter(keys).boxed()).map(|result| match result {

@@ -44,10 +44,23 @@ impl Owner {
 
     /// Begins a checkpoint of `catalog`, which has no caches. It is the newest state, or else a later
     /// one that no records will lead to. Absent if the replica lacks any of its blobs.
-    pub fn cut(&self, catalog: Frozen, stand: Stand) -> Result<Option<Cut>> {
+    ///
+    /// The replica also keeps the `cold` blobs, of which the disk has no copy. What that returns beside
+    /// them is dropped once the index has forgotten the rest, and no request is sent until then.
+    pub fn cut<T>(
+        &self,
+        catalog: Frozen,
+        stand: Stand,
+        cold: impl FnOnce() -> (Vec<(BlobId, Blob)>, T),
+    ) -> Result<Option<Cut>> {
         self.with_turn(|_| {
+            let (mut cold, _guard) = cold();
             let ledger = &mut *self.ledger.lock();
-            let Some(index) = ledger.index.only(catalog.blobs().map(|(id, blob, _)| (id, blob)))
+            cold.retain(|(id, blob)| {
+                catalog.blob(*id).is_none() && ledger.index.find(*id, blob).is_some()
+            });
+            let Some(index) =
+                ledger.index.only(catalog.blobs().map(|(id, blob, _)| (id, blob)).chain(cold))
             else {
                 ledger.wounds += 1;
                 return Ok(None);
@@ -72,11 +85,18 @@ impl Owner {
     /// places that they had at the cut, and must leave out any that is not sound.
     pub fn compact(&self, cut: &Cut, source: &Source<'_>) -> Result<()> {
         let victims = victims(cut.index.lock().placed(), self.replica.sizes.object_bytes);
-        let ids = victims.iter().flat_map(|it| &it.entries).map(|entry| entry.id);
-        let mut blobs: Vec<(BlobId, Blob)> =
-            ids.filter_map(|id| Some((id, cut.catalog.blob(id)?.0))).collect();
-        blobs.sort_unstable_by_key(|(_, blob)| blob.place);
-        self.put_batches(&self.batches(&blobs), source, |placed| cut.index.lock().add(placed))
+        let entries = victims.iter().flat_map(|it| &it.entries);
+        let mut blobs = Vec::from_iter(
+            entries.map(|it| (it.id, cut.catalog.blob(it.id).map_or(it.blob(), |it| it.0))),
+        );
+        // By id, so that what was written together stays together.
+        blobs.sort_unstable_by_key(|(id, _)| *id);
+        match self.put_batches(&self.batches(&blobs), source, |placed| cut.index.lock().add(placed))
+        {
+            // The checkpoint is what lets room be made.
+            Err(Error::Full(_)) => Ok(()),
+            other => other,
+        }
     }
 
     /// Whether the replica has the checkpoint, as it may though [`Owner::finish`] has failed.
@@ -143,7 +163,7 @@ impl Owner {
 /// The objects to rewrite: shipments, those of which a third is dead, and small ones that are no larger
 /// than all the smaller together. By that last rule a blob is merged only a few times in its life.
 fn victims(mut objects: Vec<Placed>, object_bytes: u64) -> Vec<Placed> {
-    let live = |it: &Placed| it.entries.iter().map(|entry| weight(entry.len)).sum::<u64>();
+    let live = |it: &Placed| it.entries.iter().map(|entry| weight(&entry.blob())).sum::<u64>();
     let is_sparse =
         |it: &mut Placed| it.object.kind == Kind::Shipment || 3 * live(it) < 2 * it.weight;
     let mut victims = Vec::from_iter(objects.extract_if(.., is_sparse));
@@ -242,7 +262,14 @@ fn small_objects_are_merged_a_few_times_and_stay_few() {
         };
         objects.push(new(
             Kind::Shipment,
-            vec![Entry { offset: 0, id: BlobId(number), len: 1000, crc: 0, is_damaged: false }],
+            vec![Entry {
+                offset: 0,
+                id: BlobId(number),
+                len: 1000,
+                crc: 0,
+                compression: Default::default(),
+                is_damaged: false,
+            }],
         ));
         let gone = victims(objects.clone(), 1 << 30);
         objects.retain(|it| gone.iter().all(|victim| victim.object != it.object));

@@ -90,16 +90,19 @@ impl Replica {
     }
 
     /// What is known to hold when this was called. No clock decides.
-    pub(crate) fn require_owner(&self, epoch: Epoch) -> Result<()> {
+    pub fn require_owner(&self, epoch: Epoch) -> Result<()> {
+        if self.has_claim(epoch)? { Ok(()) } else { Err(Error::emptied()) }
+    }
+
+    /// The same, and false if the replica has lost the claim.
+    pub(crate) fn has_claim(&self, epoch: Epoch) -> Result<bool> {
         match self.newest_number()? {
-            number if number < epoch.number() => Err(Error::Unreachable(
-                "what was written there is gone; is its disk mounted?".into(),
-            )),
+            number if number < epoch.number() => Ok(false),
             number
                 if number == epoch.number()
                     && self.claimant(number)?.is_none_or(|it| it == epoch) =>
             {
-                Ok(())
+                Ok(true)
             }
             _ => Err(Error::taken_over()),
         }

@@ -9,8 +9,12 @@ pub enum Error {
     /// A request failed. That says nothing of what the replica holds.
     #[error("{0}")]
     Unreachable(String),
-    #[error("{name} {why}")]
-    Damaged { name: String, why: String },
+    /// A write was refused, and will be until room is made.
+    #[error("{0}")]
+    Full(String),
+    /// `last_whole` is the LSN of the state before the damage, if that can be restored.
+    #[error("{name} {why}{}", last_whole.map(|lsn| format!("; --at {lsn} gives the state before it")).unwrap_or_default())]
+    Damaged { name: String, why: String, last_whole: Option<u64> },
     /// Another store owns the replica, or its history is no longer this store's.
     #[error("{0}")]
     ShutOut(String),
@@ -24,11 +28,29 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn damaged(name: impl ToString, why: impl ToString) -> Self {
-        Self::Damaged { name: name.to_string(), why: why.to_string() }
+        Self::Damaged { name: name.to_string(), why: why.to_string(), last_whole: None }
+    }
+
+    pub(crate) fn emptied() -> Self {
+        Self::Unreachable(
+            "what was written there is gone: it was emptied, or its disk is not mounted".into(),
+        )
     }
 
     pub(crate) fn taken_over() -> Self {
         Self::ShutOut("another store has taken it over".into())
+    }
+}
+
+impl From<&str> for Error {
+    fn from(why: &str) -> Self {
+        Self::Refused(why.into())
+    }
+}
+
+impl From<String> for Error {
+    fn from(why: String) -> Self {
+        Self::Refused(why)
     }
 }
 

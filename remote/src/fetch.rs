@@ -35,7 +35,7 @@ impl Replica {
     /// where the object is, or is missing.
     pub fn fetch(&self, Haul { object, entries }: &Haul) -> Result<Vec<Bytes>> {
         let start_of = |entry: &Entry| u64::from(entry.offset);
-        let end_of = |entry: &Entry| start_of(entry) + self.codec.stored_bytes(entry.len);
+        let end_of = |entry: &Entry| start_of(entry) + self.codec.stored_bytes(&entry.blob());
         let mut blobs = Vec::with_capacity(entries.len());
         for run in entries.chunk_by(|a, b| start_of(b) <= end_of(a) + GAP_BYTES) {
             let span = start_of(&run[0])..run.iter().map(end_of).max().expect("a run is not empty");

@@ -29,6 +29,8 @@ const SLOW_BYTES_A_SECOND: u64 = 32 << 10;
 /// No object of a replica comes near this.
 const MAX_BODY_BYTES: usize = 256 << 20;
 
+const NO_ROOM: &str = "has no room";
+
 /// Why a request failed, in words that are fit to print.
 #[derive(Debug, thiserror::Error)]
 #[error("{words}")]
@@ -38,6 +40,10 @@ pub(crate) struct Failure {
 }
 
 impl Failure {
+    pub(crate) fn is_for_lack_of_room(&self) -> bool {
+        self.words.contains(NO_ROOM)
+    }
+
     /// object_store sends a request again only if it is told that the first was not sent. Every request
     /// to a replica can be repeated.
     fn error(status: Option<StatusCode>, words: String, is_worth_repeating: bool) -> HttpError {
@@ -81,8 +87,13 @@ impl Http {
         request: HttpRequest,
         server: &str,
     ) -> Result<reqwest::Response, HttpError> {
-        let ((parts, body), (progress, mut sent_bytes)) = (request.into_parts(), watch::channel(0));
+        let ((mut parts, body), (progress, mut sent_bytes)) =
+            (request.into_parts(), watch::channel(0));
         let (is_empty, progress) = (body.content_length() == 0, Arc::new(progress));
+        if !is_empty {
+            // A stream would go in chunks, which S3 refuses.
+            parts.headers.insert(http::header::CONTENT_LENGTH, body.content_length().into());
+        }
         let counter = progress.clone();
         let pieces = body.into_data_stream().map_ok(|bytes: Bytes| {
             let starts = (0..bytes.len()).step_by(PIECE_BYTES);
@@ -149,7 +160,11 @@ fn silent(server: &str) -> HttpError {
 fn broken(server: &str, error: reqwest::Error) -> HttpError {
     let (was_connected, error) = (!error.is_connect(), error.without_url());
     let what = if was_connected { "lost the connection to" } else { "cannot connect to" };
-    Failure::error(None, format!("{what} {server}: {}", root_cause(&error)), was_connected)
+    let why = match root_cause(&error) {
+        why if why.contains("InvalidContentType") => "it speaks no TLS; is it http://?".into(),
+        why => why,
+    };
+    Failure::error(None, format!("{what} {server}: {why}"), was_connected)
 }
 
 /// The last of an error's causes, which is the one that people can act on.
@@ -183,7 +198,7 @@ fn refusal(server: &str, status: StatusCode, code: Option<&str>) -> HttpError {
             "says that the bucket is in another region; set AWS_REGION"
         }
         Some("RequestTimeTooSkewed") => "says that this machine's clock is wrong",
-        Some(code) if code.contains("Quota") || code.contains("Full") => "has no room",
+        Some(code) if code.contains("Quota") || code.contains("Full") => NO_ROOM,
         Some(_) => "refuses a request",
         None if status.is_server_error() => "fails",
         None => "does not answer as S3 does",
@@ -254,9 +269,7 @@ mod tests {
         });
         let mut http = Http { stall: 20 * PAUSE, ..Http::new(true, Arc::default()).unwrap() };
         http.client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
-        let request = http::Request::put(url)
-            .header("content-length", body_bytes)
-            .body(vec![0; body_bytes].into());
+        let request = http::Request::put(url).body(vec![0; body_bytes].into());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         runtime.block_on(async {
             let response = http.call(request.unwrap()).await.map_err(|error| root_cause(&error))?;

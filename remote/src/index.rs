@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use keelfs_catalog::wire::{Malformed, Wire, ensure};
-use keelfs_catalog::{Blob, BlobId, MAX_BLOB_BYTES, Place, wire_struct};
+use keelfs_catalog::{Blob, BlobId, Compression, MAX_BLOB_BYTES, Place, Size, wire_struct};
 
 use crate::ObjectId;
 
 /// A smaller blob counts as this much of an object, which bounds the number that one holds.
-const LEAST_WEIGHT: u32 = 512;
+const LEAST_WEIGHT: u64 = 512;
 
-pub(crate) fn weight(len: u32) -> u64 {
-    len.max(LEAST_WEIGHT).into()
+pub(crate) fn weight(blob: &Blob) -> u64 {
+    blob.stored_bytes(0).max(LEAST_WEIGHT)
 }
 
 /// A blob in an object, as it is stored on the disk.
@@ -21,6 +21,7 @@ pub(crate) struct Entry {
     pub(crate) id: BlobId,
     pub(crate) len: u32,
     pub(crate) crc: u32,
+    pub(crate) compression: Compression,
     /// The store had no sound copy when it was shipped.
     pub(crate) is_damaged: bool,
 }
@@ -30,22 +31,23 @@ const DAMAGED_BIT: u32 = 1 << 31;
 impl Wire for Entry {
     fn put(&self, out: &mut Vec<u8>) {
         let offset = self.offset | if self.is_damaged { DAMAGED_BIT } else { 0 };
-        ((self.id, offset), (self.len, self.crc)).put(out);
+        ((self.id, offset), (Size::new(self.len, self.compression), self.crc)).put(out);
     }
 
     fn take(input: &mut &[u8]) -> Result<Self, Malformed> {
-        let ((id, offset), (len, crc)): ((_, u32), _) = Wire::take(input)?;
+        let ((id, offset), (size, crc)): ((_, u32), (Size, _)) = Wire::take(input)?;
+        let (len, compression) = size.split();
         let (offset, is_damaged) = (offset & !DAMAGED_BIT, offset & DAMAGED_BIT != 0);
         let fits = u64::from(offset) < Place::OFFSET_END && (1..=MAX_BLOB_BYTES).contains(&len);
         ensure(fits, "a blob is out of bounds")?;
-        Ok(Self { offset, id, len, crc, is_damaged })
+        Ok(Self { offset, id, len, crc, compression, is_damaged })
     }
 }
 
 impl Entry {
-    /// For its checksums. The place means nothing.
+    /// As the replica has it.
     pub(crate) fn blob(&self) -> Blob {
-        Blob { place: Place::default(), len: self.len, crc: self.crc }
+        Blob { place: Place::COLD, len: self.len, crc: self.crc, compression: self.compression }
     }
 }
 
@@ -64,6 +66,17 @@ wire_struct!(Placed { object, weight, entries });
 pub struct Spot {
     pub(crate) object: ObjectId,
     pub(crate) entry: Entry,
+}
+
+impl Spot {
+    pub fn id(&self) -> BlobId {
+        self.entry.id
+    }
+
+    /// As the replica has it.
+    pub fn blob(&self) -> Blob {
+        self.entry.blob()
+    }
 }
 
 #[derive(Clone, Default)]
@@ -86,6 +99,19 @@ impl Index {
         self.weights.insert(*object, *weight);
         self.suspects.extend(entries.iter().filter(|it| it.is_damaged).map(|it| it.id));
         self.spots.extend(entries.iter().map(|&entry| (entry.id, Spot { object: *object, entry })));
+    }
+
+    /// Takes the word of `newer` for the blobs that it has.
+    pub fn update(&mut self, newer: Self) {
+        self.spots.extend(newer.spots);
+        self.weights.extend(newer.weights);
+    }
+
+    /// Forgets all blobs but those that `is_wanted`.
+    pub fn retain(&mut self, is_wanted: impl Fn(BlobId) -> bool) {
+        self.spots.retain(|id, _| is_wanted(*id));
+        let used = BTreeSet::from_iter(self.spots.values().map(|spot| spot.object));
+        self.weights.retain(|object, _| used.contains(object));
     }
 
     /// Adds the blobs of `other` that this one lacks.

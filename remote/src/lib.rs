@@ -7,7 +7,7 @@
 //! |---|---|
 //! | reaching it | `objects` (the trait), `address` and `credentials`, `backend` over `http`, `sim` |
 //! | byte layouts | `names`, `envelope`, `shipment`, `index`, `label` |
-//! | reading it | `replica` (objects by kind), `history` (the line), `state` (a catalog), `fetch` (blobs), `search`, `verify` |
+//! | reading it | `replica` (objects by kind), `history` (the line), `state` (a catalog), `fetch` (blobs), `search`, `follower`, `verify` |
 //! | owning it | `epoch` (claims and fences), `owner` (shipping), `checkpoint`, `collector` |
 //!
 //! Every call blocks. It is a part of keelfs, and has no stable interface of its own.
@@ -21,6 +21,7 @@ mod envelope;
 mod epoch;
 mod error;
 mod fetch;
+mod follower;
 mod history;
 mod http;
 mod index;
@@ -41,6 +42,7 @@ pub use checkpoint::Cut;
 pub use epoch::{Standing, has_conditions};
 pub use error::{Error, Result};
 pub use fetch::Haul;
+pub use follower::{Follower, News};
 pub use history::Window;
 pub use index::{Index, Spot};
 pub use label::Label;

@@ -37,6 +37,11 @@ pub struct Requests {
 pub trait Objects: Send + Sync {
     /// Makes the place ready for a new replica.
     fn prepare(&self) -> Result<()>;
+    /// Refuses `bytes` of new data where they would leave the collector no room to write in.
+    fn require_room(&self, _bytes: u64) -> Result<()> {
+        Ok(())
+    }
+
     fn put(&self, name: &str, bytes: Bytes) -> Result<()>;
     /// As `put`, unless the name is taken. Some providers ignore that, and overwrite.
     fn create(&self, name: &str, bytes: Bytes) -> Result<Created>;

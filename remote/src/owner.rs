@@ -20,7 +20,7 @@ const REQUEST_BYTES: u64 = 16 << 10;
 /// get its fence in ahead of them.
 const LOOK_EVERY: u64 = 64;
 
-/// Gives its second argument each of the blobs as it is stored, and whether it is sound, or leaves out
+/// Gives its second argument a copy of each of the blobs, and whether it is sound, or leaves out
 /// those that it lacks.
 pub type Source<'a> = dyn Fn(&mut [(BlobId, Blob)], &mut dyn FnMut(BlobId, &Blob, &[u8], bool)) -> Result<()>
     + Sync
@@ -54,6 +54,8 @@ pub(crate) struct Ledger {
     pub(crate) index: Index,
     /// Data objects that no shipment names yet. The index has them.
     pub(crate) unannounced: Vec<Placed>,
+    /// Those that only the pending shipment names.
+    being_announced: Vec<ObjectId>,
     /// What the shipments since the last cut cost a restore, and when the first change in them was made.
     pub(crate) replay_bytes: u64,
     pub(crate) first_change: Option<Time>,
@@ -100,12 +102,13 @@ impl Owner {
         let bytes = replica.seal(&tip.id.to_string(), Vec::new(), &seal.to_bytes());
         let seal =
             Pending { tip: tip.clone(), bytes, inline: None, first_change: None, heals: None };
-        let (wounds, (unannounced, healed, swept, seen)) =
+        let (wounds, (unannounced, being_announced, healed, swept, seen)) =
             (damage.is_some().into(), Default::default());
         let ledger = Ledger {
             tip,
             index,
             unannounced,
+            being_announced,
             replay_bytes,
             first_change,
             wounds,
@@ -153,6 +156,17 @@ impl Owner {
         self.ledger.lock().index.find(id, blob)
     }
 
+    /// Whether the disk can do without a blob: it was sound when it was sent, and every later owner will
+    /// find it. That lasts until a [`Owner::cut`] that is not told of it.
+    pub fn has_for_good(&self, id: BlobId, blob: &Blob) -> bool {
+        let Ledger { index, unannounced, being_announced, .. } = &*self.ledger.lock();
+        index.find(id, blob).is_some_and(|Spot { object, entry }| {
+            !entry.is_damaged
+                && !being_announced.contains(&object)
+                && unannounced.iter().all(|it| it.object != object)
+        })
+    }
+
     /// Those of `blobs` that the replica lacks, each once, in the order of the disk.
     pub fn lacking(&self, blobs: impl IntoIterator<Item = (BlobId, Blob)>) -> Vec<(BlobId, Blob)> {
         let mut lacking =
@@ -165,9 +179,16 @@ impl Owner {
 
     /// Asks the replica whether this is still its owner, and it still has what was last sent.
     pub fn confirm(&self) -> Result<()> {
-        self.with_turn(|_| {
-            self.replica.require_owner(self.epoch).and_then(|()| self.look_for_own_shipments())
-        })
+        self.with_turn(|_| self.require_owner().and_then(|()| self.look_for_own_shipments()))
+    }
+
+    /// If the claim is gone, no state counts as whole until a checkpoint has followed.
+    fn require_owner(&self) -> Result<()> {
+        if self.replica.has_claim(self.epoch)? {
+            return Ok(());
+        }
+        self.ledger.lock().wounds += 1;
+        Err(Error::emptied())
     }
 
     /// Sends the last shipment again, unless it is known to have arrived.
@@ -190,7 +211,7 @@ impl Owner {
             false => self.replica.objects.put(&id.to_string(), bytes.clone())?,
         }
         if !self.has_conditions || id.number % LOOK_EVERY == 0 {
-            self.replica.require_owner(self.epoch)?;
+            self.require_owner()?;
         }
         if id.number % LOOK_EVERY == 0 && id.number > 0 {
             self.look_for_own_shipments()?;
@@ -199,6 +220,7 @@ impl Owner {
             slot.take().expect("it was just sent");
         let mut ledger = self.ledger.lock();
         inline.inspect(|placed| ledger.index.add(placed));
+        ledger.being_announced.clear();
         ledger.replay_bytes += bytes.len() as u64 + REQUEST_BYTES;
         ledger.first_change = ledger.first_change.or(first_change);
         (ledger.tip, ledger.healed) = (tip, heals.unwrap_or(ledger.healed));
@@ -216,6 +238,7 @@ impl Owner {
         self.with_turn(|turn| {
             let (Tip { id, mut head }, mut placed) = {
                 let mut ledger = self.ledger.lock();
+                ledger.being_announced = ledger.unannounced.iter().map(|it| it.object).collect();
                 (ledger.tip.clone(), std::mem::take(&mut ledger.unannounced))
             };
             let (id, first_change) =
@@ -241,7 +264,11 @@ impl Owner {
         let Consignment { groups, blobs, counters, features } = consignment;
         let mut lacking = self.lacking(blobs);
         let parcel = match weight_of(&lacking) <= self.replica.sizes.inline_bytes {
-            true => self.pack(&mut lacking, source)?,
+            true => self
+                .replica
+                .objects
+                .require_room(weight_of(&lacking))
+                .and_then(|()| self.pack(&mut lacking, source))?,
             false => self.upload(&lacking, source).map(|()| Parcel::default())?,
         };
         let newest = groups.last().expect("a consignment has a group").stand;
@@ -264,9 +291,8 @@ impl Owner {
             .div_ceil(transfers as u64)
             .clamp((8 * inline_bytes).min(object_bytes), object_bytes);
         std::iter::from_fn(|| {
-            let starts = blobs
-                .iter()
-                .scan(0, |at, (_, it)| Some(std::mem::replace(at, *at + weight(it.len))));
+            let starts =
+                blobs.iter().scan(0, |at, (_, it)| Some(std::mem::replace(at, *at + weight(it))));
             let count = starts.take_while(|start| *start < limit).count();
             blobs.split_off(..count).filter(|batch| !batch.is_empty())
         })
@@ -284,6 +310,7 @@ impl Owner {
             if self.ledger.lock().unannounced.len() >= self.replica.sizes.transfers {
                 self.append(Parcel::default(), Vec::new(), None, |_| ())?;
             }
+            self.replica.objects.require_room(weight_of(batch))?;
             let id = Kind::Data.object(self.epoch, self.next_data.fetch_add(1, Relaxed));
             let (name, parcel) = (id.to_string(), self.pack(&mut batch.to_vec(), source)?);
             let (blobs, Some(placed)) = parcel.finish(id) else { return Ok(()) };
@@ -299,7 +326,7 @@ impl Owner {
 
     fn pack(&self, blobs: &mut [(BlobId, Blob)], source: &Source<'_>) -> Result<Parcel> {
         let stored_bytes: u64 =
-            blobs.iter().map(|(_, blob)| self.replica.codec.stored_bytes(blob.len)).sum();
+            blobs.iter().map(|(_, blob)| self.replica.codec.stored_bytes(blob)).sum();
         let mut parcel = Parcel {
             bytes: Vec::with_capacity(stored_bytes as usize + 32 * blobs.len() + 128),
             entries: Vec::new(),
@@ -310,6 +337,7 @@ impl Owner {
                 id,
                 len: blob.len,
                 crc: blob.crc,
+                compression: blob.compression,
                 is_damaged: !is_sound,
             });
             parcel.bytes.extend_from_slice(stored);
@@ -319,7 +347,7 @@ impl Owner {
 }
 
 fn weight_of(blobs: &[(BlobId, Blob)]) -> u64 {
-    blobs.iter().map(|(_, blob)| weight(blob.len)).sum()
+    blobs.iter().map(|(_, blob)| weight(blob)).sum()
 }
 
 /// Blobs end to end, from the start of an object.
@@ -332,7 +360,7 @@ pub(crate) struct Parcel {
 impl Parcel {
     fn finish(self, object: ObjectId) -> (Vec<u8>, Option<Placed>) {
         let Self { bytes, entries } = self;
-        let weight = entries.iter().map(|entry| weight(entry.len)).sum();
+        let weight = entries.iter().map(|entry| weight(&entry.blob())).sum();
         (bytes, (weight > 0).then_some(Placed { object, weight, entries }))
     }
 }

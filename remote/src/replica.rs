@@ -155,7 +155,7 @@ fn in_parallel<T: Sync, R: Send>(
         for helper in helpers {
             done.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
         }
-        Ok(done)
+        Ok::<_, Error>(done)
     })?;
     done.sort_unstable_by_key(|(at, _)| *at);
     Ok(done.into_iter().map(|(_, result)| result).collect())

@@ -1,5 +1,7 @@
 //! Finding blobs with no index, as each object lists its own. That takes a request for each.
 
+use std::collections::BTreeMap;
+
 use keelfs_catalog::wire::Wire;
 
 use crate::history::shipment_id;
@@ -12,9 +14,9 @@ use crate::{Index, ObjectId, Replica, Result, envelope};
 const TAIL_BYTES: u64 = 64 << 10;
 
 impl Replica {
-    /// Every blob that an object has, even one that is about to be collected.
-    pub fn search(&self) -> Result<Index> {
-        let mut listed = Vec::new();
+    /// With their sizes.
+    pub(crate) fn objects_with_blobs(&self) -> Result<BTreeMap<ObjectId, u64>> {
+        let mut listed = BTreeMap::new();
         for kind in [Kind::Shipment, Kind::Data] {
             listed.extend(self.objects.list(kind.folder(), usize::MAX)?.iter().filter_map(|it| {
                 let id = if kind == Kind::Shipment {
@@ -25,7 +27,20 @@ impl Replica {
                 Some((id?, it.bytes))
             }));
         }
-        listed.sort_unstable();
+        Ok(listed)
+    }
+
+    /// Takes out of `index` what lies in objects that are not there.
+    pub fn forget_missing(&self, index: &mut Index) -> Result<()> {
+        index.forget_objects(
+            &(&index.objects() - &self.objects_with_blobs()?.into_keys().collect()),
+        );
+        Ok(())
+    }
+
+    /// Every blob that an object has, even one that is about to be collected.
+    pub fn search(&self) -> Result<Index> {
+        let listed = Vec::from_iter(self.objects_with_blobs()?);
         let found = self.transfer(&listed, |&(id, bytes)| self.own_blobs(id, bytes))?;
         let (mut sound, mut all) = (Index::default(), Index::default());
         for mut placed in found.into_iter().flatten() {
@@ -40,7 +55,7 @@ impl Replica {
     /// Absent if the object has none, or its list is damaged.
     fn own_blobs(&self, id: ObjectId, bytes: u64) -> Result<Option<Placed>> {
         let name = id.to_string();
-        let tail = |len: u64| {
+        let tail = |len: u64| -> Result<_> {
             Ok(self
                 .objects
                 .get(&name, Some(bytes.saturating_sub(len)..bytes.max(1)))?

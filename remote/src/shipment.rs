@@ -30,7 +30,7 @@ pub struct Group {
 wire_struct!(Group { stand, records });
 
 impl Group {
-    pub(crate) fn records(&self) -> impl Iterator<Item = Result<Record, Malformed>> {
+    pub fn records(&self) -> impl Iterator<Item = Result<Record, Malformed>> {
         let mut rest = &self.records[..];
         std::iter::from_fn(move || (!rest.is_empty()).then(|| Record::take(&mut rest)))
     }

@@ -26,6 +26,8 @@ pub enum Lie {
 pub struct Weather {
     /// How many requests in a hundred go wrong.
     pub trouble_percent: u8,
+    /// Whether only writes do.
+    pub spares_reads: bool,
     pub ignores_conditions: bool,
     pub lie: Option<Lie>,
 }
@@ -225,7 +227,7 @@ impl Objects for SimObjects {
         self.request(
             name,
             |it| &mut it.get,
-            |server| match server.begin() {
+            |server| match server.begin() && !server.weather.spares_reads {
                 true => Err(lost()),
                 false => Ok(server.objects.get(name).map(part)),
             },
@@ -237,7 +239,7 @@ impl Objects for SimObjects {
             folder,
             |it| &mut it.list,
             |server| {
-                if server.begin() {
+                if server.begin() && !server.weather.spares_reads {
                     return Err(lost());
                 }
                 let below =

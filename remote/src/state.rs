@@ -46,6 +46,13 @@ impl Replica {
 
     /// Absent if the moment is before the oldest state that is kept.
     pub fn state(&self, moment: Moment) -> Result<Option<Restorable>> {
+        let mut state = self.unsettled_state(moment)?.map(|(state, _)| state);
+        state.iter_mut().for_each(|it| it.catalog.settle());
+        Ok(state)
+    }
+
+    /// The same with a catalog that later records apply to, and the end of the line as it was read.
+    pub(crate) fn unsettled_state(&self, moment: Moment) -> Result<Option<(Restorable, Tip)>> {
         loop {
             let (tip, damage) = self.tip()?;
             let offer = tip.offer()?;
@@ -60,7 +67,7 @@ impl Replica {
             match self.state_at(&tip, moment, Rigour::Resourceful) {
                 // The collector may have come by.
                 Err(Error::Damaged { .. }) if self.tip()?.0.offer()?.oldest != offer.oldest => {}
-                other => return other.map(Some),
+                other => return other.map(|state| Some((state, tip))),
             }
         }
     }
@@ -124,7 +131,6 @@ impl Replica {
             gap = ahead.filter(|it| moment.has_reached(it.stand));
             Ok(ahead.is_none())
         })?;
-        catalog.settle();
         let (offer, features) = (tip.offer()?, tip.head.features.clone());
         let state = Restorable {
             catalog,
@@ -162,10 +168,9 @@ fn apply(catalog: &mut Catalog, group: &Group) -> Result<(), String> {
 
 fn after(damage: Error, last_whole: Stand) -> Error {
     match damage {
-        Error::Damaged { name, why } => Error::damaged(
-            name,
-            format!("{why}; --at {} gives the state before it", last_whole.lsn),
-        ),
+        Error::Damaged { name, why, .. } => {
+            Error::Damaged { name, why, last_whole: Some(last_whole.lsn) }
+        }
         other => other,
     }
 }

@@ -82,7 +82,8 @@ impl Replica {
                 findings.harms_newest = true;
                 findings.problems.extend(damaged.is_empty().then(|| damage.to_string()));
             }
-            Ok(state) => {
+            Ok(mut state) => {
+                state.catalog.settle();
                 let catalog = state.catalog.freeze();
                 let is_bad = |spot: Option<Spot>| spot.is_none_or(|spot| bad.contains(&spot));
                 findings.harms_newest =
@@ -177,25 +178,32 @@ impl Owner {
     /// Looks for the shipments since the last look. If one is gone, as when an old copy of the replica
     /// has been put in its place, that is a wound, and all else that is gone is forgotten.
     pub(crate) fn look_for_own_shipments(&self) -> Result<()> {
-        let (Tip { id: tip, head }, seen, known) = {
+        let (Tip { id: tip, head }, seen) = {
             let ledger = self.ledger.lock();
-            (ledger.tip.clone(), ledger.seen, ledger.index.objects())
+            (ledger.tip.clone(), ledger.seen)
         };
         let needed = (seen.min(tip.number)..=tip.number).map(|number| tip.with_number(number));
         let mut needed = needed.filter(|id| Some(*id) > head.offer.map(|it| it.checkpoint.after));
-        let list = |kind: Kind, limit| self.replica.objects.list(kind.folder(), limit);
-        let recent = list(Kind::Shipment, (tip.number - seen.min(tip.number)) as usize + 32)?;
+        let limit = (tip.number - seen.min(tip.number)) as usize + 32;
+        let recent = self.replica.objects.list(Kind::Shipment.folder(), limit)?;
         let recent = BTreeSet::from_iter(recent.iter().filter_map(shipment_id));
         // Then a successor's shipments may have pushed them off the list, or its collector have come by.
         let is_replaced = recent.last().is_some_and(|id| id.epoch > tip.epoch);
         if !is_replaced && needed.any(|id| !recent.contains(&id)) {
-            let all = [list(Kind::Shipment, usize::MAX)?, list(Kind::Data, usize::MAX)?].concat();
-            let lost = &known - &all.iter().filter_map(|it| ObjectId::parse(&it.name)).collect();
-            let mut ledger = self.ledger.lock();
-            ledger.index.forget_objects(&lost);
-            ledger.wounds += 1;
+            self.look_for_objects()?;
+            self.ledger.lock().wounds += 1;
         }
         self.ledger.lock().seen = tip.number + 1;
+        Ok(())
+    }
+
+    /// Lists all objects that hold blobs. One that is gone is a wound, and is forgotten.
+    pub fn look_for_objects(&self) -> Result<()> {
+        let known = self.ledger.lock().index.objects();
+        let lost = &known - &self.replica.objects_with_blobs()?.into_keys().collect();
+        let mut ledger = self.ledger.lock();
+        ledger.index.forget_objects(&lost);
+        ledger.wounds += u64::from(!lost.is_empty());
         Ok(())
     }
 

@@ -40,7 +40,7 @@ pub(super) fn describe(view: &View) -> Vec<String> {
 }
 
 pub(super) fn data(id: u64, offset: u64, len: u64, skip: u32) -> Change {
-    let blob = Blob { place: Place::new(FileId(id % 5), id * 64), len: 64, crc: id as u32 };
+    let blob = Blob::plain(Place::new(FileId(id % 5), id * 64), 64, id as u32);
     Change { offset, len, content: Content::Data { id: BlobId(id), blob, skip } }
 }
 
@@ -106,6 +106,13 @@ pub(super) fn random_record(catalog: &Catalog, rng: &mut Rng, lsn: u64) -> Recor
             commit(file, changes.iter().map(|c| c.offset + c.len).max().unwrap_or(0), changes)
         }
         23 => Record::Repack { inode: file, changes },
+        24 if rng.bool() => {
+            let copy = (
+                Place::new(FileId(rng.u64(..2)), 0),
+                crate::Compression::of(64, rng.usize(..64)).unwrap_or_default(),
+            );
+            Record::Recode { moves: vec![(BlobId(rng.u64(..200)), copy)] }
+        }
         24 => Record::Move { moves: vec![(BlobId(rng.u64(..200)), Place::new(FileId(9), 0))] },
         25 => Record::Purge { snapshot, inode },
         26 => Record::Evict { inode },

@@ -87,6 +87,11 @@ impl Contents {
         self.buffers.count() + self.changes.count() + self.sealed.count()
     }
 
+    /// Its blobs that a record has named: those that are saved, and those of a version that it keeps.
+    pub(crate) fn logged_blobs(&self) -> impl Iterator<Item = &Arc<PinnedBlob>> {
+        self.saved.blobs().chain(self.own_base.iter().flat_map(|base| base.blobs()))
+    }
+
     pub(crate) fn has_stream(&self) -> bool {
         self.stream.is_some()
     }

@@ -27,7 +27,7 @@ impl Engine {
         Locked { engine: self, hold: Some(hold) }
     }
 
-    fn deliver(&self, Mail { lines, events, errands }: Mail) {
+    pub(super) fn deliver(&self, Mail { lines, events, errands }: Mail) {
         lines.into_iter().for_each(|(level, line)| log::log!(level, "{line}"));
         let announce =
             |event| self.listeners.read_recursive().iter().for_each(|listener| listener(event));

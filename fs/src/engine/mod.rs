@@ -13,11 +13,12 @@ mod command;
 mod delivery;
 mod feed;
 mod file;
+mod follow;
 mod growth;
 mod lease;
-mod mend;
 mod namespace;
 mod quarantine;
+mod remote_read;
 mod replica;
 mod restore;
 mod rollback;
@@ -30,6 +31,7 @@ mod status;
 #[cfg(test)]
 mod tests;
 mod upkeep;
+mod warm;
 mod whole_files;
 
 use std::collections::VecDeque;
@@ -47,9 +49,10 @@ pub use self::bucket::{BucketInfo, BucketSettings};
 use self::delivery::{Listener, Locked};
 pub use self::feed::{Fed, Feed, FeedError};
 pub use self::file::{Allocation, At, OpenMode, Opened, Seek, Through, WriteMode};
+use self::follow::Following;
 pub use self::lease::Lease;
-use self::mend::DamagedRead;
 pub use self::namespace::{AttributeChange, Creator, NewKind, RenameMode, Stat, Taken, XattrMode};
+use self::remote_read::RemoteRead;
 pub use self::restore::{RestoreTo, Restored};
 pub use self::scrub::Scrubbed;
 pub use self::snapshot::SnapshotInfo;
@@ -57,7 +60,7 @@ pub use self::space::Capacity;
 pub use crate::drafts::{Edition, HandleId, WindowId};
 pub use crate::error::{Errno, Reply, Result, StoreError, cause};
 pub use crate::event::{Event, Reversal, Step};
-pub use crate::folder::Location;
+pub use crate::folder::{Location, is_followers};
 pub use crate::metrics::{Metrics, Operation};
 pub use crate::note::{Note, NoteKind};
 pub use crate::offline::{
@@ -75,7 +78,7 @@ pub use crate::status::{Phase, ReplicaStatus, Shipping, Status};
 pub use crate::tasks::Task;
 pub use crate::text::escape;
 use crate::workers::{
-    Checkpointer, Collector, Committer, Core, Evictor, Mender, Quarantiner, Shipper,
+    Checkpointer, Collector, Committer, Core, Evictor, Fetcher, Offloader, Quarantiner, Shipper,
 };
 
 /// An open store. Clones share it, and it stays open until [`Engine::close`].
@@ -98,11 +101,15 @@ pub struct Parts {
     collector: Arc<Collector>,
     evictor: Evictor,
     quarantiner: Quarantiner,
-    /// Present if the store has a replica, and the first unless it is open read-only.
-    shipper: Option<Shipper>,
-    mender: Option<Mender>,
-    /// The reads that have met damage, and wait for [`Task::Mend`].
-    damaged_reads: Mutex<VecDeque<DamagedRead>>,
+    /// Present if the store has a replica, or follows one.
+    fetcher: Option<Fetcher>,
+    /// Present if it has one and is open for writing.
+    shipper: Option<Arc<Shipper>>,
+    following: Option<Following>,
+    /// Present if it has a local size and is not open read-only.
+    offloader: Option<Offloader>,
+    /// The reads that wait for [`Task::RemoteRead`].
+    remote_reads: Mutex<VecDeque<RemoteRead>>,
     listeners: RwLock<Vec<Listener>>,
     recovery: Recovery,
     // These two make whole calls take turns. No reply takes them, so replies may run under them.

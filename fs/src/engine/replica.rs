@@ -3,7 +3,7 @@
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use super::Engine;
+use super::{Engine, Following};
 use crate::error::{Errno, Reply, StoreError};
 use crate::offline::ReplicaFindings;
 use crate::progress::Progress;
@@ -15,21 +15,24 @@ use crate::workers::Shipper;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 impl Engine {
-    /// Absent unless the store ships to a replica. After [`Engine::close`] it tells what was left.
+    /// Absent unless the store ships to a replica, or follows one. After [`Engine::close`] it tells what was left.
     pub fn shipping(&self) -> Option<Shipping> {
-        self.shipper.as_ref().map(Shipper::status)
+        self.shipper
+            .as_deref()
+            .map(Shipper::status)
+            .or(self.following.as_ref().map(Following::status))
     }
 
     fn shipper_for(&self, doing: &str) -> Result<&Shipper, StoreError> {
-        let why = match self.mender {
+        let why = match self.fetcher {
             Some(_) => "the store is mounted read-only",
             None => "the store has none; mount it with --replica URL",
         };
-        self.shipper.as_ref().ok_or_else(|| StoreError::refused(doing, why))
+        self.shipper.as_deref().ok_or_else(|| StoreError::refused(doing, why))
     }
 
-    fn replica_failed(&self, why: impl ToString) -> StoreError {
-        failed(&self.mender.as_ref().expect("the store has a replica").link().address)(why)
+    fn replica_failed(&self, why: impl Into<keelfs_remote::Error>) -> StoreError {
+        failed(&self.fetcher.as_ref().expect("the store has a replica").finder().link.address)(why)
     }
 
     /// Answers once the replica has every change so far.

@@ -19,6 +19,7 @@ use crate::progress::Progress;
 use crate::quarantine::{Batch, Item, ItemReader, QuarantineId};
 use crate::state::State;
 use crate::text::escape;
+use crate::workers::Fetcher;
 
 const PIECE_BYTES: u64 = 1 << 20;
 /// Setuid and setgid are left out: they were given to other bytes than these.
@@ -194,7 +195,12 @@ impl<'a> Nameless<'a> {
     ) -> Result<Vec<Range<u64>>, Why> {
         let (engine, folder) = (self.engine, batch.data_folder());
         progress.expect(item.stored_bytes());
-        let mut reader = ItemReader::new(&engine.folder, &folder, &batch.manifest);
+        let mut reader = ItemReader::new(
+            &engine.folder,
+            &folder,
+            &batch.manifest,
+            engine.fetcher.as_ref().map(Fetcher::finder),
+        );
         let copied = reader.copy(item, progress, |run, offset| self.write(run, offset));
         let damaged = copied.map_err(|error| cause(&error))?;
         let resize = AttributeChange { size: Some(item.size), ..AttributeChange::default() };

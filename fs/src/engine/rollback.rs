@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use keelfs_catalog::{Name, Record, Refusal, RollbackCount};
+use keelfs_catalog::{Name, Record, Refusal, RollbackCount, View};
 
 use super::Engine;
 use super::command::Why;
 use super::snapshot::MAX_SNAPSHOTS;
-use crate::error::StoreError;
+use crate::error::{Errno, StoreError};
 use crate::event::{Event, Reversal};
 use crate::folder::Feature;
 use crate::state::{Growth, State};
@@ -26,6 +26,21 @@ impl State {
         if let Some(path) = self.open_for_writing() {
             return Err(format!("{} is open for writing; close it first", escape(&path)).into());
         }
+        let kept = Name::new(format!("before-rollback-{}", self.journal.last().0 + 1).as_bytes())?;
+        self.reverse_to(after, |state| {
+            state.take_snapshot(kept.clone())?;
+            Ok::<_, Why>(state.log(Record::Rollback { name })?)
+        })?;
+        Ok(kept)
+    }
+
+    /// Has `change` make `after` the live state. Whoever is reading a file that changes keeps their
+    /// version. [`Engine::end_reversal`] must follow.
+    pub(super) fn reverse_to<E: From<Errno>>(
+        &mut self,
+        after: View,
+        change: impl FnOnce(&mut Self) -> Result<(), E>,
+    ) -> Result<(), E> {
         let reversal = Arc::new(Reversal { before: self.catalog.live().clone(), after });
         let mut versions = Vec::new();
         for (id, _) in self.files.iter().filter(|(id, _)| reversal.has_changed(*id)) {
@@ -33,10 +48,7 @@ impl State {
             let version = self.inode(id).ok().map(|_| self.version_for_readers(id, None));
             versions.push((id, version.transpose()?.flatten()));
         }
-
-        let kept = Name::new(format!("before-rollback-{}", self.journal.last().0 + 1).as_bytes())?;
-        self.take_snapshot(kept.clone())?;
-        self.log(Record::Rollback { name })?;
+        change(self)?;
         // Even a file that no one has open may be known by its old size, or be about to be opened so.
         let changes = reversal.clone();
         self.files.begin_common_edition(move |id| changes.has_changed_file(id));
@@ -46,7 +58,7 @@ impl State {
             self.outbox.announce(Event::Rewritten { inode: id });
         }
         self.outbox.announce(Event::RolledBack(reversal));
-        Ok(kept)
+        Ok(())
     }
 
     /// A file that a rollback would take from under its writer.
@@ -94,6 +106,11 @@ impl Engine {
         }
         let growth = |state: &State| state.growth_by_rollback(name);
         let rolled_back = self.part_of_command(&turn, doing, growth, |state| state.roll_back(name));
+        self.end_reversal();
+        rolled_back
+    }
+
+    pub(super) fn end_reversal(&self) {
         for known in self.looked_up_inodes().chunks(STRIDE) {
             let State { files, inodes, .. } = &mut *self.state.stride();
             known
@@ -105,6 +122,5 @@ impl Engine {
         let mut state = self.lock();
         state.catalog.end_rollback();
         state.wake_collector();
-        rolled_back
     }
 }

@@ -29,7 +29,7 @@ impl Engine {
     /// Reads all data of files and snapshots from the disk, and reports each damaged file.
     pub fn scrub(&self, progress: &Progress) -> Result<Scrubbed, StoreError> {
         let catalog = self.lock().catalog.freeze();
-        let mut blobs: Vec<_> = catalog.blobs().map(|(id, blob, _)| (id, blob)).collect();
+        let mut blobs: Vec<_> = catalog.local_blobs().collect();
         drop(catalog);
         let runs = Run::cut(self.blob_reader.codec(), &mut blobs);
         let verified_bytes = runs.iter().map(Run::bytes).sum();
@@ -60,18 +60,17 @@ impl Engine {
         Ok(Scrubbed { verified_bytes, damaged })
     }
 
-    /// Takes out those that the replica makes good.
+    /// Takes out those that the replica makes good, which then lie elsewhere.
     fn mend_faults(&self, faults: &mut Faults) {
-        let Some(mender) = self.mender.as_ref().filter(|_| !faults.is_empty()) else { return };
+        let Some(fetcher) = self.fetcher.as_ref().filter(|_| !faults.is_empty()) else { return };
         let catalog = self.state.read().catalog.freeze();
         let blobs =
             Vec::from_iter(faults.keys().filter_map(|id| Some((*id, catalog.blob(*id)?.0))));
-        let mended = mender.mend(&blobs, |_, _| ()).unwrap_or_else(|error| {
-            log::error!("cannot mend from the {}", failed(&mender.link().address)(error));
-            Vec::new()
-        });
-        mended.iter().for_each(|id| drop(faults.remove(id)));
-        self.context.metrics.checksum_failures.inc_by(mended.len() as u64);
+        if let Err(error) = fetcher.bring(&blobs, &Progress::default(), || ()) {
+            log::error!("cannot mend: {}", failed(&fetcher.finder().link.address)(error));
+        }
+        let state = self.state.read();
+        faults.retain(|id, _| state.catalog.blobs().get(*id) == catalog.blob(*id).map(|it| it.0));
     }
 
     fn check_on_disk(&self, run: Run<'_>, blocks: &mut AlignedBuf) -> Result<Faults, StoreError> {
@@ -88,7 +87,7 @@ impl Engine {
             let state = self.state.read();
             (state.catalog.blobs().get(id), state.pin_blob(id), state.journal.last_change())
         };
-        let Some(blob) = blob else { return Ok(None) };
+        let Some(blob) = blob.filter(|it| !it.place.is_cold()) else { return Ok(None) };
         let Ok(pinned) = pinned else { return Ok(Some(Fault::Missing)) };
         // The blob may still wait in a pack's queue, and does for good if the store has failed.
         if self.committer.make_durable(lsn).is_err() {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::Engine;
 use crate::error::{Reply, Result, StoreError};
 use crate::state::Wait;
-use crate::workers::{Pacer, Shipper};
+use crate::workers::Pacer;
 
 /// How long a store that is closing goes on shipping.
 const LAST_CALL: Duration = Duration::from_secs(30);
@@ -33,9 +33,11 @@ impl Engine {
         // This bounds all that is still to be sent or fetched, by any thread.
         let deadline =
             Instant::now() + if self.shipper.is_some() { LAST_CALL } else { Duration::ZERO };
-        self.mender.iter().for_each(|it| it.link().replica.objects().give_up_at(Some(deadline)));
+        self.fetcher
+            .iter()
+            .for_each(|it| it.finder().link.replica.objects().give_up_at(Some(deadline)));
         self.tasks.stop();
-        self.serve_damaged_reads();
+        while self.serve_remote_read() {}
         self.lock().fail_waiters();
         let finished = if self.options().read_only { Ok(()) } else { self.finish_log() };
         self.lock().give_up_on_replica(Duration::ZERO);
@@ -69,7 +71,7 @@ impl Engine {
         while self.has_long_changes() {
             self.step_long_change();
         }
-        self.shipper.iter().for_each(Shipper::finish);
+        self.shipper.iter().for_each(|it| it.finish());
         let last = self.lock().journal.last();
         self.committer.make_witnessed(last)?;
         self.collector.delete_dead_files()?;

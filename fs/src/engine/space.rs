@@ -33,8 +33,7 @@ impl Engine {
         });
         let unpublished =
             pinned.map(|file| file.bytes.saturating_sub(blobs.usage(file.id).stored_bytes));
-        let needed_bytes =
-            blobs.total().live_bytes + blobs.total().retired_bytes + unpublished.sum::<u64>();
+        let needed_bytes = blobs.local().needed_bytes() + unpublished.sum::<u64>();
         let dead_bytes = state.placement.bytes().saturating_sub(needed_bytes)
             + state.leaving_bytes(volume)
             + self.quarantine.freeable_bytes(|id| state.placement.has(id));

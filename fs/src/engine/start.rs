@@ -8,27 +8,37 @@ use keelfs_blobs::{BlobWriter, Placement};
 use keelfs_catalog::Record;
 use keelfs_wal::{Disk, Log};
 
-use super::{Engine, Parts};
+use super::{Engine, Following, Parts};
 use crate::clock::Clock;
 use crate::context::Context;
 use crate::error::StoreError;
-use crate::folder::{Checkpoint, Site, StoreFolder};
+use crate::folder::{self, Checkpoint, Site, StoreFolder};
 use crate::options::{Durability, Options};
-use crate::recovery::{Dropped, Recovered, Replayed, main_policy, next_file, recover};
-use crate::replica::{failed, require_room_for_new_store};
-use crate::settings::WHOLE_FILES_ALWAYS;
+use crate::recovery::{
+    Dropped, Recovered, Replayed, begin_following, main_policy, next_file, recover,
+};
+use crate::replica::{Finder, failed, require_room_for_new_store};
+use crate::settings::{COMPRESS_FROM, LOCAL_BYTES, WHOLE_FILES_ALWAYS};
 use crate::state::{CheckpointMark, Outgoing, State, StateLock};
 use crate::tasks::{Task, Tasks};
 use crate::text::escape;
 use crate::workers::{
-    Checkpointer, Collector, Committer, Core, Evictor, Mender, Quarantiner, Shipper,
+    Checkpointer, Collector, Committer, Core, Evictor, Fetcher, Offloader, Quarantiner, Shipper,
 };
 
 impl Engine {
     /// Opens the store at `path`. An error leaves an existing store as it was.
     pub fn open(path: &Path, options: Options) -> Result<Self, StoreError> {
         check_options(&options)?;
-        if std::fs::read_dir(path).map_or(true, |mut names| names.next().is_none()) {
+        let is_new = std::fs::read_dir(path).map_or(true, |mut names| names.next().is_none());
+        if is_new && options.is_follower() {
+            return Self::follow_at(
+                || Site::lock(path, &Options { read_only: false, ..options.clone() }),
+                None,
+                &options,
+            );
+        }
+        if is_new {
             options.require_fit(options.cache_bytes.is_some())?;
             if options.create && !options.read_only {
                 require_room_for_new_store(&options)?;
@@ -42,12 +52,54 @@ impl Engine {
         Self::open_at(Site::of(disk), options)
     }
 
+    /// `known` is what the folder has followed so far.
+    fn follow_at(
+        lock: impl FnOnce() -> Result<Site, StoreError>,
+        known: Option<folder::Following>,
+        options: &Options,
+    ) -> Result<Self, StoreError> {
+        options.require_fit_for_follower()?;
+        let address = match (options.follow.clone().flatten(), known.clone()) {
+            (Some(given), known)
+                if known.as_ref().is_none_or(|it| !it.address.has_url_of(&given)) =>
+            {
+                given
+            }
+            (_, known) => known.expect("it is given or known").address,
+        };
+        let local_bytes = options
+            .local_bytes
+            .unwrap_or(known.map(|it| it.local_bytes))
+            .unwrap_or(Options::DEFAULT_LOCAL_BYTES);
+        let clock = Clock::new(options.manual);
+        let recovered = begin_following(lock, (&address, local_bytes), options, &clock)?;
+        let (follow, local_bytes) = (Some(Some(address)), Some(Some(local_bytes)));
+        let options =
+            Options { follow, local_bytes, read_only: false, whole_files: true, ..options.clone() };
+        let engine = Self::assemble(recovered, options, clock)?;
+        engine.start(Vec::new()).inspect_err(|_| engine.tasks.stop()).map(|()| engine)
+    }
+
     fn open_at(site: Site, mut options: Options) -> Result<Self, StoreError> {
+        match (folder::Following::read(&site), &options.follow) {
+            (Some(_), Some(None)) => {
+                folder::Following::end(&*site.disk).map_err(site.failed("empty the folder"))?
+            }
+            (Some(known), None) => return Self::follow_at(|| Ok(site), Some(known?), &options),
+            (known, Some(Some(_))) => {
+                folder::Following::require_usable(&site)?;
+                return Self::follow_at(|| Ok(site), known.and_then(Result::ok), &options);
+            }
+            (None, None | Some(None)) => {}
+        }
         let clock = Clock::new(options.manual);
         let mut recovered = recover(site, &options, &clock)?;
         let (catalog, folder) = (&mut recovered.replayed.catalog, &recovered.folder);
         options.whole_files |=
             options.whole_files_always.unwrap_or(WHOLE_FILES_ALWAYS.get(catalog).is_some());
+        let local_bytes = options.local_bytes.unwrap_or(LOCAL_BYTES.get(catalog));
+        options.local_bytes = Some(local_bytes.filter(|_| recovered.link.is_some()));
+        options.compress.get_or_insert(COMPRESS_FROM.get(catalog).is_some());
         let mut records = std::mem::take(&mut recovered.records);
         if options.read_only {
             // They change what is served, and leave the disk alone.
@@ -67,6 +119,7 @@ impl Engine {
             inventory,
             replayed,
             link,
+            follower,
             report,
             kept,
             ..
@@ -76,6 +129,10 @@ impl Engine {
             folder.disk.space().map_err(folder.failed("measure the disk"))?.total_bytes;
         let cache_bytes = options.cache_bytes.or(main_policy(&catalog).limit_bytes);
         let geometry = StoreFolder::geometry(&options, disk_bytes, cache_bytes);
+        let geometry = options
+            .local_limit()
+            .filter(|_| options.geometry.is_none())
+            .map_or(geometry, |it| geometry.within(it));
 
         let position = end.position;
         let resume = || Log::resume(folder.vital_disk.clone(), &folder.log_config(), end);
@@ -99,7 +156,7 @@ impl Engine {
         let is_last_resort = !report.passed_over.is_empty();
         let mark = CheckpointMark::new(checkpoint, is_last_resort, folder.header.segment_bytes);
         let mut state = State::new(context.clone(), (catalog, position), mark, placement);
-        let ships_to = link.clone().filter(|_| !context.options.read_only);
+        let ships_to = link.clone().filter(|_| !context.options.read_only && follower.is_none());
         state.outgoing = ships_to.as_ref().map(|link| {
             Outgoing::new(
                 &state.catalog,
@@ -119,11 +176,21 @@ impl Engine {
 
         let committer = Arc::new(Committer::new(core.clone(), log));
         let collector = Arc::new(Collector::new(core.clone(), committer.clone()));
-        let shipper = ships_to.map(|link| Shipper::new(core.clone(), committer.clone(), link));
+        let finder = link.map(|link| Arc::new(Finder::new(link)));
+        let shipper = finder.clone().filter(|_| ships_to.is_some());
+        let shipper =
+            shipper.map(|finder| Arc::new(Shipper::new(core.clone(), committer.clone(), finder)));
+        let offloads = core.options().local_limit().is_some() && !core.options().read_only;
         let parts = Arc::new(Parts {
-            mender: link.map(|link| Mender::new(core.clone(), link, shipper.as_ref())),
+            following: finder.clone().zip(follower).map(|(finder, (follower, index))| {
+                finder.learn(|known| *known = index);
+                Following::new(finder, follower)
+            }),
+            fetcher: finder.map(|finder| Fetcher::new(core.clone(), finder, shipper.clone())),
+            offloader: offloads
+                .then(|| Offloader::new(core.clone(), collector.clone(), shipper.clone())),
             shipper,
-            damaged_reads: Default::default(),
+            remote_reads: Default::default(),
             checkpointer: Checkpointer::new(core.clone(), committer.clone(), checkpoint),
             quarantiner: Quarantiner::new(core.clone(), committer.clone(), collector.clone()),
             evictor: Evictor::new(core.clone()),
@@ -153,8 +220,8 @@ impl Engine {
         for Dropped { path, why } in &self.recovery.kept {
             log::error!("{} is damaged: {why}", escape(path));
         }
-        if let (Some(mender), Some(why)) = (&self.mender, &self.recovery.replica_obstacle) {
-            log::warn!("{}", failed(&mender.link().address)(why));
+        if let (Some(fetcher), Some(why)) = (&self.fetcher, &self.recovery.replica_obstacle) {
+            log::warn!("{}", failed(&fetcher.finder().link.address)(why.as_str()));
         }
         if read_only {
             return self.start_threads().map_err(folder.failed("start a thread"));
@@ -165,7 +232,7 @@ impl Engine {
         logged.map_err(|why| folder.damaged(format!("recovery cannot finish, as {why}")))?;
         let _leftover = Checkpoint::discard_unfinished(folder);
         self.refill_reserve();
-        let reserved = self.reserve_blob_ids();
+        let reserved = if self.options().is_follower() { Ok(()) } else { self.reserve_blob_ids() };
         let last = self.state.read().journal.last();
         if reserved.and_then(|()| self.committer.make_durable(last)).is_err() {
             let why = folder.latch.reason().unwrap_or("the blob ids are used up").to_owned();
@@ -173,7 +240,9 @@ impl Engine {
         }
         self.start_threads().map_err(folder.failed("start a thread"))?;
         self.lock().wake_collector();
-        self.tasks.raise(Task::Evict);
+        [Task::Evict, Task::Offload, Task::Follow]
+            .into_iter()
+            .for_each(|task| self.tasks.raise(task));
         Ok(())
     }
 }
@@ -184,6 +253,9 @@ fn check_options(options: &Options) -> Result<(), StoreError> {
     }
     if options.catalog_memory_bytes < Options::MIN_MEMORY_BYTES {
         return Err(StoreError::refused("bound the catalog so tightly", "the least is 1 MiB"));
+    }
+    if options.local_limit().is_some_and(|bytes| bytes < Options::MIN_LOCAL_BYTES) {
+        return Err(StoreError::refused("use so small a local size", "the least is 16 MiB"));
     }
     if options.cache_bytes.is_some_and(|bytes| bytes < Options::MIN_CACHE_BYTES) {
         return Err(StoreError::refused("make a cache of that size", "the least is 1 MiB"));

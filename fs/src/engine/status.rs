@@ -20,9 +20,14 @@ impl Engine {
         let phase = match self.context.latch.reason() {
             _ if state.mode.is_closing() => Phase::Closing,
             Some(why) => Phase::ReadOnly { why: why.to_owned() },
+            None if self.options().is_follower() => {
+                Phase::ReadOnly { why: "it follows a replica".into() }
+            }
             None if self.options().read_only => Phase::ReadOnly { why: "opened read-only".into() },
             None => Phase::Serving,
         };
+        let Metrics { read_bytes, cold_read_bytes, .. } = &self.context.metrics;
+        let (read_bytes, cold_bytes) = (read_bytes.get(), cold_read_bytes.get());
         let stored = Status::of(&state.catalog, state.placement.filled_bytes());
         Status {
             phase,
@@ -40,7 +45,19 @@ impl Engine {
             on_damage: self.options().on_damage.unwrap_or(stored.on_damage),
             catalog_bytes: state.catalog_bytes(),
             disk_wait: self.disk_wait(),
-            replica: stored.replica.map(|replica| ReplicaStatus { shipping, ..replica }),
+            replica: self.fetcher.as_ref().map(|it| ReplicaStatus {
+                address: it.finder().link.address.clone(),
+                keep_seconds: stored
+                    .replica
+                    .map_or(it.finder().link.keep_seconds, |it| it.keep_seconds),
+                is_followed: self.options().is_follower(),
+                shipping,
+            }),
+            local_limit_bytes: self.options().local_limit(),
+            local_bytes: state.placement.bytes(),
+            compresses: self.options().compresses(),
+            hit_rate: (read_bytes > 0)
+                .then(|| 1.0 - (cold_bytes as f64 / read_bytes as f64).min(1.0)),
             mended_blobs: self.context.metrics.mended_blobs.get(),
             ..stored
         }
@@ -79,6 +96,9 @@ impl Engine {
             ("objects", "Published files", status.objects),
             ("live_bytes", "Stored bytes that files or snapshots use", status.live_bytes),
             ("dead_bytes", "Stored bytes that wait for the collector", status.dead_bytes),
+            ("local_bytes", "The size of the data files", status.local_bytes),
+            ("cold_bytes", "Stored bytes that only the replica has", status.cold_bytes),
+            ("saved_bytes", "What compression saves of the stored bytes", status.saved_bytes),
             ("drafts", "Files with unpublished changes", status.drafts),
             ("buffered_bytes", "Written bytes that are not yet on disk", status.buffered_bytes),
             ("durable_lsn", "The last record that is durable", status.durable_lsn.0),

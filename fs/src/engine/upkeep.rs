@@ -7,7 +7,7 @@ use crate::error::{Errno, Result};
 use crate::event::Event;
 use crate::state::{Growth, LongChange};
 use crate::tasks::Task;
-use crate::workers::{STRIDE, Shipper};
+use crate::workers::{Fetcher, STRIDE};
 
 /// The next range is reserved when half of this is used, long before its record could be needed.
 const RESERVED_IDS: u64 = 1 << 32;
@@ -28,9 +28,15 @@ impl Engine {
             Task::Collect => self.collect(),
             Task::Quarantine => _ = self.quarantiner.keep_discarded(),
             Task::LongChange => return self.step_long_change(),
-            Task::Ship => self.shipper.iter().for_each(Shipper::ship),
-            Task::Tend => self.shipper.iter().for_each(Shipper::tend),
-            Task::Mend => self.serve_damaged_reads(),
+            Task::Ship => self.shipper.iter().for_each(|it| it.ship()),
+            Task::Tend => self.shipper.iter().for_each(|it| it.tend()),
+            Task::RemoteRead if self.serve_remote_read() => self.offload_if_over(),
+            Task::Fetch if self.fetcher.as_ref().is_some_and(Fetcher::fetch_next) => {
+                self.offload_if_over()
+            }
+            Task::RemoteRead | Task::Fetch => {}
+            Task::Offload => self.offload(),
+            Task::Follow => self.follow_replica(),
             Task::Deliver => {}
         }
         // A worker may have left mail, or have met a failure that no one has heard of.
@@ -40,7 +46,9 @@ impl Engine {
     fn has(&self, task: Task) -> bool {
         match task {
             Task::Ship | Task::Tend => self.shipper.is_some(),
-            Task::Mend => self.mender.is_some(),
+            Task::RemoteRead | Task::Fetch => self.fetcher.is_some(),
+            Task::Offload => self.offloader.is_some(),
+            Task::Follow => self.following.is_some(),
             _ => !self.options().read_only,
         }
     }
@@ -113,7 +121,7 @@ impl Engine {
         self.serve_timed_drafts();
         let mut state = self.lock();
         let has_lost_blobs = state.catalog.blobs().any_shrunk() || state.catalog.has_dying();
-        if state.room.take_garbage_note() || has_lost_blobs {
+        if state.room.take_garbage_note() || has_lost_blobs || self.options().compresses() {
             state.outbox.raise(Task::Collect);
         }
         if state.journal.has_untaken_change() {
@@ -145,6 +153,7 @@ impl Engine {
         self.refill_reserve();
         let ids_left = self.state.read().placement.ids_left();
         if ids_left < RESERVED_IDS / 2
+            && !self.options().is_follower()
             && let Err(errno) = self.reserve_blob_ids()
         {
             self.context.latch.trip(format!("cannot reserve blob ids: {errno}"));

@@ -17,6 +17,7 @@ impl State {
     /// decides for it, whatever the mount says.
     pub(crate) fn keeps_whole_files(&self, inode: InodeId) -> bool {
         match inode.volume() {
+            _ if self.context.options.is_follower() => true,
             VolumeId::MAIN => self.context.options.whole_files || self.is_cache(VolumeId::MAIN),
             bucket => self.policy(bucket).bucket_has_whole_files(),
         }

@@ -33,10 +33,14 @@ pub(crate) enum Feature {
     ManySnapshots,
     /// The hidden volume, with the setting `replica` in it.
     Replica,
+    /// A blob can be only in the replica, and there can be the setting `local-size`.
+    ColdData,
+    /// A blob can be compressed, and there can be the setting `compress`.
+    Compression,
 }
 
 impl Feature {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 10] = [
         Self::UnfinishedFiles,
         Self::WholeFilesAlways,
         Self::BucketWholeFiles,
@@ -45,6 +49,8 @@ impl Feature {
         Self::EntryDepth,
         Self::ManySnapshots,
         Self::Replica,
+        Self::ColdData,
+        Self::Compression,
     ];
 
     /// What the header calls it. A name that has been released never changes its meaning.
@@ -58,6 +64,8 @@ impl Feature {
             Self::EntryDepth => "entry-depth",
             Self::ManySnapshots => "many-snapshots",
             Self::Replica => "replica",
+            Self::ColdData => "cold-data",
+            Self::Compression => "compression",
         };
         Name::new(name.as_bytes()).expect("the names are short")
     }
@@ -93,6 +101,10 @@ impl Features {
     /// All that this keelfs has.
     pub(crate) fn known() -> Self {
         Feature::ALL.map(Feature::name).into_iter().collect()
+    }
+
+    pub(crate) fn add(&mut self, feature: Feature) {
+        self.0.insert(feature.name());
     }
 
     pub(crate) fn to_vec(&self) -> Vec<Name> {

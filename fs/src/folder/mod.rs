@@ -3,6 +3,7 @@
 mod checkpoint;
 mod data_id;
 mod features;
+mod following;
 mod guard;
 mod header;
 mod last_scrub;
@@ -18,13 +19,15 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use keelfs_catalog::Time;
+use keelfs_catalog::{Blob, BlobId, Compression, Time};
 use keelfs_wal::{Disk, Identity, LogConfig, TAG_BYTES};
 use parking_lot::Mutex;
 
 pub(crate) use self::checkpoint::Checkpoint;
 pub(crate) use self::data_id::DataId;
 pub(crate) use self::features::{Feature, Features, Marks};
+pub(crate) use self::following::Following;
+pub use self::following::is_followers;
 use self::guard::Guarded;
 pub(crate) use self::guard::Latch;
 pub(crate) use self::header::Header;
@@ -63,6 +66,8 @@ pub(crate) struct StoreFolder {
     pub(crate) identity: Identity,
     pub(crate) label: String,
     pub(crate) created: bool,
+    /// Such a folder has no header, and is never recovered.
+    pub(crate) is_followers: bool,
     lock: Mutex<Option<File>>,
 }
 
@@ -79,6 +84,10 @@ impl StoreFolder {
         }
         if has(Making::Restore.marker()) {
             let why = "a restore was interrupted here; run `keelfs restore` again";
+            return Err(StoreError::refused(format!("open {store}"), why));
+        }
+        if has(Following::FILE) {
+            let why = "it is a follower's, and holds no store of its own; `keelfs mount` it";
             return Err(StoreError::refused(format!("open {store}"), why));
         }
         if !Making::New.may_use(&names) {
@@ -127,6 +136,7 @@ impl StoreFolder {
             identity,
             label,
             created,
+            is_followers: false,
             lock,
         }
     }
@@ -134,7 +144,15 @@ impl StoreFolder {
     /// Marks the store for records that need `feature`, before the first of them is logged. This
     /// may wait for the disk, so the state's lock must not be held.
     pub(crate) fn add_feature(&self, feature: Feature) -> io::Result<()> {
-        self.marks.add(&*self.vital_disk, feature)
+        if self.is_followers { Ok(()) } else { self.marks.add(&*self.vital_disk, feature) }
+    }
+
+    /// Marks the store for the record that moves these blobs, if it needs that.
+    pub(crate) fn prepare_for_moves(&self, blobs: &[(BlobId, Blob)]) -> io::Result<()> {
+        match blobs.iter().all(|(_, blob)| blob.compression == Compression::UNTRIED) {
+            true => Ok(()),
+            false => self.add_feature(Feature::Compression),
+        }
     }
 
     /// Some ways of copying a store leave out a folder that is empty.

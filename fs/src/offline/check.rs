@@ -130,7 +130,7 @@ impl Findings {
                 |id| catalog.blobs().get(id).is_some_and(|b| !inventory.has(b.place.file()));
             let moves = remains.moves.iter().map(|(id, to)| (*id, *to));
             let moves = moves.filter(|(id, _)| is_gone(*id)).collect();
-            let _never_refused = catalog.apply(&Record::Move { moves });
+            let _never_refused = catalog.apply(&Record::Recode { moves });
         }
         catalog.settle();
 
@@ -261,6 +261,7 @@ impl Report {
                 let what = match fault {
                     Fault::Missing => "is missing",
                     Fault::Short => "is cut short",
+                    Fault::Cold => continue,
                     Fault::Wrong => "holds data that fails its checksum",
                     Fault::Unreadable(_) => "has sectors that cannot be read",
                 };
@@ -282,7 +283,12 @@ impl Report {
         let trees = || catalog.live().volumes().map(|(_, volume)| &volume.tree);
         self.objects = catalog.live().objects();
         self.snapshots = catalog.snapshots().len() as u64;
-        self.verified_bytes = catalog.blobs().total().stored_bytes;
+        self.verified_bytes = catalog.blobs().local().stored_bytes;
+        if let bytes @ 1.. = catalog.blobs().cold().stored_bytes {
+            self.notes.push(format!(
+                "{bytes} bytes are only in the replica; `keelfs replica verify` reads those"
+            ));
+        }
         self.last_lsn = history.reached.lsn;
         if history.reached.end.is_err() {
             return;

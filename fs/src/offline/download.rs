@@ -3,7 +3,7 @@
 //! The blobs of each object get a data file, whose number follows from the object's name. So a restore
 //! that goes on after an interruption finds its files again, even if the replica has grown since.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::OnceLock;
 
@@ -37,14 +37,16 @@ pub(super) fn download(
 ) -> Result<Faults> {
     let codec = Codec::new(&store.identity, catalog.reservations());
     let download = Download { link, store, codec, newest_index: OnceLock::new() };
-    let (mut faults, mut spots) = (Faults::new(), Vec::new());
+    let (mut faults, mut spots, mut moves) = (Faults::new(), Vec::new(), Vec::new());
     for (id, blob, _) in catalog.freeze().blobs() {
         match index.find(id, &blob) {
             Some(spot) => spots.push(spot),
-            None => drop(faults.insert(id, Fault::Missing)),
+            None => {
+                faults.insert(id, Fault::Missing);
+                moves.push((id, Blob { place: Place::new(NOWHERE, 0), ..blob }));
+            }
         }
     }
-    let mut moves = Vec::from_iter(faults.keys().map(|id| (*id, Place::new(NOWHERE, 0))));
     let mut taken = BTreeSet::from([NOWHERE]);
     let files = Vec::from_iter(Haul::plan(spots).into_iter().map(|haul| {
         let numbers = (u64::from(crc32c(haul.object.to_string().as_bytes())) + 1..).map(FileId);
@@ -52,57 +54,56 @@ pub(super) fn download(
     }));
     let bytes_of = |haul: &Haul| haul.blobs().map(|(_, blob)| u64::from(blob.len)).sum();
     progress.report(files.iter().map(|(_, haul)| bytes_of(haul)).sum(), 0)?;
-    let lost = link.replica.transfer(&files, |(file, haul)| {
-        let lost = download.provide(*file, haul)?;
-        progress.report(0, bytes_of(haul)).map(|()| lost)
+    let provided = link.replica.transfer(&files, |(file, haul)| {
+        let provided = download.provide(*file, haul)?;
+        progress.report(0, bytes_of(haul)).map(|()| provided)
     })?;
-    faults.extend(lost.into_iter().flatten().map(|id| (id, Fault::Wrong)));
-    for (file, haul) in &files {
-        moves.extend(
-            download.layout(haul).map(|(id, _, at)| (id, Place::new(*file, at.start as u64))),
-        );
+    for (id, blob, is_sound) in provided.into_iter().flatten() {
+        faults.extend((!is_sound).then_some((id, Fault::Wrong)));
+        moves.push((id, blob));
     }
-    catalog.apply(&Record::Move { moves }).expect("no move is refused");
+    catalog.apply(&Record::moving(&moves)).expect("no move is refused");
     Ok(faults)
 }
 
 impl Download<'_> {
-    /// Where each blob lies in its data file.
-    fn layout(&self, haul: &Haul) -> impl Iterator<Item = (BlobId, Blob, std::ops::Range<usize>)> {
-        haul.blobs().scan(0, |end, (id, blob)| {
-            let start = std::mem::replace(end, *end + self.codec.stored_bytes(blob.len) as usize);
-            Some((id, blob, start..*end))
-        })
-    }
-
-    /// Returns the blobs that are lost. What is left of them is written all the same.
-    fn provide(&self, file: FileId, haul: &Haul) -> Result<Vec<BlobId>> {
+    /// Returns each blob with its place, and whether it is sound. What is left of one that is not is
+    /// written all the same.
+    fn provide(&self, file: FileId, haul: &Haul) -> Result<Vec<(BlobId, Blob, bool)>> {
         let (disk, path) = (&*self.store.disk, data_file_path(file));
         let failed = |error: io::Error| {
             Error::Local(format!("cannot write {}/{path}: {}", self.store.label, cause(&error)))
         };
-        let len =
-            self.layout(haul).last().map_or(0, |(.., at)| at.end).next_multiple_of(BLOCK_BYTES);
-        let mut bytes = AlignedBuf::zeroed(len);
-        let unsound = |bytes: &[u8]| {
-            Vec::from_iter(
-                self.layout(haul)
-                    .filter(|(id, blob, at)| !self.codec.is_sound(*id, blob, &bytes[at.clone()])),
-            )
+        let (mut blobs, mut end) = (Vec::new(), 0);
+        for (id, blob) in haul.blobs() {
+            blobs.push((id, Blob { place: Place::new(file, end), ..blob }, true));
+            end += self.codec.stored_bytes(&blob);
+        }
+        let within = |blob: &Blob| {
+            blob.place.offset() as usize
+                ..(blob.place.offset() + self.codec.stored_bytes(blob)) as usize
         };
+        let mut bytes = AlignedBuf::default();
         if let Ok(earlier) = disk.open(&path, Access::ReadDirect) {
-            if earlier.read_at(&mut bytes, 0).is_ok_and(|read| read == len)
-                && unsound(&bytes).is_empty()
+            bytes.resize_for_read((end as usize).next_multiple_of(BLOCK_BYTES));
+            let is_all_there = earlier.read_at(&mut bytes, 0).is_ok_and(|read| read == bytes.len());
+            if is_all_there
+                && blobs
+                    .iter()
+                    .all(|(id, blob, _)| self.codec.is_sound(*id, blob, &bytes[within(blob)]))
             {
-                return earlier.sync().map(|()| Vec::new()).map_err(failed);
+                return earlier.sync().map(|()| blobs).map_err(failed);
             }
-            bytes.fill(0);
+            bytes.clear();
         }
-        for ((.., at), stored) in self.layout(haul).zip(self.link.replica.fetch(haul)?) {
-            bytes[at][..stored.len()].copy_from_slice(&stored);
+        for ((id, blob, is_sound), stored) in blobs.iter_mut().zip(self.link.replica.fetch(haul)?) {
+            *is_sound = self.codec.is_sound(*id, blob, &stored);
+            bytes.extend_from_slice(&stored);
+            bytes.extend_from_slice(&vec![0; within(blob).len() - stored.len()]);
         }
-        let mut lost: std::collections::BTreeMap<_, _> =
-            unsound(&bytes).into_iter().map(|(id, blob, at)| (id, (blob, at))).collect();
+        let mut lost = BTreeMap::from_iter(
+            blobs.iter_mut().filter(|(.., is_sound)| !is_sound).map(|it| (it.0, it)),
+        );
         if !lost.is_empty() {
             let index = self
                 .newest_index
@@ -110,17 +111,22 @@ impl Download<'_> {
                 .as_ref()
                 .map_err(Clone::clone)?;
             let spots =
-                Vec::from_iter(lost.iter().filter_map(|(id, (blob, _))| index.find(*id, blob)));
-            self.link.fetch(&self.codec, spots, |id, _, stored| {
-                lost.remove(&id).into_iter().for_each(|(_, at)| bytes[at].copy_from_slice(stored));
+                Vec::from_iter(lost.iter().filter_map(|(id, (_, blob, _))| index.find(*id, blob)));
+            self.link.fetch(&self.codec, spots, |id, copy, stored| {
+                let place = Place::new(file, bytes.len() as u64);
+                bytes.extend_from_slice(&stored);
+                lost.remove(&id)
+                    .into_iter()
+                    .for_each(|it| *it = (id, Blob { place, ..*copy }, true));
                 Ok(())
             })?;
         }
+        bytes.pad_to_block();
         let written =
             remove_if_present(disk, &path).and_then(|()| disk.open(&path, Access::Create));
         written
             .and_then(|file| file.write_at(&bytes, 0).and_then(|()| file.sync()))
-            .map_err(failed)?;
-        Ok(lost.into_keys().collect())
+            .map(|()| blobs)
+            .map_err(failed)
     }
 }

@@ -145,6 +145,7 @@ fn describe(record: &Record) -> String {
             format!("Repack inode={inode} {}", describe_changes(changes))
         }
         Record::Move { moves } => format!("Move blobs={}", moves.len()),
+        Record::Recode { moves } => format!("Recode blobs={}", moves.len()),
         Record::Purge { snapshot, inode } => format!("Purge inode={inode}{}", within(snapshot)),
         Record::Evict { inode } => format!("Evict inode={inode}"),
         Record::Clone { snapshot, source, folder, name, .. } => {

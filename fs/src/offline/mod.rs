@@ -97,18 +97,20 @@ pub fn rekey<'a>(
     };
     let mut header = store.header.clone();
     header.wrap(&*store.disk, store_key, new_key);
-    let tie = match store.header.features.has(Feature::Replica) {
-        false => Tie::default(),
-        true => {
-            let Replayed { catalog, end, .. } =
-                replay(&store, &Options { read_only: true, ..options.clone() })?;
-            TIE.get(&catalog).unwrap_or_default().ended_at(end.position.last_lsn())
-        }
-    };
+    let tie = tie_of(&store, options)?;
     if let Some(address) = &tie.address {
         let link = Link::new(connect(address, options)?, (&header, &store.identity), options);
         let renewed = link.look(&tie, false).and_then(|_| link.renew_label());
         renewed.map_err(|why| failed(address)(format!("{why}; the key was not changed")))?;
     }
     header.replace_on(&*store.vital_disk).map_err(store.failed("replace the header"))
+}
+
+fn tie_of(store: &StoreFolder, options: &Options) -> Result<Tie, StoreError> {
+    if !store.header.features.has(Feature::Replica) {
+        return Ok(Tie::default());
+    }
+    let Replayed { catalog, end, .. } =
+        replay(store, &Options { read_only: true, ..options.clone() })?;
+    Ok(TIE.get(&catalog).unwrap_or_default().ended_at(end.position.last_lsn()))
 }

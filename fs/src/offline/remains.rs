@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use keelfs_catalog::wire::Wire;
 use keelfs_catalog::{
-    Attributes, BlobId, Catalog, Change, Content, InodeId, Kind, NewInode, Place, Policy, Record,
-    Reservation, Time, VolumeId,
+    Attributes, BlobId, Catalog, Change, Compression, Content, InodeId, Kind, NewInode, Place,
+    Policy, Record, Reservation, Time, VolumeId,
 };
 use keelfs_wal::{BLOCK_BYTES, Lsn, Position, Reader, find_batch, list_segments};
 
@@ -52,7 +52,7 @@ pub(super) struct Remains {
     /// Every path that a cut record changed.
     pub(super) paths: BTreeSet<Arc<[u8]>>,
     pub(super) reservations: Vec<Reservation>,
-    pub(super) moves: BTreeMap<BlobId, Place>,
+    pub(super) moves: BTreeMap<BlobId, (Place, Compression)>,
     /// Lays each file's Commits over one another. A hole in here is a range that is not known.
     versions: Catalog,
     written: BTreeMap<InodeId, Written>,
@@ -158,8 +158,8 @@ impl Remains {
                 }
                 None
             }
-            Record::Move { ref moves } => {
-                self.moves.extend(moves.iter().copied());
+            Record::Move { .. } | Record::Recode { .. } => {
+                self.moves.extend(record.moves());
                 let _never_refused = self.versions.apply(&record);
                 None
             }

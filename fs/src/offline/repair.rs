@@ -132,7 +132,7 @@ fn unexplained_files(store: &StoreFolder, found: &Findings) -> Vec<FileId> {
     // starts within a block, or is smaller than one, shows a pack, whose padding can hide others.
     let mut covered = BTreeMap::<FileId, Option<u64>>::new();
     for (_, blob, _) in catalog.freeze().blobs() {
-        let stored_bytes = keelfs_catalog::Blob::stored_bytes(blob.len, store.tag_bytes());
+        let stored_bytes = blob.stored_bytes(store.tag_bytes());
         let is_apart = blob.place.offset().is_multiple_of(BLOCK) && stored_bytes >= BLOCK;
         let sum = covered.entry(blob.place.file()).or_insert(Some(0));
         *sum = sum.filter(|_| is_apart).map(|sum| sum + stored_bytes.next_multiple_of(BLOCK));

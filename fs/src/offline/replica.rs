@@ -1,34 +1,19 @@
 //! Reading a replica with no store at hand. Nothing here writes to it.
 
 use keelfs_catalog::Name;
-use keelfs_remote::{Address, Findings, Label, Stand};
-use keelfs_wal::Identity;
+use keelfs_remote::{Address, Error, Findings, Moment, Stand};
 
 use crate::error::StoreError;
-use crate::folder::Header;
 use crate::options::Options;
-use crate::replica::{Link, connect, failed};
-use crate::text::escape;
-
-/// Also returns what the replica keeps of the store's header, and the key in that.
-pub(super) fn open(
-    address: &Address,
-    options: &Options,
-) -> Result<(Link, Header, Identity), StoreError> {
-    let (address, objects) = connect(address, options)?;
-    let label = Label::read(&*objects).map_err(failed(&address))?;
-    let label = label.ok_or("there is no replica there").map_err(failed(&address))?;
-    let url = escape(address.to_string().as_bytes());
-    let header = Header::of_label(&label, &url)?;
-    let identity = header.unlock(options.key.as_ref(), &url)?;
-    Ok((Link::new((address, objects), (&header, &identity), options), header, identity))
-}
+use crate::replica::{Link, failed};
 
 /// What can be restored.
 #[derive(Clone, Debug)]
 pub struct ReplicaContents {
     pub oldest: Stand,
     pub newest: Stand,
+    /// Why there is no later state than `newest`, if there should be.
+    pub damage: Option<String>,
     pub epoch: u32,
     pub encrypted: bool,
     /// These three are of the newest state. The snapshots are oldest first.
@@ -38,13 +23,20 @@ pub struct ReplicaContents {
 }
 
 pub fn list_replica(address: &Address, options: &Options) -> Result<ReplicaContents, StoreError> {
-    let (Link { replica, .. }, _, identity) = open(address, options)?;
-    let state = replica.newest_state().map_err(failed(address))?;
+    let (Link { replica, .. }, _, identity) = Link::open(address, options)?;
+    let (state, damage) = match replica.newest_state() {
+        Err(damage @ Error::Damaged { last_whole: Some(lsn), .. }) => {
+            (replica.state(Moment::Lsn(lsn)).and_then(|it| it.ok_or(damage.clone())), Some(damage))
+        }
+        newest => (newest, None),
+    };
+    let state = state.map_err(failed(address))?;
     let window = replica.window().map_err(failed(address))?;
     let snapshots = state.catalog.snapshots().iter();
     Ok(ReplicaContents {
         oldest: window.oldest,
         newest: state.stand,
+        damage: damage.map(|it| it.to_string()),
         epoch: window.epoch,
         encrypted: identity.key.is_some(),
         objects: state.catalog.live().objects(),
@@ -75,7 +67,7 @@ impl From<Findings> for ReplicaFindings {
 
 /// Reads all that any kept state needs.
 pub fn verify_replica(address: &Address, options: &Options) -> Result<ReplicaFindings, StoreError> {
-    let (Link { replica, .. }, ..) = open(address, options)?;
+    let (Link { replica, .. }, ..) = Link::open(address, options)?;
     replica
         .verify(&|more, done| options.progress.report(more, done))
         .map(Into::into)

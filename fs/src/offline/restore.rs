@@ -5,18 +5,19 @@
 
 use std::collections::BTreeSet;
 
-use keelfs_blobs::{data_file_path, parse_data_file_name};
+use keelfs_blobs::{Faults, Inventory, data_file_path, parse_data_file_name};
 use keelfs_catalog::{BlobId, Catalog, InodeId, Name, Record, Reservation};
-use keelfs_remote::{Address, Error, Moment, Owner, Restorable, Stand, has_conditions};
+use keelfs_remote::{Address, Epoch, Error, Moment, Owner, Restorable, Stand, has_conditions};
 use keelfs_wal::Lsn;
 
 use super::download::download;
 use super::repair::SKIPPED_LSNS;
 use crate::error::StoreError;
-use crate::folder::{DATA, Location, Making, Site, StoreFolder};
+use crate::folder::{DATA, Feature, Location, Making, Site, StoreFolder};
 use crate::options::Options;
-use crate::recovery::{Casualty, Dropped};
+use crate::recovery::{Casualty, Dropped, make_all_cold};
 use crate::replica::{Link, TIE, Tie, failed};
+use crate::settings::{COMPRESS_FROM, LOCAL_BYTES};
 use crate::text::escape;
 use crate::unfinished::Leftovers;
 
@@ -42,6 +43,8 @@ pub struct Restoration {
     pub when: When,
     /// Makes the new store the replica's owner, and shuts the old one out.
     pub takes_over: bool,
+    /// Leaves all data in the replica until it is read. Only an owner may do that.
+    pub is_lazy: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -61,42 +64,93 @@ pub fn restore<'a>(
     options: &Options,
 ) -> Result<Rebuilt, StoreError> {
     let (at, failed) = (at.into(), failed(&wanted.from));
+    let in_use = |error| match error {
+        StoreError::InUse { store } => {
+            StoreError::refused(format!("restore into {store}"), "it is in use; name a new folder")
+        }
+        other => other,
+    };
 
     // 1. All that can refuse comes before any change.
+    if wanted.is_lazy && !wanted.takes_over {
+        return Err(StoreError::refused(
+            "restore lazily",
+            "only a store that takes the replica over can rely on it",
+        ));
+    }
     match at.lock(options) {
         Err(StoreError::Absent { .. }) => {}
-        site => require_usable(&site?)?,
+        site => require_usable(&site.map_err(in_use)?)?,
     }
-    let (link, header, identity) = super::replica::open(&wanted.from, options)?;
-    let mut state = plan(&link, &wanted.when).map_err(&failed)?;
+    let (link, header, identity) = Link::open(&wanted.from, options)?;
+    // A take-over reads the state anyway once it has begun, and the newest is there if any is.
+    let is_sure = wanted.is_lazy
+        && wanted.when.snapshot.is_none()
+        && wanted.when.moment == Some(Moment::Newest);
+    let planned = if is_sure {
+        link.replica.window().map(|_| None)
+    } else {
+        plan(&link, &wanted.when).map(Some)
+    };
+    let planned = planned.map_err(&failed)?;
     let site = match at {
         Location::Folder(path) => {
-            Site::lock(path, &Options { create: true, read_only: false, ..options.clone() })?
+            Site::lock(path, &Options { create: true, read_only: false, ..options.clone() })
+                .map_err(in_use)?
         }
         Location::Disk(disk) => Site::of(disk),
     };
     require_usable(&site)?;
-    let mut store = StoreFolder::at(site, header, identity, true);
+    let store = StoreFolder::at(site, header, identity, true);
+    if let Some(state) = planned.as_ref().filter(|_| wanted.takes_over && !wanted.is_lazy) {
+        require_room(&store, state)?;
+    }
     store.begin_making(Making::Restore).map_err(store.failed("make the store"))?;
+    if !wanted.takes_over {
+        return rebuild(
+            store,
+            &link,
+            (planned.expect("only a take-over is lazy"), None),
+            wanted,
+            options,
+        );
+    }
 
     // 2. The old owner may call a change safe until it is shut out, so the state is read again then.
-    let mut tie = None;
-    if wanted.takes_over {
-        let keep_seconds = TIE.get(&state.catalog).unwrap_or_default().keep_seconds;
-        drop(state);
-        tie = Some(take_over(&link, keep_seconds).map_err(&failed)?);
-        state = plan(&link, &wanted.when).map_err(&failed)?;
-    }
+    drop(planned);
+    let claim = take_over(&link).map_err(&failed)?;
+    let rebuilt = plan(&link, &wanted.when)
+        .map_err(&failed)
+        .and_then(|state| rebuild(store, &link, (state, Some(claim)), wanted, options));
+    rebuilt.map_err(|error| StoreError::HalfTakenOver(error.into()))
+}
+
+/// The steps of [`restore`] from the state on. A take-over has a `claim`.
+fn rebuild(
+    mut store: StoreFolder,
+    link: &Link,
+    (mut state, claim): (Restorable, Option<(Epoch, Tie)>),
+    wanted: &Restoration,
+    options: &Options,
+) -> Result<Rebuilt, StoreError> {
+    let (failed, (epoch, mut tie)) = (failed(&wanted.from), claim.unzip());
+    tie.iter_mut().for_each(|tie| {
+        tie.keep_seconds = TIE.get(&state.catalog).unwrap_or_default().keep_seconds
+    });
 
     // 3. The data. If the replica's collector has taken some meanwhile, a newer plan has it elsewhere.
     let faults = loop {
-        let faults = download(&link, &store, (&mut state.catalog, &state.index), &options.progress)
+        if wanted.is_lazy {
+            make_all_cold(&mut state.catalog, &state.index);
+            break Faults::new();
+        }
+        let faults = download(link, &store, (&mut state.catalog, &state.index), &options.progress)
             .map_err(&failed)?;
         if faults.is_empty() || link.replica.window().map_err(&failed)?.oldest == state.oldest {
             break faults;
         }
         drop(state);
-        state = plan(&link, &wanted.when).map_err(&failed)?;
+        state = plan(link, &wanted.when).map_err(&failed)?;
     };
     let Restorable { mut catalog, stand, newest, counters, features, .. } = state;
     let reader = store.blob_reader(catalog.reservations());
@@ -113,12 +167,20 @@ pub fn restore<'a>(
             salt: [0; 32],
         };
         catalog.apply(&Record::Reserve { range })?;
+        let local_bytes = LOCAL_BYTES.get(catalog).filter(|_| wanted.takes_over);
+        catalog.apply(&LOCAL_BYTES.change(local_bytes.as_ref(), stand.time))?;
+        // The data files have new numbers.
+        catalog.apply(&COMPRESS_FROM.change(COMPRESS_FROM.get(catalog).map(|_| &0), stand.time))?;
         catalog.apply(&TIE.change(tie.as_ref(), stand.time))
     };
     skip(&mut catalog)
         .map_err(|why| failed(Error::Refused(format!("its catalog is unfit, as {why}"))))?;
     catalog.settle();
+    epoch.map_or(Ok(()), |epoch| link.replica.require_owner(epoch)).map_err(&failed)?;
     store.header.features = features.into_iter().collect();
+    if wanted.is_lazy {
+        store.header.features.add(Feature::ColdData);
+    }
     let last = Lsn(newest.lsn.saturating_add(SKIPPED_LSNS));
     let made = remove_unused_files(&store, &catalog)
         .and_then(|()| store.finish_making(Making::Restore, &catalog, last));
@@ -142,6 +204,29 @@ fn require_usable(site: &Site) -> Result<(), StoreError> {
     }
 }
 
+/// So that no owner is shut out for a store that cannot be made.
+fn require_room(
+    store: &StoreFolder,
+    Restorable { catalog, index, .. }: &Restorable,
+) -> Result<(), StoreError> {
+    let copies = |(id, blob, _)| {
+        index.find(id, &blob).map(|spot| spot.blob().stored_bytes(store.tag_bytes()))
+    };
+    let needed_bytes: u64 = catalog.freeze().blobs().filter_map(copies).sum();
+    let fetched = Inventory::of(&*store.disk, &store.disk.list(DATA).unwrap_or_default())
+        .map_or(0, |it| it.bytes());
+    let free_bytes =
+        store.disk.space().map_err(store.failed("measure the disk"))?.free_bytes + fetched;
+    let why = format!(
+        "its data takes {needed_bytes} bytes, and the disk has {free_bytes}; --lazy needs no room for it"
+    );
+    if needed_bytes <= free_bytes {
+        Ok(())
+    } else {
+        Err(StoreError::refused(format!("restore into {}", store.label), why))
+    }
+}
+
 fn plan(Link { replica, .. }: &Link, when: &When) -> Result<Restorable, Error> {
     let moment = match (&when.snapshot, when.moment) {
         (None, moment) => moment.unwrap_or(Moment::Newest),
@@ -152,7 +237,7 @@ fn plan(Link { replica, .. }: &Link, when: &When) -> Result<Restorable, Error> {
             (Ok(_) | Err(Error::Damaged { .. }), Some(moment)) => moment,
             (Ok(_), None) => {
                 return Err(Error::Refused(format!(
-                    "it has no snapshot {}, and that is no LSN and no time like 2026-12-25T14:00:00Z, 14:00 or \"10m ago\"",
+                    "it has no snapshot {}, and that is no LSN and no time like 2026-12-25T14:00:00Z, 14:00 or \"10m ago\"; a deleted snapshot is in the states from before that",
                     escape(name)
                 )));
             }
@@ -190,13 +275,13 @@ fn rolled_back(mut state: Restorable, name: &Name) -> Result<Restorable, Error> 
 }
 
 /// Claims the next epoch, and seals the line of shipments where the old owner has left it.
-fn take_over(link: &Link, keep_seconds: u64) -> Result<Tie, Error> {
+fn take_over(link: &Link) -> Result<(Epoch, Tie), Error> {
     let standing = link.replica.standing()?;
     let epoch = link.replica.epoch_after(standing.number)?;
     let owner = Owner::begin(&link.replica, epoch, has_conditions(link.replica.objects())?)?;
     owner.settle()?;
     let last = Lsn(owner.newest().map_or(0, |stand| stand.lsn));
-    Ok(Tie::to(link.address.clone(), keep_seconds).claiming(epoch, &standing).ended_at(last))
+    Ok((epoch, Tie::to(link.address.clone()).claiming(epoch, &standing).ended_at(last)))
 }
 
 /// An earlier attempt may have fetched another state.

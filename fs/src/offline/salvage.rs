@@ -8,10 +8,12 @@ use std::path::{Path, PathBuf};
 
 use super::destination::Destination;
 use super::set_aside::set_aside;
+use super::tie_of;
 use crate::error::StoreError;
-use crate::folder::{Location, StoreFolder};
+use crate::folder::{Feature, Location, StoreFolder};
 use crate::options::Options;
 use crate::quarantine::{Item, ItemReader};
+use crate::replica::{Finder, Link, connect};
 use crate::text::escape;
 
 /// One file that was copied out.
@@ -55,11 +57,24 @@ pub fn salvage<'a>(
     let items = found.batches.iter().flat_map(|batch| &batch.manifest.items);
     options.progress.expect(items.map(Item::stored_bytes).fold(0, u64::saturating_add));
 
+    let finder = match store.header.features.has(Feature::ColdData) {
+        true => tie_of(&store, options).ok().and_then(|tie| tie.address),
+        false => None,
+    };
+    let link = |address| {
+        Ok::<_, StoreError>(Link::new(
+            connect(&address, options)?,
+            (&store.header, &store.identity),
+            options,
+        ))
+    };
+    let finder = finder.map(link).transpose()?.map(Finder::new);
+
     let writing = || store.failed(format!("write into {}", shown(folder)));
     let mut target = Destination::open(folder).map_err(writing())?;
     for batch in &found.batches {
         let data_folder = batch.data_folder();
-        let mut reader = ItemReader::new(&store, &data_folder, &batch.manifest);
+        let mut reader = ItemReader::new(&store, &data_folder, &batch.manifest, finder.as_ref());
         for item in &batch.manifest.items {
             let (file, copy) = target.create(&item.path).map_err(writing())?;
             let copied = reader.copy(item, &options.progress, |run, at| file.write_all_at(run, at));

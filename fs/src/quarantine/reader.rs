@@ -9,21 +9,29 @@ use keelfs_catalog::{Blob, BlobId, CHECKED_BYTES, Change, Content};
 use super::{Item, Manifest};
 use crate::folder::StoreFolder;
 use crate::progress::Progress;
+use crate::replica::Finder;
 
 const BLOCK: usize = CHECKED_BYTES as usize;
 
 /// Reads the files of one manifest.
-pub(crate) struct ItemReader {
+pub(crate) struct ItemReader<'a> {
     blobs: BlobReader,
+    /// Has the blobs that were cold, for as long as the replica keeps them.
+    finder: Option<&'a Finder>,
     /// A file's extents often come from one blob after another.
     last: Option<(BlobId, Remnant)>,
 }
 
-impl ItemReader {
+impl<'a> ItemReader<'a> {
     /// `data_folder` has the data files.
-    pub(crate) fn new(store: &StoreFolder, data_folder: &str, manifest: &Manifest) -> Self {
+    pub(crate) fn new(
+        store: &StoreFolder,
+        data_folder: &str,
+        manifest: &Manifest,
+        finder: Option<&'a Finder>,
+    ) -> Self {
         let codec = Codec::new(&store.identity, &manifest.reservations);
-        Self { blobs: BlobReader::new(store.disk.clone(), data_folder, codec), last: None }
+        Self { blobs: BlobReader::new(store.disk.clone(), data_folder, codec), finder, last: None }
     }
 
     /// Gives `write` each run of sound bytes with its offset, and returns the ranges that are lost.
@@ -81,6 +89,14 @@ impl ItemReader {
     fn remnant(&mut self, id: BlobId, blob: &Blob) -> io::Result<&Remnant> {
         let remnant = match self.last.take().filter(|(last, _)| *last == id) {
             Some((_, remnant)) => remnant,
+            None if blob.place.is_cold() => {
+                let codec = self.blobs.codec();
+                let fetched =
+                    self.finder.map(|it| it.fetch(codec, None, &[(id, *blob)])).transpose()?;
+                let copy = fetched.and_then(|mut it| it.remove(&id));
+                copy.map(|(blob, stored)| Remnant::of(codec, id, &blob, stored.into()))
+                    .unwrap_or_default()
+            }
             None => self.blobs.read_remnant(id, blob)?,
         };
         Ok(&self.last.insert((id, remnant)).1)

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use keelfs_blobs::{BlobWriter, Copier, Faults, Inventory, Placement};
-use keelfs_catalog::{BlobId, Catalog, FileId, Record};
+use keelfs_catalog::{Blob, BlobId, Catalog, FileId, Record};
 use keelfs_remote::{Error, Result};
 
 use crate::error::cause;
@@ -85,14 +85,12 @@ impl Damaged<'_> {
         let writer = BlobWriter::new(reader.clone(), Arc::default(), first, 1);
         let (mut copier, mut moves) =
             (Copier::new(&writer, &*folder.disk, &lend, geometry.copy_sizes()), Vec::new());
-        link.fetch(reader.codec(), spots, |id, _, stored| {
-            copier.add_stored(stored).map(|to| moves.push((id, to)))
+        link.fetch(reader.codec(), spots, |id, blob, stored| {
+            copier.add_stored(&stored).map(|place| moves.push((id, Blob { place, ..*blob })))
         })?;
-        copier.finish().map_err(unwritable)?;
+        copier.finish().and_then(|_| folder.prepare_for_moves(&moves)).map_err(unwritable)?;
         sound.extend(moves.iter().map(|(id, _)| id));
-        records.extend(
-            moves.chunks(geometry.record_items).map(|moves| Record::Move { moves: moves.to_vec() }),
-        );
+        records.extend(moves.chunks(geometry.record_items).map(Record::moving));
         records.iter().for_each(|record| self.catalog.apply(record).expect("no move is refused"));
         Ok(())
     }

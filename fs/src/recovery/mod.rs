@@ -2,6 +2,7 @@
 //! anything. [`recover`] is the whole of it.
 
 mod casualty;
+mod following;
 mod mend;
 mod replay;
 mod verify;
@@ -9,9 +10,11 @@ mod verify;
 use std::time::{Duration, Instant};
 
 use keelfs_blobs::{BlobReader, Inventory};
-use keelfs_catalog::{Catalog, InodeId, Policy, Record, VolumeId};
+use keelfs_catalog::{Catalog, FileId, InodeId, Policy, Record, VolumeId};
+use keelfs_remote::{Follower, Index};
 
 pub(crate) use self::casualty::Casualty;
+pub(crate) use self::following::{begin_following, make_all_cold};
 pub(crate) use self::mend::{Damaged, Mending, next_file};
 pub(crate) use self::replay::{Replayed, apply_group, replay};
 pub(crate) use self::verify::{BadSector, verify};
@@ -21,7 +24,7 @@ use crate::folder::{Feature, QUARANTINE, Site, StoreFolder};
 use crate::options::{OnDamage, Options, Verify};
 use crate::quarantine::{Description, Quarantine};
 use crate::replica::{Attachment, Link};
-use crate::settings::{ON_DAMAGE, WHOLE_FILES_ALWAYS};
+use crate::settings::{COMPRESS_FROM, LOCAL_BYTES, ON_DAMAGE, WHOLE_FILES_ALWAYS};
 use crate::text::escape;
 use crate::unfinished::Leftovers;
 
@@ -77,6 +80,8 @@ pub(crate) struct Recovered {
     pub(crate) inventory: Inventory,
     pub(crate) replayed: Replayed,
     pub(crate) link: Option<Link>,
+    /// A follower's place in the replica, and where the blobs are.
+    pub(crate) follower: Option<(Follower, Index)>,
     /// To be logged as one group, before anything is served.
     pub(crate) records: Vec<Record>,
     /// Those of [`Recovery::kept`], each with the LSN of its snapshot if it is in one.
@@ -166,7 +171,7 @@ pub(crate) fn recover(
         torn_tail: replayed.end.torn,
         unpublished_files: replayed.provisional().count() as u64,
         verified_bytes: match options.verify {
-            Verify::Mount => catalog.blobs().total().stored_bytes,
+            Verify::Mount => catalog.blobs().local().stored_bytes,
             Verify::Read => 0,
         },
         damaged_blobs,
@@ -200,7 +205,8 @@ pub(crate) fn recover(
             let kept = leftovers.keep(&folder, &quarantine);
             report.unfinished.failure = kept.err().map(|error| cause(&error));
         }
-        let remembered = remember(&folder, catalog, options, clock, &mut records);
+        let first_new = next_file(&inventory, catalog, &quarantine);
+        let remembered = remember(&folder, (catalog, first_new), options, clock, &mut records);
         remembered.map_err(folder.failed("remember the settings"))?;
         if report.torn_tail {
             folder.ensure_folder(QUARANTINE).map_err(folder.failed("make the quarantine"))?;
@@ -214,6 +220,7 @@ pub(crate) fn recover(
         inventory,
         replayed,
         link: attachment.link,
+        follower: None,
         records,
         kept: kept_ids,
         report,
@@ -223,7 +230,7 @@ pub(crate) fn recover(
 /// Marks the store for the settings that `options` change, and adds the records for them.
 fn remember(
     folder: &StoreFolder,
-    catalog: &Catalog,
+    (catalog, first_new): (&Catalog, FileId),
     options: &Options,
     clock: &Clock,
     records: &mut Vec<Record>,
@@ -234,6 +241,13 @@ fn remember(
     if let Some(on_damage) = options.on_damage {
         let value = Some(on_damage).filter(|it| *it != OnDamage::default());
         ON_DAMAGE.prepare(folder, catalog, value, clock.now(), records)?;
+    }
+    if let Some(bytes) = options.local_bytes.or((options.replica == Some(None)).then_some(None)) {
+        LOCAL_BYTES.prepare(folder, catalog, bytes, clock.now(), records)?;
+    }
+    if let Some(is_on) = options.compress {
+        let from = is_on.then(|| COMPRESS_FROM.get(catalog).unwrap_or(first_new.0));
+        COMPRESS_FROM.prepare(folder, catalog, from, clock.now(), records)?;
     }
     options.entry_depth.flatten().map_or(Ok(()), |_| folder.add_feature(Feature::EntryDepth))
 }

@@ -54,7 +54,7 @@ pub(crate) fn verify(
     bad_sector: BadSector,
 ) -> Result<Faults, StoreError> {
     let (mut faults, mut present) = (Faults::new(), Vec::new());
-    for (id, blob, _) in catalog.blobs() {
+    for (id, blob) in catalog.local_blobs() {
         match inventory.fault_of(reader.codec(), &blob) {
             Some(fault) => drop(faults.insert(id, fault)),
             None => present.extend((options.verify == Verify::Mount).then_some((id, blob))),

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use keelfs_catalog::{Catalog, Record, Time};
-use keelfs_remote::{Address, Error, Label, Objects, Result, Standing, has_conditions};
+use keelfs_remote::{Address, Error, Index, Label, Objects, Result, Standing, has_conditions};
 use keelfs_wal::Lsn;
 
 use super::{Link, TIE, Tie, connect, failed};
@@ -68,6 +68,10 @@ impl Attachment {
         };
         let Some(wanted) = wanted else {
             options.require_no_need_of_replica()?;
+            if catalog.blobs().cold().stored_bytes > 0 {
+                let why = "it has the only copy of some data; mount with --local-size off, and `keelfs warm` all of it first";
+                return Err(StoreError::refused("end the replica", why));
+            }
             return Ok(Self { tie: known.map(Tie::loosened), ..Self::default() });
         };
         let mut link =
@@ -85,6 +89,16 @@ impl Attachment {
             Err(error @ (Error::Unreachable(_) | Error::Damaged { .. })) if !is_new => Some(error),
             Err(error) => return Err(failed(&wanted)(error)),
         };
+        if is_new && catalog.blobs().cold().stored_bytes > 0 {
+            let mut index =
+                if is_empty { Index::default() } else { link.index().map_err(failed(&wanted))? };
+            link.replica.forget_missing(&mut index).map_err(failed(&wanted))?;
+            if catalog.freeze().cold_blobs().any(|(id, blob)| index.find(id, &blob).is_none()) {
+                return Err(failed(&wanted)(
+                    "it lacks data that only the present replica has; copy that one here first",
+                ));
+            }
+        }
         // A server that has not answered may be the wrong one.
         tie.address = Some(if outage.is_none() { link.address.clone() } else { wanted });
         Ok(Self { link: Some(link), outage, is_empty, tie: Some(tie), is_new })

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use keelfs_blobs::Codec;
 use keelfs_catalog::{Blob, BlobId};
 use keelfs_remote::{
@@ -25,10 +26,14 @@ pub(crate) struct Link {
     label: Label,
 }
 
-pub(crate) fn failed<E: ToString>(address: &Address) -> impl Fn(E) -> StoreError {
-    move |why| StoreError::Replica {
-        url: escape(address.to_string().as_bytes()),
-        why: why.to_string(),
+pub(crate) fn failed<E: Into<Error>>(address: &Address) -> impl Fn(E) -> StoreError {
+    move |error| match error.into() {
+        Error::Local(why) => StoreError::Local { why },
+        error => StoreError::Replica {
+            url: escape(address.to_string().as_bytes()),
+            why: error.to_string(),
+            is_damaged: matches!(error, Error::Damaged { .. }),
+        },
     }
 }
 
@@ -45,6 +50,20 @@ pub(crate) fn connect(
 }
 
 impl Link {
+    /// For someone who has no store. Also returns what the replica keeps of the header, and the key in that.
+    pub(crate) fn open(
+        address: &Address,
+        options: &Options,
+    ) -> Result<(Self, Header, Identity), StoreError> {
+        let (address, objects) = connect(address, options)?;
+        let label = Label::read(&*objects).map_err(failed(&address))?;
+        let label = label.ok_or("there is no replica there").map_err(failed(&address))?;
+        let url = escape(address.to_string().as_bytes());
+        let header = Header::of_label(&label, &url)?;
+        let identity = header.unlock(options.key.as_ref(), &url)?;
+        Ok((Self::new((address, objects), (&header, &identity), options), header, identity))
+    }
+
     pub(crate) fn new(
         (address, objects): (Address, Arc<dyn Objects>),
         (header, identity): (&Header, &Identity),
@@ -103,17 +122,18 @@ impl Link {
         }
     }
 
-    /// Gives `take` the stored bytes of each blob that is sound where `spots` have it.
+    /// Gives `take` the copy of each blob that is sound where `spots` have it. It need not be compressed
+    /// as the disk's is.
     pub(crate) fn fetch(
         &self,
         codec: &Codec,
         spots: impl IntoIterator<Item = Spot>,
-        mut take: impl FnMut(BlobId, &Blob, &[u8]) -> io::Result<()>,
+        mut take: impl FnMut(BlobId, &Blob, Bytes) -> io::Result<()>,
     ) -> Result<()> {
         for haul in Haul::plan(spots) {
             for ((id, blob), stored) in haul.blobs().zip(self.replica.fetch(&haul)?) {
                 if codec.is_sound(id, &blob, &stored) {
-                    let taken = take(id, &blob, &stored);
+                    let taken = take(id, &blob, stored);
                     taken.map_err(|error| {
                         Error::Local(format!("cannot write a data file: {}", cause(&error)))
                     })?;

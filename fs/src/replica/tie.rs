@@ -47,8 +47,8 @@ impl Default for Tie {
 
 impl Tie {
     /// That of a store which has claimed nothing yet.
-    pub(crate) fn to(address: Address, keep_seconds: u64) -> Self {
-        Self { address: Some(address), keep_seconds, claims: Vec::new() }
+    pub(crate) fn to(address: Address) -> Self {
+        Self { address: Some(address), ..Self::default() }
     }
 
     /// Notes that the last mount's records end at `last`.
@@ -69,14 +69,22 @@ impl Tie {
     /// Adds a claim, and forgets those at the same place from before the epoch that has shipped last.
     pub(crate) fn claiming(mut self, epoch: Epoch, standing: &Standing) -> Self {
         let shipper = standing.shipped.map(|(epoch, _)| epoch);
-        let site =
-            crc32c(self.address.as_ref().map(Address::to_string).unwrap_or_default().as_bytes());
+        let site = self.site();
         self.claims.retain(|claim| claim.site != site || Some(claim.epoch) >= shipper);
         if self.claims.len() >= MAX_CLAIMS {
             self.claims.remove((Some(self.claims[0].epoch) == shipper).into());
         }
         self.claims.push(Claim { epoch, site, ended_at: None });
         self
+    }
+
+    fn site(&self) -> u32 {
+        crc32c(self.address.as_ref().map(Address::to_string).unwrap_or_default().as_bytes())
+    }
+
+    /// Whether `epoch` was claimed at another URL, so that the replica here is a copy.
+    pub(crate) fn was_claimed_elsewhere(&self, epoch: Epoch) -> bool {
+        self.claims.iter().any(|claim| claim.epoch == epoch && claim.site != self.site())
     }
 
     /// Refuses a replica whose past is not this store's.

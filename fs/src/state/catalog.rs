@@ -3,7 +3,10 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use keelfs_catalog::{BlobId, Catalog, FileId, Frozen, Record, Refusal, RollbackCount, View, Walk};
+use keelfs_catalog::{
+    Attributes, BlobId, Catalog, FileId, Frozen, InodeId, Record, Refusal, RollbackCount, View,
+    Walk,
+};
 
 pub(crate) struct LiveCatalog {
     catalog: Catalog,
@@ -25,6 +28,15 @@ impl LiveCatalog {
 
     pub(super) fn apply(&mut self, record: &Record) -> Result<(), Refusal> {
         self.catalog.apply(record)
+    }
+
+    /// For a follower, whose catalog is never replayed. Returns the old one.
+    pub(crate) fn replace(&mut self, catalog: Catalog) -> Catalog {
+        std::mem::replace(&mut self.catalog, catalog)
+    }
+
+    pub(crate) fn keep_nameless(&mut self, id: InodeId, attributes: Attributes) {
+        self.catalog.keep_nameless(id, attributes);
     }
 
     /// The published state as it is now. Its data stays until [`LiveCatalog::end_read_view`].
@@ -70,7 +82,7 @@ impl LiveCatalog {
 
 #[test]
 fn a_read_view_stays_as_it_was_and_is_listed_until_it_ends() {
-    use keelfs_catalog::{Attributes, InodeId, Policy};
+    use keelfs_catalog::Policy;
 
     let (inode, attributes) = (InodeId::ROOT, Attributes { uid: 7, ..Attributes::default() });
     let mut live =

@@ -41,6 +41,11 @@ impl CheckpointMark {
         *self = Self { newest, time, previous_bytes, is_last_resort: false, bulk_rows, ..*self };
     }
 
+    /// For a follower whose catalog has been replaced.
+    pub(crate) fn note_new_catalog(&mut self, bulk_rows: u64) {
+        self.bulk_rows = bulk_rows;
+    }
+
     pub(crate) fn note_previous_deleted(&mut self) {
         self.previous_bytes = 0;
     }

@@ -2,12 +2,13 @@
 //!
 //! [`State`] is a list of components. Each owns its fields, is tested alone, and knows neither the
 //! others nor the engine. The few rules that join them and that every layer above needs are here and in
-//! `admission`, `growth`, `removal`, `copies` and `shipping`. None of it can reach the disk, and what it has to say goes to the outbox.
+//! `admission`, `growth`, `removal`, `copies`, `shipping` and `cold`. None of it can reach the disk, and what it has to say goes to the outbox.
 
 mod admission;
 mod backlog;
 mod catalog;
 mod checkpoint_mark;
+mod cold;
 mod copies;
 mod damage;
 mod discards;
@@ -15,6 +16,7 @@ mod growth;
 mod inode_facts;
 mod journal;
 mod leases;
+mod local_size;
 mod lock;
 mod long_changes;
 mod mode;
@@ -49,6 +51,7 @@ use self::journal::Journal;
 pub(crate) use self::journal::{Wait, Waiter};
 pub(crate) use self::leases::LeaseId;
 use self::leases::Leases;
+use self::local_size::LocalSize;
 pub(crate) use self::lock::{Hold, StateLock};
 use self::long_changes::LongChanges;
 pub(crate) use self::long_changes::{CloneFailure, LongChange, LongClone, LongCommit, Moment};
@@ -63,6 +66,7 @@ use crate::context::Context;
 use crate::drafts::OpenFiles;
 use crate::error::{Errno, Reply, Result};
 use crate::event::{Event, Step};
+use crate::maps::Set;
 use crate::note::Note;
 use crate::tasks::Task;
 
@@ -75,6 +79,9 @@ pub(crate) struct State {
     pub(crate) leases: Leases,
     /// Present if the store ships to a replica.
     pub(crate) outgoing: Option<Outgoing>,
+    pub(crate) local_size: LocalSize,
+    /// In a follower, the inodes that their owner has dropped, and that are still in use here.
+    pub(crate) dropped: Set<InodeId>,
     pub(crate) files: OpenFiles<Waiter>,
     pub(crate) inodes: InodeFacts,
     pub(crate) placement: Placement,
@@ -97,6 +104,8 @@ impl State {
     ) -> Self {
         Self {
             mode: Mode::new(context.options.atime),
+            local_size: LocalSize::new(context.options.local_limit()),
+            dropped: Set::default(),
             context,
             catalog: LiveCatalog::new(catalog),
             journal: Journal::new(end),
@@ -131,6 +140,15 @@ impl State {
 
     /// Refuses unless the store takes changes from its users.
     pub(crate) fn require_writable(&self) -> Result<()> {
+        if self.context.options.is_follower() {
+            Err(Errno::READ_ONLY)
+        } else {
+            self.require_upkeep()
+        }
+    }
+
+    /// Refuses unless it may log where blobs are, which a follower does too.
+    pub(crate) fn require_upkeep(&self) -> Result<()> {
         match self.context.options.read_only || self.mode.is_closing() || self.has_failed() {
             true => Err(Errno::READ_ONLY),
             false => Ok(()),
@@ -258,7 +276,9 @@ impl State {
     /// Ends every wait but those for the replica. What is retried finds the store unwritable.
     pub(crate) fn fail_waiters(&mut self) {
         let stalled = self.backlog.take_stalled().map(|write| write.reply);
-        for reply in self.journal.take_all_waiters().chain(stalled) {
+        for reply in
+            self.journal.take_all_waiters().chain(stalled).chain(self.local_size.take_waiting())
+        {
             self.outbox.answer(reply, Err(Errno::IO));
         }
         for (inode, draft) in self.pack_supply.take_waiting() {

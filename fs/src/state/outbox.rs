@@ -33,7 +33,7 @@ pub(crate) struct Mail {
 pub(crate) struct Outbox {
     mail: Mail,
     /// A bit for each task that has new work.
-    raised: u16,
+    raised: u32,
 }
 
 impl Outbox {

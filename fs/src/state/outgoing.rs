@@ -313,6 +313,11 @@ impl Outgoing {
         follows
     }
 
+    /// Those that the queue names.
+    pub(super) fn blobs(&self) -> impl Iterator<Item = (BlobId, Blob)> {
+        self.queue.iter().flat_map(|it| it.blobs.iter().copied())
+    }
+
     pub(crate) fn shipped(&self) -> Lsn {
         self.shipped
     }

@@ -24,7 +24,7 @@ impl Export {
     /// `record` is about to be applied.
     fn of(record: &Record, catalog: &Catalog) -> Self {
         match record {
-            Record::Move { .. } => Self::Nothing,
+            Record::Move { .. } | Record::Recode { .. } => Self::Nothing,
             _ if catalog.is_within_a_cache(record) => Self::Nothing,
             _ if catalog.ends_a_cache(record) => Self::Gap,
             _ => Self::Record(catalog.counters()),
@@ -132,7 +132,7 @@ impl State {
             self.placement.suspects(FileId(0)).filter(|it| outgoing.holds(it.id) && !it.is_growing);
         let dead = held.map(|file| {
             let usage = self.catalog.blobs().usage(file.id);
-            file.bytes.saturating_sub(usage.live_bytes + usage.retired_bytes)
+            file.bytes.saturating_sub(usage.needed_bytes())
         });
         if dead.sum::<u64>() > most_bytes {
             outgoing.break_off();

@@ -97,6 +97,12 @@ impl Checkpointer {
             core.state.hold().checkpoint.note_unchanged(next.position);
             return Ok(());
         }
+        if folder.is_followers {
+            // It is never recovered, so all there is to do is to trim its log.
+            *newest = next;
+            core.state.hold().checkpoint.note_written(next, bulk_rows, core.context.clock.now());
+            return self.keep_only(&[next], core.is_disk_short());
+        }
         let is_tight = core.is_disk_short() || core.free_bytes() < newest.bytes;
         if is_tight {
             self.keep_only(&[*newest], is_tight)?;

@@ -9,12 +9,14 @@ use keelfs_catalog::{FileId, Frozen, VolumeId};
 use parking_lot::Mutex;
 
 use super::compaction::compact;
+use super::compression::{compress, untried_files};
 use super::plan::{PassGoal, Plan, Victim};
 use super::survey::Survey;
 use super::{Committer, Core, Pacer, STRIDE};
 use crate::error::Errno;
 use crate::folder::DATA;
 use crate::progress::Progress;
+use crate::settings::COMPRESS_FROM;
 use crate::tasks::Task;
 
 /// The most that one pass copies.
@@ -36,6 +38,12 @@ struct Memo {
     last_deleted: Option<Instant>,
     /// The fewest extents that there have been since fragments were last looked for.
     settled_extents: u64,
+    /// No earlier data file is left to be compressed unasked.
+    next_to_compress: Option<FileId>,
+    /// The retired cold bytes, the snapshots and the number of views when they were last swept.
+    swept_cold: (u64, Vec<u64>, usize),
+    /// As `rests_until`, for those two jobs.
+    chores_rest_until: Option<Instant>,
 }
 
 pub(crate) struct Collector {
@@ -142,7 +150,8 @@ impl Collector {
     pub(crate) fn collect(&self) {
         let (core, mut memo) = (&*self.core, self.memo.lock());
         if core.context.latch.reason().is_none()
-            && let Err(error) = self.collect_routinely(&mut memo)
+            && let Err(error) =
+                self.collect_routinely(&mut memo).and_then(|()| self.do_chores(&mut memo))
             && !core.tasks.is_stopping()
         {
             log::warn!("the collector had to stop: {error}");
@@ -164,10 +173,9 @@ impl Collector {
         let core = &*self.core;
         let (overflow_bytes, is_idle, is_behind, needed_bytes) = {
             let state = core.state.read();
-            let usage = state.catalog.blobs().total();
             let overflow_bytes =
                 if state.overflow_bytes(96) > 0 { state.overflow_bytes(93) } else { 0 };
-            let needed_bytes = usage.live_bytes + usage.retired_bytes;
+            let needed_bytes = state.catalog.blobs().local().needed_bytes();
             let is_behind = state.placement.bytes() > 2 * needed_bytes;
             (overflow_bytes, state.journal.is_idle(), is_behind, needed_bytes)
         };
@@ -178,7 +186,9 @@ impl Collector {
         let extents = self.extent_count();
         memo.settled_extents = memo.settled_extents.min(extents);
         let grown = extents - memo.settled_extents;
-        let merge_fragments = is_idle && grown >= Plan::FRAGMENTS as u64 + extents / 16;
+        let merge_fragments = is_idle
+            && !core.options().is_follower()
+            && grown >= Plan::FRAGMENTS as u64 + extents / 16;
         let rest = memo.rests_until.and_then(|until| until.checked_duration_since(Instant::now()));
         if let Some(rest) = rest.filter(|_| !core.options().manual) {
             if !self.reap(memo, ROUTINE_SHARE)?.1.is_empty() || merge_fragments {
@@ -200,6 +210,73 @@ impl Collector {
             memo.settled_extents = self.extent_count();
         }
         Ok(())
+    }
+
+    /// Compresses what has been written, and sweeps the cold blobs. Each reads the whole catalog.
+    fn do_chores(&self, memo: &mut Memo) -> io::Result<()> {
+        let (core, started) = (&*self.core, Instant::now());
+        if !core.options().compresses()
+            && core.state.read().catalog.blobs().cold().retired_bytes == 0
+        {
+            return Ok(());
+        }
+        let rest = memo.chores_rest_until.and_then(|until| until.checked_duration_since(started));
+        if let Some(rest) = rest.filter(|_| !core.options().manual) {
+            core.tasks.raise_in(Task::Collect, rest);
+            return Ok(());
+        }
+        self.sweep_cold(memo);
+        memo.chores_rest_until = Some(Instant::now() + (started.elapsed() * 8).max(RECHECK_AFTER));
+        let from =
+            COMPRESS_FROM.get(&core.state.read().catalog).filter(|_| core.options().compresses());
+        if let Some(first) = memo.next_to_compress.or(from.map(FileId))
+            && self.compress_some(memo, first, &mut Pacer::gentle(core))?
+        {
+            memo.chores_rest_until = None;
+            core.tasks.raise(Task::Collect);
+        }
+        Ok(())
+    }
+
+    /// Takes out the cold blobs that their last snapshot has let go of. No data file brings them to notice.
+    fn sweep_cold(&self, memo: &mut Memo) {
+        let state = self.core.state.read();
+        let (retired_bytes, views) =
+            (state.catalog.blobs().cold().retired_bytes, state.catalog.read_views());
+        let now = (
+            retired_bytes,
+            state.catalog.snapshots().iter().map(|it| it.lsn).collect(),
+            views.len(),
+        );
+        if retired_bytes > 0 && now != memo.swept_cold {
+            let catalog = state.catalog.freeze();
+            drop(state);
+            let plan = Plan { unheld: catalog.unheld(&catalog.held(&views)), ..Plan::default() };
+            if self.sweep(&catalog, &plan) {
+                memo.swept_cold = now;
+            }
+        }
+    }
+
+    /// One pass over the files from `first` on. True if more is left.
+    fn compress_some(
+        &self,
+        memo: &mut Memo,
+        first: FileId,
+        pacer: &mut Pacer<'_>,
+    ) -> io::Result<bool> {
+        let core = &*self.core;
+        // The copies lie beside the originals until the pass ends.
+        let room_bytes =
+            core.options().local_limit().unwrap_or(u64::MAX).min(core.free_bytes()) / 8;
+        let most_bytes = self.goal(ROUTINE_SHARE, 0).copy_bytes.min(room_bytes).min(PASS_BYTES / 4);
+        let (files, again, has_more) = untried_files(core, first, most_bytes);
+        if !files.is_empty() {
+            let compressed = compress(core, &self.committer, &files, pacer);
+            self.reap(memo, ROUTINE_SHARE).and(compressed)?;
+        }
+        memo.next_to_compress = Some(again);
+        Ok(has_more && !files.is_empty())
     }
 
     fn extent_count(&self) -> u64 {
@@ -263,6 +340,12 @@ impl Collector {
         self.reap(&mut self.memo.lock(), ROUTINE_SHARE).map(drop)
     }
 
+    /// Runs `work` between two passes, so that no data file is deleted meanwhile.
+    pub(crate) fn without_collecting<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _memo = self.memo.lock();
+        work()
+    }
+
     /// Returns once any pass that is under way has ended.
     pub(crate) fn await_idle(&self) {
         drop(self.memo.lock());
@@ -284,6 +367,15 @@ impl Collector {
             if self.pass(&mut memo, goal, pacer)? == (0, false) {
                 break;
             }
+        }
+        self.sweep_cold(&mut memo);
+        let (mut first, end) = (FileId(0), self.core.state.read().placement.next_file());
+        let pacer = &mut Pacer::urgent(&self.core, Some(progress));
+        while self.core.options().compresses()
+            && first < end
+            && self.compress_some(&mut memo, first, pacer)?
+        {
+            first = untried_files(&self.core, first, 1).0.first().copied().unwrap_or(end);
         }
         Ok(())
     }

@@ -4,7 +4,7 @@
 use std::io;
 
 use keelfs_blobs::{Copier, Fault, Placement, Synced};
-use keelfs_catalog::{Blob, BlobId, Change, Content, Place, Record, Refusal, View};
+use keelfs_catalog::{Blob, BlobId, Change, Content, Record, Refusal, View};
 
 use super::plan::{Plan, Repack};
 use super::{Core, Pacer, STRIDE};
@@ -12,7 +12,7 @@ use crate::state::State;
 
 #[derive(Default)]
 struct Copies<'a> {
-    moved: Vec<(BlobId, Place)>,
+    moved: Vec<(BlobId, Blob)>,
     repacked: Vec<(&'a Repack, BlobId, Blob)>,
 }
 
@@ -75,16 +75,18 @@ fn copy<'a>(
 }
 
 /// A blob with rot in it is moved too, rot and all. Else it would keep its whole data file.
-fn move_whole(
+pub(super) fn move_whole(
     core: &Core,
     (id, blob): (BlobId, &Blob),
     copier: &mut Copier<'_>,
     bytes: &mut Vec<u8>,
-) -> io::Result<Option<(BlobId, Place)>> {
+) -> io::Result<Option<(BlobId, Blob)>> {
     let read = core.blob_reader.read_stored(id, blob, bytes);
     let is_there = read.is_ok();
     is_sound(core, read.and_then(|is_sound| if is_sound { Ok(()) } else { Err(Fault::Wrong) }))?;
-    is_there.then(|| copier.add_stored(bytes).map(|place| (id, place))).transpose()
+    is_there
+        .then(|| copier.add_stored(bytes).map(|place| (id, Blob { place, ..*blob })))
+        .transpose()
 }
 
 /// Damage is reported, and left for a read, a scrub or the next mount to deal with.
@@ -108,7 +110,7 @@ fn log_copies(core: &Core, copies: Copies<'_>, _: Synced) -> io::Result<()> {
     };
     let items = core.context.geometry.record_items;
     for moves in copies.moved.chunks(items.min(STRIDE)) {
-        in_one_hold(&|state| state.log(Record::Move { moves: moves.to_vec() }))?;
+        in_one_hold(&|state| state.log(Record::moving(moves)))?;
     }
     copies.repacked.into_iter().try_for_each(|(repack, id, blob)| {
         in_one_hold(&|state| {

@@ -7,6 +7,7 @@
 //! quarantiner ──► collector ──┬──► committer's packs ──► committer's log ──► state
 //!              checkpointer ──┤                                  evictor ──► state
 //!        shipper ──► tender ──┘
+//! fetcher ──► offloader ──► collector
 //! ```
 //!
 //! A worker has the [`Core`] and not the engine, and only the engine delivers mail. So no reply and no
@@ -16,6 +17,7 @@ mod checkpointer;
 mod collector;
 mod committer;
 mod compaction;
+mod compression;
 mod core;
 mod eviction;
 mod pacer;
@@ -31,7 +33,7 @@ pub use self::core::Core;
 pub(crate) use self::eviction::{Evictor, Wanted};
 pub(crate) use self::pacer::Pacer;
 pub(crate) use self::quarantiner::Quarantiner;
-pub(crate) use self::replica::{Mender, Shipper};
+pub(crate) use self::replica::{Fetcher, Offloader, Retry, Shipper, Source};
 
 /// The most rows of the catalog, or files, that a long job takes in one hold of the state's lock.
 pub(crate) const STRIDE: usize = 256;

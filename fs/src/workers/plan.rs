@@ -129,15 +129,15 @@ impl Plan {
         let mut blobs: Vec<_> = if needed.is_empty() { Vec::new() } else { in_victims.collect() };
         let held = held_among(catalog, views, blobs.iter().map(|(id, ..)| *id));
         let moves_whole = |id: &BlobId, blob: &Blob, referenced: u64| {
-            held.contains(id) || referenced >= u64::from(blob.len - blob.len / 64)
+            // A follower's extents are its owner's, and so it makes no new blob.
+            held.contains(id)
+                || referenced > 0 && core.options().is_follower()
+                || referenced >= u64::from(blob.len - blob.len / 64)
         };
         for (id, blob, referenced) in &blobs {
             let is_whole = moves_whole(id, blob, *referenced);
-            let bytes = if is_whole {
-                core.blob_reader.codec().stored_bytes(blob.len)
-            } else {
-                *referenced
-            };
+            let bytes =
+                if is_whole { core.blob_reader.codec().stored_bytes(blob) } else { *referenced };
             *needed.entry(blob.place.file()).or_default() += bytes;
             plan.unheld.extend((bytes == 0).then_some(id));
         }
@@ -180,8 +180,12 @@ impl Plan {
         goal: &PassGoal,
         stretch_bytes: u64,
     ) {
-        // Copying what a clone shares would make two of it.
-        let is_unshared = |id| catalog.blob(id).is_some_and(|(blob, used)| used <= blob.len.into());
+        // Copying what a clone shares would make two of it, and what is cold would have to be fetched.
+        let is_unshared = |id| {
+            catalog
+                .blob(id)
+                .is_some_and(|(blob, used)| used <= blob.len.into() && !blob.place.is_cold())
+        };
         let (mut stretches, mut spare_bytes, mut has_more) = (Vec::new(), goal.copy_bytes, false);
         let mut consider = |stretch: &mut Stretch| {
             let (all_bytes, due_bytes) =

@@ -115,8 +115,12 @@ fn the_replicas_of_format_1_restore_whole_and_can_be_taken_over() {
         assert!(engine::verify_replica(&from, &options).unwrap().problems.is_empty());
         let restore = |name: &str, when: When, takes_over| {
             let path = scratch.path().join(name);
-            engine::restore(&path, &Restoration { from: from.clone(), when, takes_over }, &options)
-                .unwrap();
+            engine::restore(
+                &path,
+                &Restoration { from: from.clone(), when, takes_over, is_lazy: false },
+                &options,
+            )
+            .unwrap();
             Engine::open(&path, options.clone()).unwrap().into_store()
         };
         let tree = |files: &[(&str, &str, usize)]| {

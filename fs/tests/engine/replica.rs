@@ -52,7 +52,7 @@ fn restore_onto(
 ) -> Result<Rebuilt, StoreError> {
     engine::restore(
         at(disk),
-        &Restoration { from: address(), when: Moment::Newest.into(), takes_over },
+        &Restoration { from: address(), when: Moment::Newest.into(), takes_over, is_lazy: false },
         &reaching(server),
     )
 }

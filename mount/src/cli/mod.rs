@@ -96,6 +96,12 @@ pub enum Command {
         DAMAGED,
     ))]
     Restore(RestoreArgs),
+    /// Fetch the data of a file or a tree from the replica, ahead of need
+    #[command(after_help = example("keelfs warm files/datasets/today"))]
+    Warm {
+        /// A file or a folder in a mount; it may lie in a snapshot
+        path: PathBuf,
+    },
     /// List and verify what a replica holds
     #[command(subcommand, after_help = example("keelfs replica list s3://backups/laptop"))]
     Replica(ReplicaCommand),

@@ -72,6 +72,15 @@ pub struct MountFlags {
     /// How long the replica keeps past states, or `off`; the store remembers it [default: 7d]
     #[arg(long, value_name = "DURATION", value_parser = replica::keep)]
     pub keep: Option<Limit<Duration>>,
+    /// Keep only this much data on the disk and the rest in the replica, or `off`; the store remembers it
+    #[arg(long, value_name = "SIZE", value_parser = replica::local_size)]
+    pub local_size: Option<Limit<u64>>,
+    /// Show another store's replica, read-only, with STORE as its cache, or `off`; STORE remembers it
+    #[arg(long, value_name = "URL", value_parser = replica::Unquoted(replica::url_or_off))]
+    pub follow: Option<Limit<Address>>,
+    /// Compress data on the disk and in the replica; the store remembers it
+    #[arg(long, value_name = "HOW", ignore_case = true)]
+    pub compress: Option<Compress>,
     /// The store's key: 32 bytes, raw or in hex. A store created with a key is encrypted
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
@@ -131,6 +140,14 @@ pub enum OnDamage {
     /// Do not mount
     Refuse,
     /// Back to the default
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Compress {
+    /// New data, behind the close; `keelfs vacuum` does the old
+    Zstd,
+    /// No more; what is compressed stays so
     Off,
 }
 

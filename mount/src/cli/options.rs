@@ -92,7 +92,9 @@ impl MountRequest {
                     show(&option)
                 ),
                 // A mistaken URL may hold a key.
-                Err(reason) if name == "replica" => format!("bad mount option 'replica': {reason}"),
+                Err(reason) if matches!(&*name, "replica" | "follow") => {
+                    format!("bad mount option '{name}': {reason}")
+                }
                 Err(reason) => format!("bad mount option '{}': {reason}", show(&option)),
             };
             return Err(Failure::new(problem).with_exit(Exit::Usage));
@@ -133,6 +135,9 @@ impl MountRequest {
             "cache" => flags.cache = Some(values::size(&text()?)?),
             "replica" => flags.replica = Some(replica::url_or_off(&text()?)?),
             "keep" => flags.keep = Some(replica::keep(&text()?)?),
+            "local-size" => flags.local_size = Some(replica::local_size(&text()?)?),
+            "follow" => flags.follow = Some(replica::url_or_off(&text()?)?),
+            "compress" => flags.compress = Some(choice(&text()?)?),
             "key-file" => flags.key_file = Some(given()?.into()),
             "feed-size" => flags.feed_size = Some(values::size(&text()?)?),
             "buffered-io" => flags.buffered_io = switch()?,
@@ -217,7 +222,8 @@ mod tests {
             let mut option = flag.get_long().unwrap().to_owned();
             if flag.get_action().takes_values() {
                 let choices = flag.get_possible_values();
-                let typed = if option == "replica" { "s3://bucket" } else { "64" };
+                let typed =
+                    if matches!(&*option, "replica" | "follow") { "s3://bucket" } else { "64" };
                 option += &format!("={}", choices.first().map_or(typed, |first| first.get_name()));
             }
             let matches = command.clone().get_matches_from(["mount", &format!("--{option}")]);

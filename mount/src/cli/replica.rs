@@ -14,6 +14,8 @@ use keelfs_fs::engine::{Address, Moment, Name, When};
 use super::values::{self, Limit};
 use super::{DAMAGED, example, example_with_codes};
 
+const REST_OF_A_SECOND: Duration = Duration::from_nanos(999_999_999);
+
 type Parsed<T> = Result<T, String>;
 
 #[derive(Args, Debug)]
@@ -24,6 +26,9 @@ pub struct RestoreArgs {
     /// Make the new store the replica's owner, and shut the old one out
     #[arg(long)]
     pub take_over: bool,
+    /// Fetch only the catalog now, and data when it is read
+    #[arg(long, requires = "take_over")]
+    pub lazy: bool,
     /// The key, if the store is encrypted
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
@@ -96,6 +101,10 @@ pub fn keep(text: &str) -> Parsed<Limit<Duration>> {
     unless_off(text, values::duration)
 }
 
+pub fn local_size(text: &str) -> Parsed<Limit<u64>> {
+    unless_off(text, values::size)
+}
+
 fn unless_off<T>(text: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<Limit<T>> {
     if text.trim().eq_ignore_ascii_case("off") {
         Ok(Limit::Lifted)
@@ -115,7 +124,8 @@ fn when(text: OsString) -> Parsed<When> {
     }
 }
 
-/// A time with no zone is in that of `now`, and one with no date is the last that has come.
+/// A time with no zone is in that of `now`, and one with no date is the last that has come. One with no
+/// fraction includes its second, so that a time which keelfs has printed gives that state.
 fn moment<Z: TimeZone>(text: &str, now: &DateTime<Z>) -> Option<Moment> {
     let (text, at) = (text.trim().to_lowercase(), |time: SystemTime| Moment::Time(time.into()));
     if let Ok(lsn) = text.parse() {
@@ -129,6 +139,7 @@ fn moment<Z: TimeZone>(text: &str, now: &DateTime<Z>) -> Option<Moment> {
     if text == "now" {
         return Some(Moment::Newest);
     }
+    let at = |time: SystemTime| at(if text.contains('.') { time } else { time + REST_OF_A_SECOND });
     let zoned = ["%Y-%m-%d %H:%M:%S%.f %#z", "%Y-%m-%d %H:%M %#z"];
     let spaced = match text.split_once('t') {
         Some((date, time)) if date.parse::<NaiveDate>().is_ok() => format!("{date} {time}"),
@@ -172,7 +183,9 @@ mod tests {
             ("10m ago", "2026-12-25T13:50:00Z"),
             ("2 Hours ago", "2026-12-25T12:00:00Z"),
         ] {
-            let expected = Moment::Time(humantime::parse_rfc3339(utc).unwrap().into());
+            let is_exact = typed.contains('.') || typed.ends_with("ago");
+            let rest = if is_exact { Duration::ZERO } else { REST_OF_A_SECOND };
+            let expected = Moment::Time((humantime::parse_rfc3339(utc).unwrap() + rest).into());
             assert_eq!(moment(typed, &now), Some(expected), "{typed}");
         }
         assert_eq!(moment("1200", &now), Some(Moment::Lsn(1200)));

@@ -61,7 +61,7 @@ pub fn run() -> Result {
     let from = Address::parse(&replica).map_err(Failure::new)?;
     engine::restore(
         &store,
-        &Restoration { from, when: Moment::Newest.into(), takes_over: true },
+        &Restoration { from, when: Moment::Newest.into(), takes_over: true, is_lazy: false },
         &Options::default(),
     )?;
     let _restored = Daemon::start(&store, &files, &[])?;

@@ -43,6 +43,7 @@ pub fn run(invocation: Invocation) -> Result<ExitCode> {
             Connection::to(&mounted.path)?.follow(&Request::SyncReplica, "shipping")
         }
         Command::Restore(args) => replica::restore(args),
+        Command::Warm { path } => upkeep::warm(&path),
         Command::Replica(command) => replica::run(command),
         Command::Top { interval, count, mounted } => top::run(&mounted.path, interval, count),
         Command::Metrics(mounted) => {

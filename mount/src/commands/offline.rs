@@ -59,7 +59,9 @@ pub fn repair(store: &StoreArgs) -> Result {
 }
 
 fn still_damaged(store: &str) -> String {
-    format!("{store} keeps damaged files; overwrite or delete them, or mount with --on-damage drop")
+    format!(
+        "{store} keeps damaged files; unless a replica can yet mend them, overwrite or delete them, or mount with --on-damage drop"
+    )
 }
 
 fn print_findings(report: &Report) -> Result {

@@ -21,11 +21,16 @@ use crate::output::{count, date, inert, print, show, size, table};
 use crate::{json, key_file};
 
 pub fn restore(args: RestoreArgs) -> Result {
-    let RestoreArgs { at, take_over, key_file, url, store } = args;
+    let RestoreArgs { at, take_over, lazy, key_file, url, store } = args;
     paths::require_apart_from_replica(&url, &[&paths::resolve(&store)?])?;
     let options = options(key_file.as_deref())?;
-    let wanted =
-        Restoration { from: url, when: at.unwrap_or(Moment::Newest.into()), takes_over: take_over };
+    let steps_back = at.is_some();
+    let wanted = Restoration {
+        from: url,
+        when: at.unwrap_or(Moment::Newest.into()),
+        takes_over: take_over,
+        is_lazy: lazy,
+    };
     let made = metered("restoring", &options, || Ok(engine::restore(&store, &wanted, &options)?))?;
     for file in &made.damaged {
         print(format_args!("damaged: {}", escape(&file.path)))?;
@@ -33,11 +38,19 @@ pub fn restore(args: RestoreArgs) -> Result {
     let (store, objects, snapshots) =
         (show(&store), count(made.objects, "object"), count(made.snapshots, "snapshot"));
     print(format_args!(
-        "Restored {store} as of {}: {objects}, {snapshots}, {} verified.",
+        "Restored {store} as of {}: {objects}, {snapshots}, {} {}.",
         describe(made.stand),
-        size(made.bytes)
+        size(made.bytes),
+        match (lazy, made.damaged.is_empty()) {
+            (true, _) => "left in the replica until it is read",
+            (false, true) => "verified",
+            (false, false) => "in all, not all of it sound",
+        }
     ))?;
     print(match take_over {
+        true if steps_back => {
+            "It owns the replica now, and the old store is shut out. Its first mount makes this the replica's newest state."
+        }
         true => "It owns the replica now, and the old store is shut out.",
         false => "It has no replica; --take-over would have made it the owner of this one.",
     })?;
@@ -88,6 +101,11 @@ fn list(ReplicaArgs { key_file, place }: &ReplicaArgs, as_json: bool) -> Result 
         },
     };
     let found = engine::list_replica(&address, &options(key_file.as_deref())?)?;
+    let damage = found
+        .damage
+        .as_ref()
+        .map(|why| Failure::new(format_args!("the replica is damaged: {why}")));
+    let outcome = damage.map_or(Ok(()), |it| Err(it.with_exit(Exit::Damaged)));
     if as_json {
         let stand = |it: Stand| json!({ "lsn": it.lsn, "time": humantime::format_rfc3339_nanos(SystemTime::from(it.time).max(SystemTime::UNIX_EPOCH)).to_string() });
         let snapshots = found.snapshots.iter().map(|(name, at)| {
@@ -104,13 +122,9 @@ fn list(ReplicaArgs { key_file, place }: &ReplicaArgs, as_json: bool) -> Result 
             "objects": found.objects,
             "live_bytes": found.live_bytes,
             "snapshots": Value::from_iter(snapshots),
-        })));
+        })))
+        .and(outcome);
     }
-    // The date is cut to the second, and must be one that `--at` takes.
-    let oldest = Stand {
-        time: found.oldest.time.plus_seconds((found.oldest.time.nanos() > 0).into()),
-        ..found.oldest
-    };
     let encrypted = if found.encrypted { ", encrypted" } else { "" };
     let mut rows = vec![
         ["replica".into(), show(address.to_string())],
@@ -118,7 +132,7 @@ fn list(ReplicaArgs { key_file, place }: &ReplicaArgs, as_json: bool) -> Result 
             "contents".into(),
             format!("{}, {}{encrypted}", count(found.objects, "object"), size(found.live_bytes)),
         ],
-        ["oldest".into(), describe(oldest)],
+        ["oldest".into(), describe(found.oldest)],
         ["newest".into(), describe(found.newest)],
     ];
     let name = |name: &[u8]| show(OsStr::from_bytes(name));
@@ -128,7 +142,7 @@ fn list(ReplicaArgs { key_file, place }: &ReplicaArgs, as_json: bool) -> Result 
             .iter()
             .map(|(it, at)| ["snapshot".into(), format!("{}: {}", name(it), describe(*at))]),
     );
-    print(table(&rows))
+    print(table(&rows)).and(outcome)
 }
 
 /// The daemon on this machine that ships to `address`, if this user can reach one.

@@ -122,9 +122,15 @@ fn replica_rows(replica: &Replica, mended_blobs: u64) -> Vec<Row> {
     let server =
         replica.endpoint.as_ref().map(|it| format!(" on {}", show(it))).unwrap_or_default();
     let keep = humantime::format_duration(Duration::from_secs(replica.keep_seconds));
-    let mut rows = vec![("replica", format!("{}{server}, keeps {keep}", show(&replica.url)))];
+    let mut rows = vec![(
+        if replica.followed { "follows" } else { "replica" },
+        format!("{}{server}, keeps {keep}", show(&replica.url)),
+    )];
     if let Some(it) = &replica.shipping {
         let lag = match it.behind {
+            _ if replica.followed => {
+                format!("{:.1} s, at the owner's LSN {}", it.lag_seconds, it.lsn.unwrap_or(0))
+            }
             true => format!("{:.1} s, {}", it.lag_seconds, size(it.lag_bytes)),
             false => "none".to_owned(),
         };
@@ -202,6 +208,18 @@ fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
     [
         Some(("contents", held.join(", "))),
         Some(("space", space + &cache.unwrap_or_default())),
+        (contents.local_size_bytes.is_some() || contents.cold_bytes > 0)
+            .then(|| ("local data", local_data(contents))),
+        (contents.compress.is_some() || contents.saved_bytes > 0).then(|| {
+            (
+                "compression",
+                format!(
+                    "{}, saves {}",
+                    contents.compress.as_deref().unwrap_or("off"),
+                    size(contents.saved_bytes)
+                ),
+            )
+        }),
         is_mounted.then(|| ("drafts", format!("{drafts}, {} buffered", size(buffered_bytes)))),
         Some(("quarantine", quarantine)),
         Some(("durable LSN", contents.durable_lsn.to_string())),
@@ -211,4 +229,17 @@ fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
     .into_iter()
     .flatten()
     .collect()
+}
+
+fn local_data(contents: &Contents) -> String {
+    let limit =
+        contents.local_size_bytes.map(|bytes| format!(" of {}", size(bytes))).unwrap_or_default();
+    let hits =
+        contents.hit_rate.map(|it| format!("; the disk had {:.1}% of what was read", 100.0 * it));
+    format!(
+        "{}{limit}, and {} only in the replica{}",
+        size(contents.local_bytes),
+        size(contents.cold_bytes),
+        hits.unwrap_or_default()
+    )
 }

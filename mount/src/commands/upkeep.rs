@@ -1,4 +1,4 @@
-//! Long jobs of a running daemon: `keelfs scrub` and `keelfs vacuum`.
+//! Long jobs of a running daemon: `keelfs scrub`, `vacuum` and `warm`.
 
 use std::path::Path;
 
@@ -6,6 +6,7 @@ use crate::control::client::Connection;
 use crate::control::protocol::Request;
 use crate::control::report::{Damage, Status, quarantine_warning};
 use crate::failure::{Exit, Failure, Result};
+use crate::host::paths;
 use crate::output::{count, inert, print, show, size};
 
 pub fn scrub(path: &Path) -> Result {
@@ -41,4 +42,12 @@ pub fn scrub(path: &Path) -> Result {
 pub fn vacuum(path: &Path) -> Result {
     let freed_bytes: u64 = Connection::to(path)?.follow(&Request::Vacuum, "vacuuming")?;
     print(format_args!("Freed {freed_bytes} bytes ({}).", size(freed_bytes)))
+}
+
+pub fn warm(path: &Path) -> Result {
+    let mut daemon = Connection::to(path)?;
+    // The store's folder stands for its top.
+    let inside = daemon.path_inside(&paths::resolve(path)?).unwrap_or_default();
+    let bytes: u64 = daemon.follow(&Request::Warm(inside.into()), "fetching")?;
+    print(format_args!("Fetched {}; all of {} is on the disk.", size(bytes), show(path)))
 }

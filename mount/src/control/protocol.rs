@@ -43,6 +43,7 @@ pub enum Request {
     Sync,
     SyncReplica,
     VerifyReplica,
+    Warm(OsString),
     /// The kernel's flags of the mount have changed to these.
     Remounted {
         flags: u64,

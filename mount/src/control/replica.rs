@@ -10,6 +10,8 @@ pub struct Replica {
     pub region: Option<String>,
     pub profile: Option<String>,
     pub keep_seconds: u64,
+    /// Whether the mount follows it, so that the lag is the mount's.
+    pub followed: bool,
     /// Known while the store is mounted for writing.
     #[serde(flatten)]
     pub shipping: Option<Shipping>,
@@ -17,7 +19,8 @@ pub struct Replica {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Shipping {
-    pub lsn: u64,
+    /// Absent until the replica has been reached.
+    pub lsn: Option<u64>,
     pub behind: bool,
     pub lag_seconds: f64,
     pub lag_bytes: u64,
@@ -41,7 +44,7 @@ impl Replica {
         let shipping = status.shipping.as_ref().map(|it| {
             let engine::Requests { put, get, list, delete } = it.requests;
             Shipping {
-                lsn: it.lsn.0,
+                lsn: it.epoch.map(|_| it.lsn.0),
                 behind: it.is_behind,
                 lag_seconds: it.lag.as_secs_f64(),
                 lag_bytes: it.lag_bytes,
@@ -57,6 +60,7 @@ impl Replica {
             region,
             profile,
             keep_seconds: status.keep_seconds,
+            followed: status.is_followed,
             shipping,
         }
     }

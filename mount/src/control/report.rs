@@ -137,6 +137,15 @@ pub struct Contents {
     pub on_damage: Option<String>,
     pub entry_depth: Option<u8>,
     pub replica: Option<Replica>,
+    pub local_size_bytes: Option<u64>,
+    #[serde(default)]
+    pub local_bytes: u64,
+    #[serde(default)]
+    pub cold_bytes: u64,
+    pub hit_rate: Option<f64>,
+    pub compress: Option<String>,
+    #[serde(default)]
+    pub saved_bytes: u64,
     #[serde(default)]
     pub mended_blobs: u64,
 }
@@ -189,6 +198,12 @@ impl Contents {
             ),
             entry_depth: status.entry_depth.map(Into::into),
             replica: status.replica.as_ref().map(Replica::of),
+            local_size_bytes: status.local_limit_bytes,
+            local_bytes: status.local_bytes,
+            cold_bytes: status.cold_bytes,
+            hit_rate: status.hit_rate,
+            compress: status.compresses.then(|| "zstd".into()),
+            saved_bytes: status.saved_bytes,
             mended_blobs: status.mended_blobs,
         }
     }

@@ -21,7 +21,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use fuser::{Config, MountOption, Session, SessionACL};
-use keelfs_fs::engine::Engine;
+use keelfs_fs::engine::{Engine, is_followers};
+use nix::mount::MsFlags;
 use parking_lot::RwLock;
 
 use crate::cli::options::MountRequest;
@@ -48,6 +49,15 @@ pub fn mount(mut request: MountRequest) -> Result<ExitCode> {
     let key = key_file::read_if_given(request.flags.key_file.as_deref())?;
     request.store = paths::resolve(&request.store)?;
     request.mount_point = paths::resolve(&request.mount_point)?;
+    let follows = request
+        .flags
+        .follow
+        .clone()
+        .map_or_else(|| is_followers(&request.store), |it| it.value().is_some());
+    if follows {
+        request.flags.read_only = true;
+        request.kernel.flags |= MsFlags::MS_RDONLY;
+    }
     request.flags.log_file = request.flags.log_file.as_deref().map(paths::resolve).transpose()?;
     std::env::set_current_dir("/").context(|| "cannot leave the working folder")?;
     if !foreground {
@@ -148,11 +158,20 @@ fn open_and_serve(
     };
     let served = serve();
     daemon.ending.begin();
-    served.and(engine.close().map_err(Into::into)).and_then(|()| require_shipped(&engine, store))
+    let closed = engine.close();
+    if let Some(why) = engine.shipping().filter(|it| it.is_shut_out).and_then(|it| it.error) {
+        let message =
+            format!("{} is closed and sound, but no longer owns its replica: {why}", show(store));
+        return served.and(Err(Failure::new(message).with_exit(Exit::ReplicaBehind)));
+    }
+    served.and(closed.map_err(Into::into)).and_then(|()| require_shipped(&engine, store))
 }
 
 fn require_shipped(engine: &Engine, store: &Path) -> Result {
-    let Some(left) = engine.shipping().filter(|it| it.is_behind) else { return Ok(()) };
+    let Some(left) = engine.shipping().filter(|it| it.is_behind && !engine.options().is_follower())
+    else {
+        return Ok(());
+    };
     let message = format!(
         "{} is closed and sound, but its replica lacks the last changes ({}); the next mount ships them",
         show(store),

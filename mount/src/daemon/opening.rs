@@ -9,7 +9,7 @@ use nix::mount::MsFlags;
 
 use super::state::{Daemon, Event};
 use super::systemd;
-use crate::cli::mount::{Durability, OnDamage, Verify, WholeFiles};
+use crate::cli::mount::{Compress, Durability, OnDamage, Verify, WholeFiles};
 use crate::cli::options::MountRequest;
 use crate::cli::values::{Limit, whole_seconds};
 use crate::control::report;
@@ -92,7 +92,7 @@ fn abandon(daemon: &Daemon, events: &Receiver<Event>) -> Result {
 fn options(request: &MountRequest, key: Option<Key>, progress: &Arc<Progress>) -> Options {
     let (flags, defaults) = (&request.flags, Options::default());
     Options {
-        create: request.create && !flags.read_only,
+        create: request.create,
         read_only: flags.read_only,
         strict: flags.strict,
         verify: match flags.verify {
@@ -119,6 +119,9 @@ fn options(request: &MountRequest, key: Option<Key>, progress: &Arc<Progress>) -
         keep_seconds: flags
             .keep
             .map(|keep| keep.value().map_or(Options::DEFAULT_KEEP_SECONDS, whole_seconds)),
+        local_bytes: flags.local_size.map(Limit::value),
+        follow: flags.follow.clone().map(Limit::value),
+        compress: flags.compress.map(|how| how == Compress::Zstd),
         key,
         direct_io: !flags.buffered_io,
         whole_files: flags.whole_files == Some(WholeFiles::On),
@@ -206,7 +209,9 @@ fn warn_of_whole_files(flag: Option<WholeFiles>, engine: &Engine) {
 /// For the next mount's warning. A mount that is refused must not get this far.
 pub fn note_whole_files_flag(request: &MountRequest, engine: &Engine) {
     let is_bare = request.flags.whole_files == Some(WholeFiles::On);
-    if let Err(error) = engine.note_whole_files_flag(is_bare) {
+    if !engine.options().is_follower()
+        && let Err(error) = engine.note_whole_files_flag(is_bare)
+    {
         log::warn!("cannot note whether this mount has --whole-files: {}", cause(&error));
     }
 }

@@ -9,7 +9,6 @@ use std::sync::mpsc::Receiver;
 use super::state::Event;
 use super::systemd;
 use crate::cli::options::MountRequest;
-use crate::cli::values::Limit;
 use crate::control::leftover::is_left_over;
 use crate::control::vacancy::wait_for_closing_daemon;
 use crate::failure::{Context, Result, fail};
@@ -34,8 +33,11 @@ pub fn check(request: &MountRequest, events: &Receiver<Event>) -> Result<Control
     {
         fail!("the log file {} must lie outside the store and the mount point", show(log));
     }
-    if let Some(Limit::Of(replica)) = &request.flags.replica {
-        require_apart_from_replica(replica, &[store, mount_point])?;
+    for replica in [&request.flags.replica, &request.flags.follow]
+        .into_iter()
+        .flat_map(|it| it.clone()?.value())
+    {
+        require_apart_from_replica(&replica, &[store, mount_point])?;
     }
     clear_mount_point(request)?;
     check_mount_point(request)?;

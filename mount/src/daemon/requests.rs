@@ -64,6 +64,10 @@ impl Daemon {
                 let engine = reader()?;
                 json!(Findings::from(long_job(client, |progress| engine.verify_replica(progress))?))
             }
+            Request::Warm(path) => {
+                let engine = reader()?;
+                json!(long_job(client, |progress| engine.warm(path.as_bytes(), progress))?)
+            }
             Request::Remounted { flags } => {
                 let flags = MsFlags::from_bits_retain(flags as _);
                 reader()?.set_atime(opening::atime(flags));

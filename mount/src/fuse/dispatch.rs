@@ -19,7 +19,7 @@ use crate::fuse::adapter::Adapter;
 use crate::fuse::crew::expect_a_wait;
 use crate::fuse::locks::{CloseReply, LockRequest, lock_callbacks};
 use crate::fuse::negotiation::negotiate;
-use crate::fuse::replies::{Fallible, Pending};
+use crate::fuse::replies::Fallible;
 use crate::fuse::tables::waits::Subject;
 use crate::fuse::terms::{creator, kind_of_mode, new_time, open_mode};
 
@@ -288,7 +288,7 @@ impl Filesystem for Adapter {
     ) {
         let _shift = self.crew.begin_shift();
         let _reading = self.arrivals.note_read(request, handle);
-        let Pending { reply, wait: _wait } = self.listed(request, Subject::Nothing, reply);
+        let reply = self.listed(request, Subject::Nothing, reply);
         self.data.read(request, (node, handle), (offset, len), flags, reply);
     }
 

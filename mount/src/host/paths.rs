@@ -63,7 +63,8 @@ pub fn require_apart_from_replica(replica: &Address, others: &[&Path]) -> Result
 
 /// Whether `path` has the outward shape of a store. Only the engine can say that it is one.
 pub fn looks_like_store(path: &Path) -> bool {
-    path.join("header").is_file() && path.join("wal").is_dir()
+    ["header", "header.restoring", "follows"].iter().any(|name| path.join(name).is_file())
+        && path.join("wal").is_dir()
 }
 
 #[cfg(test)]

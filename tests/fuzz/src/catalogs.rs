@@ -42,7 +42,7 @@ fn changes(input: &mut Input) -> Vec<Change> {
             0..16 => Content::Hole,
             16..32 => Content::Zeros,
             id => {
-                let blob = Blob { place: place(input), len: u32::from(id) * 64, crc: id.into() };
+                let blob = Blob::plain(place(input), u32::from(id) * 64, id.into());
                 Content::Data { id: BlobId(id.into()), blob, skip: input.number() as u32 }
             }
         };

@@ -21,6 +21,11 @@ enum Kind {
     /// The same, and a disk that is too small
     #[value(alias = "fullwithreplica")]
     FullWithReplica,
+    /// A replica, and a local size that is a fraction of the data
+    Cold,
+    /// The same, and a disk that is too small
+    #[value(alias = "fullwithcold")]
+    FullWithCold,
 }
 
 /// Crashes the engine at every step of a simulated disk, and checks what it recovers
@@ -51,6 +56,8 @@ fn main() -> ExitCode {
         Kind::Misdirect => Trouble::Misdirect,
         Kind::Replica => Trouble::Replica,
         Kind::FullWithReplica => Trouble::FullWithReplica,
+        Kind::Cold => Trouble::Cold,
+        Kind::FullWithCold => Trouble::FullWithCold,
     };
     if let Some(seed) = replay {
         let level = env_logger::Env::default().default_filter_or("debug");

@@ -49,6 +49,11 @@ enum Job {
     Vacuum,
 }
 
+/// Such a task takes the collector's lock, and the shipper's.
+fn may_offload(task: Task) -> bool {
+    matches!(task, Task::Offload | Task::Fetch | Task::RemoteRead)
+}
+
 pub(super) struct World {
     pub engine: Engine,
     pub setup: Setup,
@@ -188,7 +193,10 @@ impl World {
             // The quarantine would wait for a blob that the job is writing.
             let is_running = job == Job::Task(task)
                 || job == Job::Task(Task::Stream) && task == Task::Quarantine
-                || job == Job::Vacuum && matches!(task, Task::Collect | Task::Checkpoint);
+                || job == Job::Vacuum && matches!(task, Task::Collect | Task::Checkpoint)
+                || may_offload(task) && job != Job::Task(Task::Stream)
+                || matches!(job, Job::Task(it) if may_offload(it))
+                    && matches!(task, Task::Collect | Task::Quarantine);
             match self.rng.u8(..8) {
                 0..3 if is_free && !is_running => self.engine.step(task),
                 _ if self.pending.is_some() || self.setup.is_library || may_hold_reserve => {}
@@ -210,8 +218,8 @@ impl World {
         for _ in 0..self.rng.u8(..12) {
             self.tally.add("interruptions of a request", 1);
             let task = Task::ALL[self.rng.usize(..Task::ALL.len())];
-            let is_blocked =
-                job == Job::Task(task) || !is_free && matches!(task, Task::Ship | Task::Tend);
+            let is_blocked = job == Job::Task(task)
+                || !is_free && (matches!(task, Task::Ship | Task::Tend) || may_offload(task));
             match self.rng.u8(..8) {
                 0..4 if !is_blocked => self.engine.step(task),
                 _ if !is_free || self.pending.is_some() || self.setup.is_library => {}

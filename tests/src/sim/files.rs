@@ -9,6 +9,7 @@ use keelfs_fs::engine::{
 
 use super::boot::World;
 use super::drafts::{Ask, Draft, Key, Open, Standing};
+use super::setup::draw_bytes;
 use super::tree::{Node, read_bytes, split};
 use super::watch::{Change, Edit, Pending};
 
@@ -229,8 +230,7 @@ impl World {
             })
         } else {
             len = if mode.append { len.min(2000) } else { len };
-            let mut new = vec![0; len];
-            self.rng.fill(&mut new);
+            let new = draw_bytes(&mut self.rng, len);
             let how = WriteMode { append: mode.append, ..WriteMode::default() };
             engine.write(handle, at, &new, how, reply);
             // An append goes to the end of whichever draft it meets.

@@ -120,6 +120,7 @@ impl Judge<'_> {
         self.tally.add("torn tails", recovery.torn_tail.into());
         self.tally.add("unpublished files removed", recovery.unpublished_files);
         self.tally.add("dropped files", recovery.dropped.len() as u64);
+        self.tally.add("crash states with cold data", (engine.status().cold_bytes > 0).into());
         let (tree, mut lost) = read_tree(engine);
         lost.extend(recovery.dropped.iter().map(|file| String::from_utf8_lossy(&file.path).into()));
         assert!(

@@ -7,6 +7,7 @@ use keelfs_fs::engine::{At, Errno, InodeId, Kind};
 use keelfs_fs::{Error, ErrorKind, Store, Transaction};
 
 use super::boot::World;
+use super::setup::draw_bytes;
 use super::tree::{Node, Tree, below, split};
 
 /// A folder that comes with its first key and goes with its last.
@@ -69,8 +70,8 @@ impl<'a> Library<'a> {
 impl Begun<'_> {
     fn put(&mut self, world: &mut World, key: &'static str) {
         let size = world.rng.usize(..3);
-        let mut bytes = vec![0; world.rng.usize(..[300, 5000, 20_000][size])];
-        world.rng.fill(&mut bytes);
+        let len = world.rng.usize(..[300, 5000, 20_000][size]);
+        let bytes = draw_bytes(&mut world.rng, len);
         let (ticket, reply) = world.ticket(format!("put {key}, {} bytes", bytes.len()));
         world.tickets[ticket].is_limited = world.setup.is_cache();
         let put = self.transaction.put(key, &bytes).map_err(|error| errno_of(&error));

@@ -13,6 +13,7 @@
 //! | `model`, `drafts`, `tree` | what the store should hold |
 //! | `image`, `judge` | taking a crash image, and recovering it |
 //! | `replica` | restoring from what a crash leaves in the replica |
+//! | `follower` | following the replica through those states |
 //! | `faults` | failing calls and ignored syncs |
 
 mod boot;
@@ -21,6 +22,7 @@ mod commands;
 mod drafts;
 mod faults;
 mod files;
+mod follower;
 mod image;
 mod judge;
 mod library;

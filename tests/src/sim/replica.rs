@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use keelfs_fs::engine::{
-    self, Address, Durability, Engine, InodeId, Options, Restoration, StoreError,
+    self, Address, At, Durability, Engine, InodeId, Options, Progress, Restoration, StoreError,
+    Task,
 };
 use keelfs_remote::sim::{SimObjects, Weather};
 use keelfs_remote::{Objects, Sizes};
@@ -46,7 +47,12 @@ pub fn restore_from(
 ) -> Result<Engine, StoreError> {
     let (disk, options): (Arc<dyn Disk>, _) =
         (Arc::new(SimDisk::new(1)), Options { key: options.key, ..tiny_options() });
-    let wanted = Restoration { from: replica_address(), when: moment.into(), takes_over: false };
+    let wanted = Restoration {
+        from: replica_address(),
+        when: moment.into(),
+        takes_over: false,
+        is_lazy: false,
+    };
     let made = engine::restore(disk.clone(), &wanted, &with_replica(&options, objects))?;
     assert!(
         made.damaged.is_empty(),
@@ -61,6 +67,8 @@ pub(super) fn draw_objects(rng: &mut Rng, trouble: Trouble) -> Option<SimObjects
     trouble.has_replica().then(|| {
         let weather = Weather {
             trouble_percent: [0, 5, 15][rng.usize(..3)],
+            // A read of cold data that fails would hide whether the data is there.
+            spares_reads: trouble.has_cold_data(),
             ignores_conditions: rng.u8(..3) == 0,
             lie,
         };
@@ -82,7 +90,7 @@ impl Machine {
         let options = self.objects.as_ref().map_or(options.clone(), |it| with_replica(options, it));
         loop {
             match Engine::open_on(Arc::new(self.disk.clone()), options.clone()) {
-                Err(StoreError::Replica { why, .. }) if why == SimObjects::FAILURE => {}
+                Err(error) if error.to_string().contains(SimObjects::FAILURE) => {}
                 opened => return opened,
             }
         }
@@ -144,10 +152,40 @@ impl Judge<'_> {
                 Err(error) if safe.is_none() && is_unfinished(&error) => continue,
                 Err(error) => panic!("after {when}, a restore fails: {error}"),
             }
-            if self.rng.u8(..4) == 0 {
-                self.restore_the_past(&objects, states, when);
+            match self.rng.u8(..8) {
+                0..2 => self.restore_the_past(&objects, states, when),
+                2 => self.take_over_lazily(&objects, &states[safe.unwrap_or(0)..], when),
+                _ => {}
             }
         }
+    }
+
+    /// The new owner has no data, so its checkpoints and its collector must keep all that is there.
+    fn take_over_lazily(&mut self, objects: &SimObjects, states: &[Tree], when: &str) {
+        let (disk, objects): (Arc<dyn Disk>, _) = (Arc::new(SimDisk::new(1)), objects.fork());
+        let options =
+            Options { key: self.setup.options.key, keep_seconds: Some(1), ..tiny_options() };
+        let options = with_replica(&options, &objects);
+        let wanted = Restoration {
+            from: replica_address(),
+            when: engine::Moment::Newest.into(),
+            takes_over: true,
+            is_lazy: true,
+        };
+        engine::restore(disk.clone(), &wanted, &options).unwrap();
+        let engine = Engine::open_on(disk, options.clone()).unwrap();
+        for _ in 0..8 {
+            engine.note_read(At::Live(InodeId::ROOT));
+            Task::ALL.into_iter().for_each(|task| engine.step(task));
+        }
+        engine.sync_replica(&Progress::default()).unwrap();
+        assert_among(&engine, states, when);
+        assert_among(
+            &restore_from(&objects, engine::Moment::Newest, &options).unwrap(),
+            states,
+            when,
+        );
+        self.tally.add("lazy take-overs", 1);
     }
 
     fn restore_the_past(&mut self, objects: &SimObjects, states: &[Tree], when: &str) {

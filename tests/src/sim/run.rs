@@ -61,6 +61,7 @@ pub fn run(seed: u64, trouble: Trouble) -> Tally {
         world.crashes.iter().for_each(|crash| judge.try_crash(crash, &history));
         if trouble.has_replica() {
             judge.try_restores(&world.crashes, &history, &lineage);
+            judge.follow(&world.crashes);
         }
 
         // The later crashes have more to lose. The last is the one that follows a shutdown.
@@ -93,6 +94,8 @@ fn live(mut world: World, machine: &Machine, judge: &mut Judge) -> World {
         | Trouble::Full
         | Trouble::Replica
         | Trouble::FullWithReplica
+        | Trouble::Cold
+        | Trouble::FullWithCold
         | Trouble::Lied(_) => {}
         Trouble::Errors => inject(disk, judge.rng, false, injections.clone()),
         Trouble::Misdirect => inject(disk, judge.rng, true, injections.clone()),
@@ -138,9 +141,13 @@ fn live(mut world: World, machine: &Machine, judge: &mut Judge) -> World {
         ("waits for memory", &counters.memory_waits),
         ("waits for room", &counters.space_waits),
         ("bytes moved by the collector", &counters.collector_moved_bytes),
+        ("bytes that left the disk", &counters.offloaded_bytes),
+        ("bytes that came back", &counters.fetched_bytes),
+        ("waits for the upload", &counters.upload_waits),
     ] {
         judge.tally.add(name, counter.get());
     }
+    judge.tally.add("bytes saved by compression", engine.status().saved_bytes);
     let has_rolled = !disk.list("wal").unwrap().contains(&keelfs_wal::segment_path(1)[4..].into());
     judge.tally.add("boots that had trimmed the log", has_rolled.into());
     let has_steps = engine.status().features.iter().any(|name| name == "changes-in-steps");

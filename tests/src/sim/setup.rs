@@ -28,6 +28,10 @@ pub enum Trouble {
     Replica,
     /// The same, and the disk is too small.
     FullWithReplica,
+    /// As `Replica`, and the local size is a fraction of the data.
+    Cold,
+    /// The same, and the disk is too small.
+    FullWithCold,
     /// The replica's provider breaks a promise, so the campaign must fail.
     Lied(Lie),
 }
@@ -35,10 +39,15 @@ pub enum Trouble {
 impl Trouble {
     pub(super) fn has_replica(self) -> bool {
         matches!(self, Self::Replica | Self::FullWithReplica | Self::Lied(_))
+            || self.has_cold_data()
+    }
+
+    pub(super) fn has_cold_data(self) -> bool {
+        matches!(self, Self::Cold | Self::FullWithCold)
     }
 
     pub(super) fn is_full(self) -> bool {
-        matches!(self, Self::Full | Self::FullWithReplica)
+        matches!(self, Self::Full | Self::FullWithReplica | Self::FullWithCold)
     }
 }
 
@@ -54,6 +63,13 @@ pub fn tiny_options() -> Options {
     };
     let (geometry, atime) = (Some(geometry), Atime::Never);
     Options { create: true, manual: true, geometry, atime, ..Options::default() }
+}
+
+/// Half of the time they can be compressed.
+pub(super) fn draw_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
+    let (mut bytes, mask) = (vec![0; len], if rng.bool() { 0xff } else { 0x07 });
+    rng.fill(&mut bytes);
+    bytes.into_iter().map(|byte| byte & mask).collect()
 }
 
 #[derive(Clone)]
@@ -92,6 +108,10 @@ impl Setup {
             options.keep_seconds = Some([8, 100, 100_000][rng.usize(..3)]);
             options.durability = if rng.bool() { Durability::Replica } else { options.durability };
         }
+        if self.trouble.has_cold_data() {
+            options.local_bytes = Some((rng.u8(..8) > 0).then(|| rng.u64(16..160) * KIB));
+        }
+        options.compress = Some(rng.u8(..3) == 0);
         options.memory_bytes = [8 * KIB, 24 * KIB, 1024 * KIB][rng.usize(..3)];
         options.whole_files = rng.u8(..3) == 0;
         options.entry_depth =

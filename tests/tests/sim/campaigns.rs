@@ -28,6 +28,7 @@ fn every_crash_leaves_a_prefix_with_all_that_was_acknowledged() {
         "checkpoints",
         "bytes moved by the collector",
         "vacuum",
+        "bytes saved by compression",
         "waits for memory",
         "waits for room",
         "evictions",
@@ -89,6 +90,8 @@ fn every_restore_is_a_prefix_with_all_that_was_called_safe() {
         "changes called safe",
         "restores",
         "restores of the past",
+        "states followed",
+        "lazy take-overs",
         "replicas whose collector had run",
         "replicas caught up after a crash",
         "interruptions of a request",
@@ -105,8 +108,27 @@ fn a_full_disk_keeps_nothing_from_the_replica() {
 }
 
 #[test]
+fn no_crash_leaves_a_blob_in_neither_place() {
+    let must_happen = [
+        "crash states with cold data",
+        "bytes that left the disk",
+        "bytes that came back",
+        "bytes saved by compression",
+        "waits for the upload",
+        "replicas whose collector had run",
+        "states followed",
+    ];
+    campaign(Trouble::Cold, 15_000, &must_happen);
+    campaign(
+        Trouble::FullWithCold,
+        5000,
+        &["refused by a full disk", "crash states with cold data"],
+    );
+}
+
+#[test]
 fn a_seed_replays_exactly() {
-    for trouble in [Trouble::None, Trouble::Errors, Trouble::Replica] {
+    for trouble in [Trouble::None, Trouble::Errors, Trouble::Replica, Trouble::Cold] {
         assert_eq!(run(3, trouble), run(3, trouble));
     }
 }

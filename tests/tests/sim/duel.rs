@@ -135,6 +135,7 @@ impl Party {
                 from: replica_address(),
                 when: Moment::Newest.into(),
                 takes_over: true,
+                is_lazy: false,
             };
             let at: Arc<dyn Disk> = Arc::new(disk.clone());
             let attempt =
@@ -204,7 +205,12 @@ fn duel(seed: u64, ignores_conditions: bool, lie: Option<Lie>) -> (u64, u64) {
     let mut rng = Rng::with_seed(seed);
     let server = SimObjects::new(
         seed,
-        Weather { trouble_percent: [0, 4, 10][rng.usize(..3)], ignores_conditions, lie },
+        Weather {
+            trouble_percent: [0, 4, 10][rng.usize(..3)],
+            ignores_conditions,
+            lie,
+            ..Weather::default()
+        },
     );
     let options =
         Options { key: rng.bool().then_some([7; 32]), keep_seconds: Some(8), ..tiny_options() };

@@ -1,6 +1,7 @@
 //! Reading. The lock is held only to find and pin the pieces; the disk is read without it.
 
 use std::ops::{ControlFlow, Range};
+use std::time::Instant;
 
 use keelfs_blobs::{Fault, PinnedBlob};
 use keelfs_catalog::{InodeId, Record, View};
@@ -82,10 +83,16 @@ impl State {
     }
 
     /// As much of `len` bytes from `offset` as the file has, and the pinned pieces of that.
-    fn pin_span(&self, at: At, offset: u64, len: usize) -> Result<(Range<u64>, Pieces)> {
-        let (_, stack) = self.stack(at)?;
+    fn pin_span(&mut self, at: At, offset: u64, len: usize) -> Result<(Range<u64>, Pieces)> {
+        let (now, (_, stack)) = (self.placement.count_use(), self.stack(at)?);
         let span = stack.span(offset, len);
-        Ok((span.clone(), self.pinned(&stack, span)?))
+        let pieces = self.pinned(&stack, span.clone())?;
+        for (_, piece) in &pieces {
+            if let Piece::Blob(blob, _) = piece {
+                blob.note_use(now);
+            }
+        }
+        Ok((span, pieces))
     }
 
     pub(super) fn note_published(&mut self, inode: InodeId) {
@@ -133,7 +140,8 @@ impl Engine {
     /// that comes from the disk is checked.
     pub fn read(&self, at: At, offset: u64, out: &mut [u8]) -> Result<usize> {
         let (span, pieces) = self.lock().pin_span(at, offset, out.len())?;
-        self.fill_or_mend(at, span, &pieces, out)
+        self.read_ahead(&pieces);
+        self.fill_from_anywhere(at, (span, &pieces), out, Instant::now())
     }
 
     /// As [`Engine::read`], but lends the bytes to `take`, which saves a long read one copy. With
@@ -156,23 +164,28 @@ impl Engine {
             Ok(pinned) => pinned,
             Err(errno) => return take(Err(errno)),
         };
+        self.read_ahead(&pieces);
         let len = (span.end - span.start) as usize;
         let give = |read: Result<&[u8], Fault>| match read {
-            Err(fault) if self.may_mend(at, &fault) => {
-                self.mend_read_later(at, span.clone(), pieces.clone(), take)
+            Err(fault) if self.may_fetch(at, &fault) => {
+                self.read_later(at, span.clone(), pieces.clone(), take)
             }
             read => take(read.map_err(|fault| self.report_fault(at, &fault))),
         };
         match &pieces[..] {
-            [(range, Piece::Blob(blob, skip))] if *range == span => {
+            [(range, Piece::Blob(blob, skip))]
+                if *range == span && blob.describe().is_none_or(|it| !it.place.is_cold()) =>
+            {
                 self.blob_reader.lend(blob, *skip as usize..*skip as usize + len, |read| {
                     give(read.inspect(|_| _ = self.context.metrics.read_bytes.inc_by(len as u64)));
                 });
             }
             _ => self.blob_reader.with_buffer(len, |out| {
                 give(
-                    self.fill(span.clone(), &pieces, out, |_, _, _, fault| Err(fault))
-                        .map(|_| &*out),
+                    self.fill(span.clone(), &pieces, out, |blob, skip, out, fault| {
+                        self.read_near(blob, skip, out, fault)
+                    })
+                    .map(|_| &*out),
                 );
             }),
         }
@@ -189,7 +202,8 @@ impl Engine {
         let stack = Stack::published(view, inode)?;
         let span = stack.span(offset, out.len());
         let pieces = self.lock().pinned(&stack, span.clone())?;
-        self.fill_or_mend(At::Live(inode), span, &pieces, out)
+        self.read_ahead(&pieces);
+        self.fill_from_anywhere(At::Live(inode), (span, &pieces), out, Instant::now())
     }
 
     /// `otherwise` is given a read of a blob that has failed.
@@ -223,6 +237,10 @@ impl Engine {
     pub(in crate::engine) fn report_fault(&self, at: At, fault: &Fault) -> Errno {
         match fault {
             Fault::Unreadable(error) => log::error!("cannot read a data file: {error}"),
+            Fault::Cold => self.lock().report_damage(
+                at,
+                "the replica has its only copy, and has lost bytes of that".into(),
+            ),
             damage => self.lock().report_damage(at, damage.to_string()),
         }
         Errno::IO

@@ -72,21 +72,24 @@ impl State {
         id: InodeId,
         draft: DraftId,
         len: u64,
-        mut reply: Box<dyn Reply<()>>,
+        reply: Box<dyn Reply<()>>,
     ) {
         let blob_bytes = self.context.geometry.blob_bytes;
-        if self.contents(id, draft).buffered_bytes() >= blob_bytes {
+        let streams = self.contents(id, draft).buffered_bytes() >= blob_bytes;
+        if streams {
             while self.contents(id, draft).buffered_bytes() >= blob_bytes {
                 self.stream(id, draft);
             }
             self.outbox.raise(Task::Stream);
-            match self.backlog.hold_back(reply) {
-                Some(given_back) => reply = given_back,
-                None => return,
-            }
         } else if self.contents(id, draft).buffer_count() >= MAX_BUFFERS {
             self.spill(id, draft);
         }
+        let reply = if self.is_cache(id.volume()) { Some(reply) } else { self.slow_down(reply) };
+        let Some(reply) =
+            reply.and_then(|it| if streams { self.backlog.hold_back(it) } else { Some(it) })
+        else {
+            return;
+        };
         if self.context.memory.used_bytes() <= self.soft_budget() && !self.backlog.is_stalled() {
             return self.outbox.answer(reply, Ok(()));
         }

@@ -132,11 +132,13 @@ impl Engine {
         let due_now = |state: &State| {
             let (mut timed, now) = (state.timed_drafts(), self.context.clock.now());
             timed.retain(|&(.., goal, since)| {
-                has_waited(
-                    since,
-                    if goal == Goal::Save { SAVE_SECONDS } else { APPEND_SECONDS },
-                    now,
-                )
+                // What a record has not named cannot leave the disk.
+                state.local_size.is_short()
+                    || has_waited(
+                        since,
+                        if goal == Goal::Save { SAVE_SECONDS } else { APPEND_SECONDS },
+                        now,
+                    )
             });
             (timed, now)
         };

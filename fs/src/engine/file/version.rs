@@ -59,7 +59,11 @@ impl State {
 
     /// Gives the file's readers a copy of what they see, which shares its blobs. `moving` is a
     /// window that goes on with the file all the same.
-    pub(super) fn keep_for_readers(&mut self, id: InodeId, moving: Option<WindowId>) -> Result<()> {
+    pub(in crate::engine) fn keep_for_readers(
+        &mut self,
+        id: InodeId,
+        moving: Option<WindowId>,
+    ) -> Result<()> {
         if let Some(kept) = self.version_for_readers(id, moving)? {
             self.files.enter(id).keep_for_readers(kept, moving);
         }

@@ -45,6 +45,9 @@ impl State {
         let Some(inode) = self.inode(id).ok().filter(|inode| inode.is_provisional()) else {
             return;
         };
+        if self.dropped.contains(&id) {
+            return self.drop_as_the_owner_has(id);
+        }
         if self.files.is_in_use(id) || self.require_writable().is_err() {
             return;
         }

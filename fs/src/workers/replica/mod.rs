@@ -1,12 +1,18 @@
 //! The workers that talk to the replica. No writer ever waits for one of their locks.
 
-mod mender;
+mod fetcher;
+mod offloader;
+mod outbound;
 mod ownership;
+mod read_ahead;
 mod retry;
 mod shipper;
 mod tender;
 
-pub(crate) use self::mender::Mender;
+pub(crate) use self::fetcher::Fetcher;
+pub(crate) use self::offloader::Offloader;
+pub(crate) use self::read_ahead::Source;
+pub(crate) use self::retry::Retry;
 pub(crate) use self::shipper::Shipper;
 
 use keelfs_remote::Error;

@@ -2,16 +2,21 @@
 
 use std::sync::{Arc, OnceLock};
 
-use keelfs_remote::{Epoch, Error, Owner, Result, has_conditions};
+use keelfs_catalog::Frozen;
+use keelfs_remote::{Cut, Epoch, Error, Owner, Result, Stand, has_conditions};
+use parking_lot::Mutex;
 
 use super::undurable;
-use crate::replica::{Link, TIE, Tie, failed};
+use crate::replica::{Finder, Link, TIE, Tie, failed};
 use crate::workers::{Committer, Core};
 
 pub(crate) struct Ownership {
     pub(super) core: Arc<Core>,
     pub(super) committer: Arc<Committer>,
     pub(super) link: Link,
+    pub(super) finder: Arc<Finder>,
+    /// Held while blobs leave the disk, and while the replica is told which have.
+    pub(super) offloading: Mutex<()>,
     /// The epoch that the log has a claim of, and whether the provider honours conditions.
     claim: OnceLock<(Epoch, bool)>,
     owner: OnceLock<Owner>,
@@ -19,9 +24,9 @@ pub(crate) struct Ownership {
 }
 
 impl Ownership {
-    pub(super) fn new(core: Arc<Core>, committer: Arc<Committer>, link: Link) -> Self {
-        let (claim, owner, loss) = Default::default();
-        Self { core, committer, link, claim, owner, loss }
+    pub(super) fn new(core: Arc<Core>, committer: Arc<Committer>, finder: Arc<Finder>) -> Self {
+        let (link, (offloading, claim, owner, loss)) = (finder.link.clone(), Default::default());
+        Self { core, committer, link, finder, offloading, claim, owner, loss }
     }
 
     pub(super) fn tie(&self) -> Tie {
@@ -52,6 +57,9 @@ impl Ownership {
         let owner = Owner::begin(&self.link.replica, epoch, has_conditions)?;
         // A copy of this store may have shipped since it was looked at.
         owner.predecessor().map_or(Ok(()), |it| self.tie().require_shipped(it, owner.newest()))?;
+        if owner.predecessor().is_some_and(|it| self.tie().was_claimed_elsewhere(it)) {
+            owner.look_for_objects()?;
+        }
         self.link.renew_label()?;
         if !has_conditions {
             log::warn!(
@@ -78,12 +86,25 @@ impl Ownership {
         self.committer.make_durable(last).map(|()| (epoch, has_conditions)).map_err(undurable)
     }
 
+    /// As [`Owner::cut`]. The replica keeps all that is cold by now, and not just what was in `catalog`.
+    pub(super) fn cut(&self, owner: &Owner, catalog: Frozen, stand: Stand) -> Result<Option<Cut>> {
+        owner.cut(catalog, stand, || {
+            let (offloading, state) = (self.offloading.lock(), self.core.state.read());
+            let has_cold = state.catalog.blobs().cold().stored_bytes > 0;
+            let (mut cold, now) =
+                (state.held_cold_blobs(), has_cold.then(|| state.catalog.freeze()));
+            drop(state);
+            cold.extend(now.iter().flat_map(Frozen::cold_blobs));
+            (cold, offloading)
+        })
+    }
+
     /// If `error` says that the replica is another's, turns the store read-only.
     pub(super) fn heed(&self, error: &Error) {
         if matches!(error, Error::ShutOut(_)) && self.loss.set(error.clone()).is_ok() {
             let last = self.core.state.read().journal.last();
             let _failed = self.committer.make_durable(last);
-            self.core.context.latch.trip(failed(&self.link.address)(error).to_string());
+            self.core.context.latch.trip(failed(&self.link.address)(error.clone()).to_string());
             self.core.state.hold().outgoing().break_off();
         }
     }

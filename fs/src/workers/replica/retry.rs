@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 const SHORTEST: Duration = Duration::from_millis(500);
 
-pub(super) struct Retry {
+pub(crate) struct Retry {
     job: &'static str,
     longest: Duration,
     failure: Mutex<Option<Failure>>,
@@ -21,12 +21,12 @@ struct Failure {
 
 impl Retry {
     /// The rest after a failure doubles, up to `longest`.
-    pub(super) fn new(job: &'static str, longest: Duration) -> Self {
+    pub(crate) fn new(job: &'static str, longest: Duration) -> Self {
         Self { job, longest, failure: Mutex::default() }
     }
 
     /// The daemon's log gets a line when the failures begin, and one when they end.
-    pub(super) fn note(&self, error: Option<&Error>) {
+    pub(crate) fn note(&self, error: Option<&Error>) {
         let mut failure = self.failure.lock();
         let rest = failure.as_ref().map_or(SHORTEST, |it| (2 * it.rest).min(self.longest));
         let next = error.map(|error| Failure { error: error.clone(), at: Instant::now(), rest });
@@ -40,13 +40,13 @@ impl Retry {
     }
 
     /// How long the job is still to rest. One that `is_awaited` rests as little as any.
-    pub(super) fn rest(&self, is_awaited: bool) -> Option<Duration> {
+    pub(crate) fn rest(&self, is_awaited: bool) -> Option<Duration> {
         let failure = self.failure.lock();
         let Failure { at, rest, .. } = failure.as_ref()?;
         if is_awaited { SHORTEST } else { *rest }.checked_sub(at.elapsed())
     }
 
-    pub(super) fn error(&self) -> Option<Error> {
+    pub(crate) fn error(&self) -> Option<Error> {
         self.failure.lock().as_ref().map(|it| it.error.clone())
     }
 }

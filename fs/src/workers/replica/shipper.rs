@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use super::ownership::Ownership;
 use super::retry::Retry;
 use super::tender::Tender;
-use super::{undurable, unreadable};
+use super::undurable;
 use crate::progress::Progress;
-use crate::replica::Link;
+use crate::replica::Finder;
 use crate::state::{Mark, blob_bytes};
 use crate::status::Shipping;
 use crate::tasks::Task;
@@ -41,8 +41,8 @@ pub(crate) struct Shipper {
 }
 
 impl Shipper {
-    pub(crate) fn new(core: Arc<Core>, committer: Arc<Committer>, link: Link) -> Self {
-        let ownership = Arc::new(Ownership::new(core.clone(), committer, link));
+    pub(crate) fn new(core: Arc<Core>, committer: Arc<Committer>, finder: Arc<Finder>) -> Self {
+        let ownership = Arc::new(Ownership::new(core.clone(), committer, finder));
         let retry = Retry::new("ship to the replica", Duration::from_secs(8));
         Self {
             core,
@@ -76,6 +76,9 @@ impl Shipper {
     fn attempt(&self, at_once: bool) -> Result<Again> {
         let result = self.step(at_once).inspect_err(|error| self.ownership.heed(error));
         self.retry.note(result.as_ref().err());
+        if matches!(result, Ok(Some(Duration::ZERO)) | Err(_)) {
+            self.core.state.hold().offload_if_due();
+        }
         result
     }
 
@@ -94,7 +97,7 @@ impl Shipper {
 
         let checkpoint_in = self.tender.checkpoint_in(owner);
         let mut state = core.state.hold();
-        let outgoing = state.outgoing();
+        let (at_once, outgoing) = (at_once || state.local_size.is_short(), state.outgoing());
         if outgoing.is_bridging() {
             return Ok(Some(Duration::ZERO));
         }
@@ -131,6 +134,10 @@ impl Shipper {
         consignment.features = core.context.marks.features().to_vec();
         let shipped = owner.ship(consignment, &|blobs, take| self.read_held(gaps, blobs, take));
         self.note_newest(owner);
+        if let Err(Error::Full(_)) = shipped {
+            // The present state may fit where all those that lead to it do not.
+            core.state.hold().outgoing().break_off();
+        }
         self.unless_broken_off(gaps, shipped)
     }
 
@@ -193,7 +200,8 @@ impl Shipper {
         core.state.hold().outgoing().note_measured(blob_bytes(&lacking));
         owner.upload(&lacking, &|blobs, take| {
             self.read_held(gaps, blobs, take)?;
-            core.state.hold().outgoing().note_uploaded(blob_bytes(blobs));
+            let mut state = core.state.hold();
+            state.outgoing().note_uploaded(blob_bytes(blobs));
             Ok(())
         })?;
         self.tender.write_now(owner, catalog, stand)
@@ -207,7 +215,7 @@ impl Shipper {
         take: &mut dyn FnMut(BlobId, &Blob, &[u8], bool),
     ) -> Result<()> {
         let mut damaged = 0;
-        let read = self.core.blob_reader.read_all_stored(blobs, |id, blob, stored, is_sound| {
+        let read = self.ownership.read_outbound(blobs, |id, blob, stored, is_sound| {
             damaged += u64::from(!is_sound);
             take(id, blob, stored, is_sound);
         });
@@ -218,7 +226,7 @@ impl Shipper {
             log::error!("{SHIPPED_DAMAGE}");
             self.core.context.metrics.checksum_failures.inc_by(damaged);
         }
-        read.map_err(unreadable)
+        read
     }
 
     /// To lose the files of a shipment to a gap is no failure.
@@ -235,22 +243,34 @@ impl Shipper {
         let is_complete = || core.state.hold().end_outgoing_changes();
         let ship_all = || while !is_complete() && matches!(self.attempt(true), Ok(Some(_))) {};
         ship_all();
-        if is_complete() && self.confirm().is_ok() {
+        if is_complete() {
+            let _shows_in_what_is_left = self.confirm();
             ship_all();
         }
         core.state.hold().outgoing().break_off();
     }
 
+    /// Whether shipments get through, as far as is known.
+    pub(crate) fn is_working(&self) -> bool {
+        self.retry.error().is_none() && self.ownership.loss().is_none()
+    }
+
     /// Asks the replica whether this store still owns it. If it has lost what was last sent, the store
     /// is behind again.
     pub(crate) fn confirm(&self) -> Result<()> {
-        self.with_owner(|owner| owner.confirm().map(|()| _ = self.note_newest(owner)))
+        self.with_owner(|owner| {
+            let confirmed = owner.confirm();
+            if !self.note_newest(owner) {
+                self.core.tasks.raise(Task::Ship);
+            }
+            confirmed
+        })
     }
 
     /// Reads the replica. If its newest state is harmed, that is sent again, as after a gap.
     pub(crate) fn verify(&self, progress: &Progress) -> Result<Findings> {
         let findings = self.with_owner(|owner| {
-            owner.confirm().and_then(|()| self.ownership.link.renew_label())?;
+            self.confirm().and_then(|()| self.ownership.link.renew_label())?;
             let findings = owner.verify(&|more, done| progress.report(more, done))?;
             self.note_newest(owner);
             Ok(findings)
@@ -286,6 +306,7 @@ impl Shipper {
         Shipping {
             lsn,
             is_behind,
+            is_shut_out: self.ownership.loss().is_some(),
             lag,
             lag_bytes,
             error: error

@@ -11,7 +11,6 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::ownership::Ownership;
 use super::retry::Retry;
-use super::unreadable;
 use crate::state::Mark;
 use crate::tasks::Task;
 
@@ -58,7 +57,7 @@ impl Tender {
     /// Begins a checkpoint of the replica's newest state, which [`Tender::tend`] then writes.
     pub(super) fn begin(&self, owner: &Owner, Mark { catalog, stand }: Mark) -> Result<()> {
         let mut cut = self.cut.lock();
-        *cut = owner.cut(catalog.without_caches(), stand)?.map(|cut| (cut, false));
+        *cut = self.ownership.cut(owner, catalog.without_caches(), stand)?.map(|cut| (cut, false));
         self.ownership.core.tasks.raise(Task::Tend);
         Ok(())
     }
@@ -72,7 +71,9 @@ impl Tender {
         *other = None;
         self.ownership.core.tasks.raise(Task::Tend);
         // Without a cut the replica is known to be damaged, and the shipper starts again.
-        owner.cut(catalog, stand)?.map_or(Ok(()), |cut| self.finish(owner, &cut, &|| Ok(())))
+        self.ownership
+            .cut(owner, catalog, stand)?
+            .map_or(Ok(()), |cut| self.finish(owner, &cut, &|| Ok(())))
     }
 
     fn finish(&self, owner: &Owner, cut: &Cut, pause: &dyn Fn() -> Result<()>) -> Result<()> {
@@ -113,10 +114,15 @@ impl Tender {
             if !*is_compact {
                 owner.compact(cut, &|blobs, take| {
                     self.pause()?;
-                    let take_if_sound = |id, blob: &_, stored: &_, is_sound: bool| {
-                        _ = is_sound.then(|| take(id, blob, stored, true))
-                    };
-                    core.blob_reader.read_all_stored(blobs, take_if_sound).map_err(unreadable)
+                    // The collector may have moved them since the cut, or they may have left the disk.
+                    let catalog = core.state.read().catalog.freeze();
+                    blobs
+                        .iter_mut()
+                        .for_each(|(id, blob)| *blob = catalog.blob(*id).map_or(*blob, |it| it.0));
+                    drop(catalog);
+                    self.ownership.read_outbound(blobs, |id, blob, stored, is_sound| {
+                        is_sound.then(|| take(id, blob, stored, true));
+                    })
                 })?;
                 *is_compact = true;
             }

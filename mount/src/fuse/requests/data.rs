@@ -49,13 +49,14 @@ impl Data {
         if is_in_snapshot(handle) { self.nodes.at(node, libc::EISDIR) } else { Ok(through(handle)) }
     }
 
+    /// A read that needs the replica is answered later, by another thread.
     pub fn read(
         &self,
         request: &Request,
         (node, handle): (INodeNo, FileHandle),
         (offset, len): (u64, u32),
         flags: OpenFlags,
-        reply: ReplyData,
+        Pending { reply, wait }: Pending<ReplyData>,
     ) {
         let (range, is_o_direct) = (offset..offset + u64::from(len), flags.0 & libc::O_DIRECT != 0);
         let order = self.coherence.order_read(request, (node, handle), range, is_o_direct);
@@ -63,20 +64,11 @@ impl Data {
             return reply.error(fuser::Errno::EIO);
         }
         let sets_atime = flags.0 & libc::O_NOATIME == 0;
-        self.read_from(self.source(node, handle), offset, len, sets_atime, reply);
-        if let ReadOrder::ShowsTheEnd(inode) = order {
-            self.coherence.note_end_shown(inode, node);
-        }
-    }
-
-    fn read_from(
-        &self,
-        source: Result<At>,
-        offset: u64,
-        len: u32,
-        sets_atime: bool,
-        reply: ReplyData,
-    ) {
+        let end_shown = if let ReadOrder::ShowsTheEnd(inode) = order {
+            Some((self.coherence.clone(), inode))
+        } else {
+            None
+        };
         let (started, engine) = (Instant::now(), self.engine.clone());
         let send = move |read: Result<&[u8]>| {
             engine.counters().time(Operation::Read, read.is_ok(), started.elapsed());
@@ -86,8 +78,10 @@ impl Data {
                 Err(Errno::STALE) => reply.fail(Errno::IO),
                 Err(errno) => reply.fail(errno),
             }
+            end_shown.inspect(|(coherence, inode)| coherence.note_end_shown(*inode, node));
+            drop(wait);
         };
-        match source {
+        match self.source(node, handle) {
             Ok(at) => self.engine.read_with(at, (offset, len as usize), sets_atime, send),
             Err(errno) => send(Err(errno)),
         }

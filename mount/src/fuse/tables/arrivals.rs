@@ -54,7 +54,7 @@ pub struct Arrivals {
 /// A RELEASE counts as handled once this is dropped.
 pub struct Releasing<'a>(&'a Arrivals, u64, Option<FileHandle>);
 
-/// A READ counts as answered once this is dropped.
+/// A READ counts as answered once this is dropped. No one waits here for one that needs the replica.
 pub struct Reading<'a>(&'a Arrivals, u64, FileHandle);
 
 impl Drop for Releasing<'_> {
