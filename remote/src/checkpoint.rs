@@ -51,10 +51,10 @@ impl Owner {
         &self,
         catalog: Frozen,
         stand: Stand,
-        cold: impl FnOnce() -> (Vec<(BlobId, Blob)>, T),
+        cold: impl FnOnce() -> Result<(Vec<(BlobId, Blob)>, T)>,
     ) -> Result<Option<Cut>> {
         self.with_turn(|_| {
-            let (mut cold, _guard) = cold();
+            let (mut cold, _guard) = cold()?;
             let ledger = &mut *self.ledger.lock();
             cold.retain(|(id, blob)| {
                 catalog.blob(*id).is_none() && ledger.index.find(*id, blob).is_some()

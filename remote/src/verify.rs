@@ -197,13 +197,34 @@ impl Owner {
         Ok(())
     }
 
+    /// Asks each object that holds some of `blobs` for the last byte of those. One that lacks it is a
+    /// wound, and is forgotten.
+    pub fn look_for_copies(&self, blobs: &[(BlobId, Blob)]) -> Result<()> {
+        let hauls = Haul::plan(blobs.iter().filter_map(|(id, blob)| self.find(*id, blob)));
+        let lost = self.replica.transfer(&hauls, |haul| {
+            let end_of = |Spot { entry, .. }| {
+                u64::from(entry.offset) + self.replica.codec.stored_bytes(&entry.blob())
+            };
+            let end = haul.spots().map(end_of).max().expect("a haul is not empty");
+            let last = self.replica.objects.get(&haul.object.to_string(), Some(end - 1..end))?;
+            Ok(last.is_none_or(|it| it.is_empty()).then_some(haul.object))
+        })?;
+        self.forget_lost(&lost.into_iter().flatten().collect());
+        Ok(())
+    }
+
+    fn forget_lost(&self, objects: &BTreeSet<ObjectId>) {
+        if !objects.is_empty() {
+            let mut ledger = self.ledger.lock();
+            ledger.index.forget_objects(objects);
+            ledger.wounds += 1;
+        }
+    }
+
     /// Lists all objects that hold blobs. One that is gone is a wound, and is forgotten.
     pub fn look_for_objects(&self) -> Result<()> {
         let known = self.ledger.lock().index.objects();
-        let lost = &known - &self.replica.objects_with_blobs()?.into_keys().collect();
-        let mut ledger = self.ledger.lock();
-        ledger.index.forget_objects(&lost);
-        ledger.wounds += u64::from(!lost.is_empty());
+        self.forget_lost(&(&known - &self.replica.objects_with_blobs()?.into_keys().collect()));
         Ok(())
     }
 

@@ -16,6 +16,11 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
+/// The same, of a kind that compression shrinks to under half.
+pub fn prose(seed: u64, length: usize) -> Vec<u8> {
+    noise(seed, length).into_iter().map(|byte| b"keel fs\n"[usize::from(byte % 8)]).collect()
+}
+
 /// The errno of a call that must fail.
 #[track_caller]
 pub fn errno<T>(result: io::Result<T>) -> Errno {

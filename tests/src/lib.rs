@@ -35,7 +35,7 @@ pub const MIB: usize = 1 << 20;
 
 pub use binary::binary;
 pub use command::{Outcome, Run, keelfs, pid_of, sh};
-pub use content::{errno, files_under, fingerprint, flip, locate, names, noise};
+pub use content::{errno, files_under, fingerprint, flip, locate, names, noise, prose};
 pub use files::{close, put};
 pub use image::{Format, Image, crowd};
 pub use kernel::{Mapping, raise_loopback, shut_down};

@@ -9,6 +9,7 @@ use nix::unistd::Pid;
 use serde_json::Value;
 
 use crate::command::{Outcome, Run, keelfs, sh};
+use crate::content::noise;
 use crate::sandbox::folder;
 use crate::user::User;
 use crate::wait::{has_ended, wait_until};
@@ -38,6 +39,20 @@ impl TestStore {
         let mut store = Self::new(flags);
         store.mount();
         store
+    }
+
+    /// A new store, mounted, that compresses and has a replica in a folder and the least local size.
+    #[track_caller]
+    pub fn mostly_cold() -> Self {
+        let replica = format!("file://{}", folder("replica").display());
+        Self::mounted(&["--replica", &replica, "--keep=8s", "--local-size=16M", "--compress=zstd"])
+    }
+
+    /// Has all that the store holds leave a disk of that size, by writing ten times as much.
+    #[track_caller]
+    pub fn push_out(&self) {
+        (0..20).for_each(|seed| self.put(&format!("ballast{seed}"), noise(seed, 8 << 20)));
+        assert!(self.figure("cold_bytes") > 128 << 20);
     }
 
     /// The store at `path`, which may exist or not, with a mount point of its own.

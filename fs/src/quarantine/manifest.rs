@@ -5,7 +5,9 @@ use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use keelfs_catalog::wire::Wire;
-use keelfs_catalog::{Attributes, Change, Content, FileId, Reservation, Time, wire_struct};
+use keelfs_catalog::{
+    Attributes, Blob, BlobId, Change, Content, FileId, Reservation, Time, wire_struct,
+};
 use keelfs_wal::{Disk, FramedReader, FramedWriter, Identity};
 
 use crate::folder::StoreFolder;
@@ -97,13 +99,19 @@ impl Manifest {
         read(store, folder, MANIFEST)
     }
 
-    pub(crate) fn data_files(&self) -> BTreeSet<FileId> {
+    pub(super) fn blobs(&self) -> impl Iterator<Item = (BlobId, Blob)> {
         let changes = self.items.iter().flat_map(|item| &item.changes);
-        let files = changes.filter_map(|change| match change.content {
-            Content::Data { blob, .. } => Some(blob.place.file()),
+        changes.filter_map(|change| match change.content {
+            Content::Data { id, blob, .. } => Some((id, blob)),
             _ => None,
-        });
-        files.collect()
+        })
+    }
+
+    pub(crate) fn data_files(&self) -> BTreeSet<FileId> {
+        self.blobs()
+            .filter(|(_, blob)| !blob.place.is_cold())
+            .map(|(_, blob)| blob.place.file())
+            .collect()
     }
 }
 

@@ -23,6 +23,7 @@ mod reader;
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 
+use keelfs_catalog::{Blob, BlobId};
 use keelfs_wal::{Disk, remove_if_present};
 
 pub(crate) use self::incident::{Incident, data_file_link};
@@ -31,7 +32,8 @@ pub(crate) use self::listing::{Batch, Holdings};
 pub use self::listing::{QuarantineId, QuarantineList, Quarantined};
 pub(crate) use self::manifest::{Description, Item, Manifest};
 pub(crate) use self::reader::ItemReader;
-use crate::folder::{QUARANTINE, list_if_present};
+use crate::error::StoreError;
+use crate::folder::{Feature, QUARANTINE, StoreFolder, list_if_present};
 use keelfs_blobs::parse_data_file_name;
 
 /// The size of all that is in quarantine. A data file that several incidents link to counts once.
@@ -49,6 +51,19 @@ pub(crate) fn measure(disk: &dyn Disk) -> io::Result<u64> {
         }
     }
     Ok(distinct.iter().map(|(_, len)| len).sum())
+}
+
+/// The blobs of quarantined files that only the replica has.
+pub(crate) fn cold_blobs(store: &StoreFolder) -> Result<Vec<(BlobId, Blob)>, StoreError> {
+    if !store.marks.features().has(Feature::ColdData) {
+        return Ok(Vec::new());
+    }
+    let batches = Holdings::read(store)?.batches;
+    Ok(batches
+        .iter()
+        .flat_map(|it| it.manifest.blobs())
+        .filter(|(_, blob)| blob.place.is_cold())
+        .collect())
 }
 
 /// The paths of the files that lie beside the incidents: copies of the log's torn tails.

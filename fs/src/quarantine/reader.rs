@@ -16,7 +16,7 @@ const BLOCK: usize = CHECKED_BYTES as usize;
 /// Reads the files of one manifest.
 pub(crate) struct ItemReader<'a> {
     blobs: BlobReader,
-    /// Has the blobs that were cold, for as long as the replica keeps them.
+    /// Has the blobs that were cold.
     finder: Option<&'a Finder>,
     /// A file's extents often come from one blob after another.
     last: Option<(BlobId, Remnant)>,

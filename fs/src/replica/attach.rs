@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use keelfs_catalog::{Catalog, Record, Time};
+use keelfs_catalog::{Blob, BlobId, Catalog, Record, Time};
 use keelfs_remote::{Address, Error, Index, Label, Objects, Result, Standing, has_conditions};
 use keelfs_wal::Lsn;
 
@@ -13,6 +13,7 @@ use super::{Link, TIE, Tie, connect, failed};
 use crate::error::StoreError;
 use crate::folder::StoreFolder;
 use crate::options::Options;
+use crate::quarantine;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -72,6 +73,12 @@ impl Attachment {
                 let why = "it has the only copy of some data; mount with --local-size off, and `keelfs warm` all of it first";
                 return Err(StoreError::refused("end the replica", why));
             }
+            if known.as_ref().is_some_and(|it| it.address.is_some())
+                && !quarantine::cold_blobs(folder)?.is_empty()
+            {
+                let why = "it has the only copy of some quarantined data; `keelfs salvage` that, and `keelfs quarantine empty`";
+                return Err(StoreError::refused("end the replica", why));
+            }
             return Ok(Self { tie: known.map(Tie::loosened), ..Self::default() });
         };
         let mut link =
@@ -85,19 +92,14 @@ impl Attachment {
             Ok(_) => None,
             // A mount that ships nothing can still be mended from it.
             Err(Error::ShutOut(_)) if options.read_only => None,
-            Err(Error::ShutOut(why)) => return Err(shut_out(&wanted, &why)),
+            Err(Error::ShutOut(why)) => return Err(shut_out(&wanted, &why, catalog)),
             Err(error @ (Error::Unreachable(_) | Error::Damaged { .. })) if !is_new => Some(error),
             Err(error) => return Err(failed(&wanted)(error)),
         };
-        if is_new && catalog.blobs().cold().stored_bytes > 0 {
-            let mut index =
-                if is_empty { Index::default() } else { link.index().map_err(failed(&wanted))? };
-            link.replica.forget_missing(&mut index).map_err(failed(&wanted))?;
-            if catalog.freeze().cold_blobs().any(|(id, blob)| index.find(id, &blob).is_none()) {
-                return Err(failed(&wanted)(
-                    "it lacks data that only the present replica has; copy that one here first",
-                ));
-            }
+        if is_new {
+            let mut cold = quarantine::cold_blobs(folder)?;
+            cold.extend(catalog.freeze().cold_blobs());
+            require_all_of(&cold, &link, is_empty).map_err(failed(&wanted))?;
         }
         // A server that has not answered may be the wrong one.
         tie.address = Some(if outage.is_none() { link.address.clone() } else { wanted });
@@ -120,8 +122,29 @@ impl Attachment {
     }
 }
 
-fn shut_out(address: &Address, why: &str) -> StoreError {
+/// A store can go to another replica only if that has its `cold` blobs.
+fn require_all_of(cold: &[(BlobId, Blob)], link: &Link, is_empty: bool) -> Result<()> {
+    let mut index = Index::default();
+    if !cold.is_empty() && !is_empty {
+        index = link.index()?;
+        link.replica.forget_missing(&mut index)?;
+    }
+    match cold.iter().all(|(id, blob)| index.find(*id, blob).is_some()) {
+        true => Ok(()),
+        false => {
+            Err("it lacks data that only the present replica has; copy that one here first".into())
+        }
+    }
+}
+
+fn shut_out(address: &Address, why: &str, catalog: &Catalog) -> StoreError {
+    let way = match catalog.blobs().cold().stored_bytes {
+        0 => "--replica off mounts this store by itself",
+        _ => {
+            "--read-only and `keelfs export` give this store's files for as long as the replica keeps their data"
+        }
+    };
     failed(address)(format!(
-        "{why}. Nothing was changed; --replica off mounts this store by itself, and `keelfs restore` gives the replica's"
+        "{why}. Nothing was changed; {way}, and `keelfs restore` gives the replica's"
     ))
 }

@@ -1,6 +1,7 @@
 //! Getting blobs from the replica by their ids, wherever they have moved to.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use bytes::Bytes;
 use keelfs_blobs::Codec;
@@ -19,7 +20,7 @@ enum Way {
     Known,
     /// The replica's collector may have moved it since it was looked up.
     Afresh,
-    /// The index may have forgotten it, as it does those of a file in the quarantine.
+    /// The index may have forgotten it, as it has those that only an earlier state uses.
     Search,
 }
 
@@ -29,7 +30,8 @@ pub(crate) struct Finder {
     index: RwLock<Option<Index>>,
     /// Held while that is read. It counts the times, so that those who have waited need not do it again.
     readings: Mutex<u64>,
-    searched: Mutex<Option<Index>>,
+    /// What the last search has found, and from when on another is worth its cost.
+    searched: Mutex<Option<(Index, Instant)>>,
 }
 
 impl Finder {
@@ -81,11 +83,20 @@ impl Finder {
         let among =
             |index: &Index| blobs.iter().filter_map(|(id, blob)| index.find(*id, blob)).collect();
         if way == Way::Search {
-            let mut searched = self.searched.lock();
-            return match &*searched {
-                Some(index) => Ok(among(index)),
-                None => Ok(among(searched.insert(self.link.replica.search()?))),
+            // A disk that is not mounted lacks every object, and has lost none.
+            self.link.require_there()?;
+            let (mut searched, started) = (self.searched.lock(), Instant::now());
+            searched.take_if(|(index, stale_at)| {
+                *stale_at <= started
+                    && blobs.iter().any(|(id, blob)| index.find(*id, blob).is_none())
+            });
+            let (index, _) = match &mut *searched {
+                Some(known) => known,
+                none => {
+                    none.insert((self.link.replica.search()?, started + 10 * started.elapsed()))
+                }
             };
+            return Ok(among(index));
         }
         if let Some(owner) = owner {
             *self.index.write() = None;

@@ -114,12 +114,17 @@ impl Link {
         }
     }
 
-    /// Where the replica has each blob.
-    pub(crate) fn index(&self) -> Result<Index> {
+    /// Whoever may own it.
+    pub(super) fn require_there(&self) -> Result<()> {
         match self.look(&Tie::default(), false) {
-            Ok(_) | Err(Error::ShutOut(_)) => self.replica.index(),
+            Ok(_) | Err(Error::ShutOut(_)) => Ok(()),
             Err(error) => Err(error),
         }
+    }
+
+    /// Where the replica has each blob.
+    pub(crate) fn index(&self) -> Result<Index> {
+        self.require_there().and_then(|()| self.replica.index())
     }
 
     /// Gives `take` the copy of each blob that is sound where `spots` have it. It need not be compressed

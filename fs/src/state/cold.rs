@@ -7,9 +7,13 @@ use crate::error::Reply;
 use crate::tasks::Task;
 
 impl State {
+    pub(crate) fn has_excess(&self) -> bool {
+        self.local_size.excess_bytes(self.placement.bytes()) > 0
+    }
+
     /// Has data leave the disk, if there is too much.
     pub(crate) fn offload_if_due(&mut self) {
-        if self.local_size.excess_bytes(self.placement.bytes()) > 0 {
+        if self.has_excess() {
             self.outbox.raise(Task::Offload);
         }
     }

@@ -28,7 +28,7 @@ const SQUEEZE_SHARE: u64 = 16;
 const VACUUM_SHARE: u64 = 64;
 /// Dead bytes that wait to be shipped may take one part in this many of the disk.
 const HELD_SHARE: u64 = 10;
-const RECHECK_AFTER: Duration = Duration::from_secs(1);
+pub(super) const RECHECK_AFTER: Duration = Duration::from_secs(1);
 
 /// What the collector remembers from one pass to the next.
 #[derive(Default)]

@@ -9,8 +9,10 @@ use std::io;
 use keelfs_blobs::{Copier, FileUse, Placement};
 use keelfs_catalog::{Blob, BlobId, Compression, FileId, Record};
 
+use super::collector::RECHECK_AFTER;
 use super::compaction::move_whole;
 use super::{Committer, Core, Pacer, STRIDE};
+use crate::tasks::Task;
 
 /// Each blob as it was found, and its new copy.
 type Moves = Vec<(BlobId, Blob, Blob)>;
@@ -32,6 +34,9 @@ pub(super) fn untried_files(
                 return (chosen, again.unwrap_or(file.id), true);
             } else if file.is_pinned {
                 again = again.or(Some(file.id));
+                if untried_bytes > 0 && !file.is_growing {
+                    core.tasks.raise_in(Task::Collect, RECHECK_AFTER);
+                }
             } else if untried_bytes > 0 {
                 chosen.push(file.id);
                 bytes += untried_bytes;

@@ -365,3 +365,99 @@ fn a_first_copy_gets_further_with_each_short_mount() {
     assert!((0..10).find(is_finished_by).is_some_and(|mounts| mounts > 1));
     assert!(objects(&restored(&server.still(), false).store) == all);
 }
+
+#[test]
+fn a_copy_of_the_replica_that_lacks_its_data_is_filled_up() {
+    let (rig, server) = owner(1000);
+    rig.fill("", 10);
+    let (disk, all) = rig.close();
+    server.with_objects(|all| all.retain(|name, _| !name.starts_with("data/")));
+    let replica = Some(Address::parse("s3://moved").ok());
+    ship(&Rig::open(&disk, &Options { replica, ..reaching(&server) }));
+    assert!(objects(&restored(&server, false).store) == all);
+}
+
+#[test]
+fn a_take_over_needs_room_first_and_fails_if_another_has_overtaken_it() {
+    let (rig, server) = owner(1000);
+    rig.fill("", 20);
+    ship(&rig);
+    let small = SimDisk::new(2);
+    small.set_capacity(200_000);
+    assert!(
+        restore_onto(&small, &server, true)
+            .unwrap_err()
+            .to_string()
+            .contains("--lazy needs no room")
+    );
+    ship(&rig);
+
+    let (slow, has_raced) = (server.client(), AtomicBool::new(false));
+    slow.set_hook(move |name| {
+        if name.starts_with("data/") && !has_raced.swap(true, Relaxed) {
+            restore_onto(&SimDisk::new(3), &server, true).unwrap();
+        }
+    });
+    let refusal = restore_onto(&SimDisk::new(2), &slow, true).unwrap_err().to_string();
+    assert!(
+        refusal.contains("another store has taken it over")
+            && refusal.contains("shut out all the same")
+    );
+}
+
+#[test]
+fn a_listing_gives_the_state_before_a_damaged_shipment() {
+    let (rig, server) = owner(1_000_000);
+    for name in ["whole", "lost", "later"] {
+        rig.store.put(name, name).unwrap();
+        ship(&rig);
+    }
+    flip_in(&server, &names(&server, "log")[1], 70);
+    let found = engine::list_replica(&address(), &reaching(&server)).unwrap();
+    assert!(found.objects == 1 && found.damage.unwrap().contains("fails its checksum"));
+}
+
+#[test]
+fn a_lazy_step_back_collects_nothing_until_the_replica_has_that_state_again() {
+    let (rig, server) = owner(400);
+    rig.fill("", 10);
+    let (lsn, early) = (rig.engine.status().durable_lsn.0, objects(&rig.store));
+    ship(&rig);
+    let first = names(&server, "checkpoints");
+    while names(&server, "checkpoints").len() < first.len() + 6 {
+        (0..10).for_each(|file| rig.store.put(file.to_string(), bytes(99, 20_000)).unwrap());
+        ship(&rig);
+        work(&rig);
+    }
+    let wanted = Restoration {
+        from: address(),
+        when: Moment::Lsn(lsn).into(),
+        takes_over: true,
+        is_lazy: true,
+    };
+    let (disk, client, breaker) = (SimDisk::new(2), server.client(), server.clone());
+    engine::restore(at(&disk), &wanted, &reaching(&server)).unwrap();
+    let heir = Rig::open(&disk, &reaching(&client));
+    client
+        .set_hook(move |name| breaker.set_trouble(if name.starts_with("data/") { 100 } else { 0 }));
+    for _ in 0..3000 {
+        heir.engine.note_read(engine::At::Live(engine::InodeId::ROOT));
+        [Task::Ship, Task::Tend].into_iter().for_each(|task| heir.engine.step(task));
+    }
+    client.clear_hook();
+    server.set_trouble(0);
+    ship(&heir);
+    assert!(objects(&heir.store) == early && objects(&restored(&server, false).store) == early);
+}
+
+#[test]
+fn data_stays_on_the_disk_until_its_lost_object_has_been_sent_again() {
+    let (rig, server) = owner(1_000_000);
+    rig.fill("", 20);
+    let (disk, all) = rig.close();
+    server.with_objects(|all| all.retain(|name, _| !name.starts_with("data/")));
+    let rig = Rig::open(&disk, &Options { local_bytes: Some(Some(50_000)), ..reaching(&server) });
+    ship(&rig);
+    work(&rig);
+    assert!(rig.engine.status().cold_bytes > 200_000 && objects(&rig.store) == all);
+}

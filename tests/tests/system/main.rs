@@ -11,6 +11,7 @@ mod cli;
 mod cli_commands;
 mod cli_refusals;
 mod clones;
+mod compression;
 mod damage;
 mod durability;
 mod dying_daemon;

@@ -8,6 +8,56 @@ use nix::sys::signal::Signal;
 
 const TREE: &str = "/usr/include";
 
+#[derive(Clone, Copy, PartialEq)]
+enum Setting {
+    Default,
+    /// With compression, and a local size that is a tenth of the data.
+    MostlyCold,
+}
+
+impl Setting {
+    fn mount(self) -> TestStore {
+        if self == Self::Default { TestStore::mounted(&[]) } else { TestStore::mostly_cold() }
+    }
+
+    fn cool(self, store: &TestStore) {
+        if self == Self::MostlyCold {
+            store.push_out();
+        }
+    }
+
+    fn crash(self, store: &mut TestStore) {
+        store.crash();
+        self.cool(store);
+    }
+}
+
+macro_rules! in_each_setting {
+    ($($test:ident,)*) => {$(
+        mod $test {
+            #[test]
+            fn by_default() {
+                super::$test(super::Setting::Default);
+            }
+
+            #[test]
+            fn mostly_cold() {
+                super::$test(super::Setting::MostlyCold);
+            }
+        }
+    )*};
+}
+
+in_each_setting! {
+    cp_copies_a_tree,
+    tar_unpacks_a_tree,
+    rsync_copies_a_tree,
+    git_clones_commits_and_collects,
+    cargo_builds_a_program_that_runs_from_the_mount,
+    sqlite_keeps_every_commit_with_a_rollback_journal,
+    sqlite_keeps_every_commit_in_wal_mode,
+}
+
 /// Every entry's kind, mode, time in seconds and link target. Owners cannot be kept by a user.
 fn listing(root: impl AsRef<std::path::Path>) -> String {
     let script = r"find . -printf '%p %y %m %Ts %l\n' | sort";
@@ -15,13 +65,13 @@ fn listing(root: impl AsRef<std::path::Path>) -> String {
 }
 
 /// `script` copies `$1` to `include` in the mount.
-fn a_copied_tree_survives(tool: &'static str, script: &str) {
+fn a_copied_tree_survives(setting: Setting, tool: &'static str, script: &str) {
     need(&[Need::Path(TREE), Need::Tool(tool)]).run(|| {
-        let mut store = TestStore::mounted(&[]);
+        let mut store = setting.mount();
         store.sh(script).arg(TREE).succeeds();
         // The times of folders and links are set after the last close.
         File::open(&store.mountpoint).unwrap().sync_all().unwrap();
-        store.crash();
+        setting.crash(&mut store);
         store.sh(r#"diff -r --no-dereference "$1" include"#).arg(TREE).succeeds();
         let (copy, original) = (listing(store.at("include")), listing(TREE));
         for (copy, original) in copy.lines().zip(original.lines()) {
@@ -30,24 +80,20 @@ fn a_copied_tree_survives(tool: &'static str, script: &str) {
     });
 }
 
-#[test]
-fn cp_copies_a_tree() {
-    a_copied_tree_survives("cp", r#"cp -a --no-preserve=ownership "$1" include"#);
+fn cp_copies_a_tree(setting: Setting) {
+    a_copied_tree_survives(setting, "cp", r#"cp -a --no-preserve=ownership "$1" include"#);
 }
 
-#[test]
-fn tar_unpacks_a_tree() {
+fn tar_unpacks_a_tree(setting: Setting) {
     let script = r#"tar -C "$1/.." -cf tree.tar include; tar --no-same-owner -xpf tree.tar"#;
-    a_copied_tree_survives("tar", script);
+    a_copied_tree_survives(setting, "tar", script);
 }
 
-#[test]
-fn rsync_copies_a_tree() {
-    a_copied_tree_survives("rsync", r#"rsync -a --no-owner --no-group "$1" ."#);
+fn rsync_copies_a_tree(setting: Setting) {
+    a_copied_tree_survives(setting, "rsync", r#"rsync -a --no-owner --no-group "$1" ."#);
 }
 
-#[test]
-fn git_clones_commits_and_collects() {
+fn git_clones_commits_and_collects(setting: Setting) {
     need(&[Need::Tool("git"), Need::Path("/usr/include/linux")]).run(|| {
         let git = |mut script: Command| {
             script.env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
@@ -59,29 +105,28 @@ fn git_clones_commits_and_collects() {
         };
         git(sh("cp -rL /usr/include/linux origin; cd origin
                 git init -q; git add .; git commit -qm first"));
-        let mut store = TestStore::mounted(&[]);
+        let mut store = setting.mount();
         let head = git(store.sh("git clone -q --no-local ../origin work; cd work
             for round in 1 2 3; do
                 for file in a*.h; do echo \"/* $round */\" >> \"$file\"; done
                 git commit -qam \"round $round\"
             done
             git gc -q --prune=now; git fsck --strict; git rev-parse HEAD; sync ."));
-        store.crash();
+        setting.crash(&mut store);
         let after = "cd work; git fsck --strict --full; git status --porcelain; git rev-parse HEAD";
         assert_eq!(git(store.sh(after)), head);
     });
 }
 
-#[test]
-fn cargo_builds_a_program_that_runs_from_the_mount() {
+fn cargo_builds_a_program_that_runs_from_the_mount(setting: Setting) {
     need(&[Need::Tool("cargo")]).run(|| {
-        let mut store = TestStore::mounted(&[]);
+        let mut store = setting.mount();
         let build = "cd hello; cargo build --offline --target-dir target; sync .";
         store.sh("cargo new -q --vcs none hello").succeeds();
         store.sh(build).succeeds().says("Compiling hello");
         let hello = store.at("hello/target/debug/hello");
         assert_eq!(Command::new(&hello).succeeds().stdout, "Hello, world!\n");
-        store.crash();
+        setting.crash(&mut store);
         assert_eq!(Command::new(&hello).succeeds().stdout, "Hello, world!\n");
         let again = store.sh(build).succeeds();
         assert!(!again.stderr.contains("Compiling"), "times changed in the crash: {again}");
@@ -89,9 +134,9 @@ fn cargo_builds_a_program_that_runs_from_the_mount() {
 }
 
 /// Crashes under a stream of transactions, each of which SQLite reports once it has committed it.
-fn sqlite_keeps_every_commit(journal_mode: &str) {
+fn sqlite_keeps_every_commit(setting: Setting, journal_mode: &str) {
     need(&[Need::Tool("sqlite3")]).within(600).run(|| {
-        let mut store = TestStore::mounted(&[]);
+        let mut store = setting.mount();
         let query = |store: &TestStore, sql: &str| {
             Command::new("sqlite3").arg(store.at("db")).arg(sql).succeeds().stdout
         };
@@ -116,6 +161,7 @@ fn sqlite_keeps_every_commit(journal_mode: &str) {
             }
             writer.stop_with(Signal::SIGKILL);
             store.mount();
+            setting.cool(&store);
             assert_eq!(query(&store, "pragma integrity_check"), "ok\n");
             let rows: u64 = query(&store, "select count(*) from t").trim().parse().unwrap();
             let committed: u64 = committed.parse().unwrap();
@@ -124,12 +170,10 @@ fn sqlite_keeps_every_commit(journal_mode: &str) {
     });
 }
 
-#[test]
-fn sqlite_keeps_every_commit_with_a_rollback_journal() {
-    sqlite_keeps_every_commit("delete");
+fn sqlite_keeps_every_commit_with_a_rollback_journal(setting: Setting) {
+    sqlite_keeps_every_commit(setting, "delete");
 }
 
-#[test]
-fn sqlite_keeps_every_commit_in_wal_mode() {
-    sqlite_keeps_every_commit("wal");
+fn sqlite_keeps_every_commit_in_wal_mode(setting: Setting) {
+    sqlite_keeps_every_commit(setting, "wal");
 }

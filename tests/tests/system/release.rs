@@ -142,6 +142,7 @@ fn the_release_refuses_a_store_with_features_as_newer_and_never_repairs_it() {
         let by_flags = [
             &["--whole-files=always"][..],
             &["--on-damage=keep"],
+            &["--compress=zstd"],
             &["--replica", &replica],
             &["--cache=8M", "--entry-depth=1"],
         ];

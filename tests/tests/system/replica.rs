@@ -1,5 +1,7 @@
 //! Replicas, in a folder and on real S3 servers.
 
+mod cold;
+mod followers;
 mod healing;
 mod outages;
 mod refusals;

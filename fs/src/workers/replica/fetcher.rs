@@ -269,8 +269,12 @@ impl Fetcher {
     }
 
     fn keep(&self, flight: Arc<Flight>) {
+        // While nothing can leave the disk, reads are not to fill it.
+        let is_stuck = self.shipper.as_ref().is_some_and(|it| !it.is_working())
+            && flight.blobs.iter().all(|(_, blob)| blob.place.is_cold())
+            && self.core.state.read().has_excess();
         let stays = flight.landed.get().into_iter().flatten().any(|copies| {
-            let written = self.write(&flight.blobs, copies);
+            let written = if is_stuck { Ok(false) } else { self.write(&flight.blobs, copies) };
             let is_on_disk =
                 written.inspect_err(|error| log::debug!("cannot keep what was fetched: {error}"));
             // A blob that it lacks is to be asked for again.

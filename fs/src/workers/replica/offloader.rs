@@ -1,6 +1,6 @@
 //! Having the data files that were used least recently leave the disk, under `--local-size`.
 //!
-//! A blob leaves only once a shipment has named its copy, and the replica has just answered. A record
+//! A blob leaves only once a shipment has named its copy, and that object has just been seen. A record
 //! says so, and the collector then deletes the file as it does any that is dead.
 
 use std::collections::BTreeMap;
@@ -98,7 +98,7 @@ impl Offloader {
         if leaving.is_empty() {
             return true;
         }
-        if self.shipper.as_ref().is_some_and(|it| it.confirm().is_err()) {
+        if self.shipper.as_ref().is_some_and(|it| it.confirm_copies(&leaving).is_err()) {
             return false;
         }
         let offloading = ownership.map(|it| it.offloading.lock());

@@ -7,6 +7,7 @@ use keelfs_remote::{Cut, Epoch, Error, Owner, Result, Stand, has_conditions};
 use parking_lot::Mutex;
 
 use super::undurable;
+use crate::quarantine;
 use crate::replica::{Finder, Link, TIE, Tie, failed};
 use crate::workers::{Committer, Core};
 
@@ -86,8 +87,14 @@ impl Ownership {
         self.committer.make_durable(last).map(|()| (epoch, has_conditions)).map_err(undurable)
     }
 
-    /// As [`Owner::cut`]. The replica keeps all that is cold by now, and not just what was in `catalog`.
-    pub(super) fn cut(&self, owner: &Owner, catalog: Frozen, stand: Stand) -> Result<Option<Cut>> {
+    /// As [`Owner::cut`]. The replica keeps all that is cold by now, and not just what was in `catalog`,
+    /// and what it has of `also`.
+    pub(super) fn cut(
+        &self,
+        owner: &Owner,
+        (catalog, stand): (Frozen, Stand),
+        also: Option<&Frozen>,
+    ) -> Result<Option<Cut>> {
         owner.cut(catalog, stand, || {
             let (offloading, state) = (self.offloading.lock(), self.core.state.read());
             let has_cold = state.catalog.blobs().cold().stored_bytes > 0;
@@ -95,7 +102,13 @@ impl Ownership {
                 (state.held_cold_blobs(), has_cold.then(|| state.catalog.freeze()));
             drop(state);
             cold.extend(now.iter().flat_map(Frozen::cold_blobs));
-            (cold, offloading)
+            cold.extend(also.into_iter().flat_map(Frozen::blobs).map(|(id, blob, _)| (id, blob)));
+            // Last, since a draft's blobs are pinned until it is there.
+            cold.extend(
+                quarantine::cold_blobs(&self.core.folder)
+                    .map_err(|error| Error::Local(error.to_string()))?,
+            );
+            Ok((cold, offloading))
         })
     }
 

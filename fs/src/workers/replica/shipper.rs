@@ -177,7 +177,11 @@ impl Shipper {
         // A change is half done, and its end raises this task.
         let Some(mark) = mark else { return Ok(None) };
         let sent = self.unless_broken_off(gaps, self.send_state(owner, mark, gaps));
-        sent.inspect_err(|_| core.state.hold().outgoing().break_off())?;
+        if let Err(error) = sent {
+            core.state.hold().outgoing().break_off();
+            let is_full = matches!(error, Error::Full(_));
+            return if is_full { self.tender.relieve(owner).and(Err(error)) } else { Err(error) };
+        }
         self.note_newest(owner);
         Ok(Some(Duration::ZERO))
     }
@@ -204,7 +208,7 @@ impl Shipper {
             state.outgoing().note_uploaded(blob_bytes(blobs));
             Ok(())
         })?;
-        self.tender.write_now(owner, catalog, stand)
+        self.tender.write_now(owner, (catalog, stand), None)
     }
 
     /// Reads blobs whose files were pinned. A damaged one goes as it is, since a restore needs every blob.
@@ -265,6 +269,11 @@ impl Shipper {
             }
             confirmed
         })
+    }
+
+    /// The same, and whether the objects that hold `blobs` are there, and long enough.
+    pub(crate) fn confirm_copies(&self, blobs: &[(BlobId, Blob)]) -> Result<()> {
+        self.with_owner(|owner| owner.look_for_copies(blobs)).and_then(|()| self.confirm())
     }
 
     /// Reads the replica. If its newest state is harmed, that is sent again, as after a gap.

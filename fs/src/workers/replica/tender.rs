@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use keelfs_catalog::{Frozen, Time};
-use keelfs_remote::{Cut, Error, Owner, Result, Stand};
+use keelfs_remote::{Cut, Error, Owner, Restorable, Result, Stand};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::ownership::Ownership;
@@ -21,13 +21,16 @@ pub(super) struct Tender {
     cut: Mutex<Option<(Cut, bool)>>,
     /// Has that checkpoint stop, since one is needed that replaces it.
     is_outdated: AtomicBool,
+    had_all_cold_blobs: AtomicBool,
+    next_relief: Mutex<Time>,
     retry: Retry,
 }
 
 impl Tender {
     pub(super) fn new(ownership: Arc<Ownership>) -> Self {
         let retry = Retry::new("tidy the replica", Duration::from_secs(60));
-        Self { ownership, cut: Mutex::default(), is_outdated: false.into(), retry }
+        let (cut, is_outdated, had_all_cold_blobs, next_relief) = Default::default();
+        Self { ownership, cut, is_outdated, had_all_cold_blobs, next_relief, retry }
     }
 
     /// A manual engine has one thread, which may be in the middle of a checkpoint.
@@ -57,13 +60,21 @@ impl Tender {
     /// Begins a checkpoint of the replica's newest state, which [`Tender::tend`] then writes.
     pub(super) fn begin(&self, owner: &Owner, Mark { catalog, stand }: Mark) -> Result<()> {
         let mut cut = self.cut.lock();
-        *cut = self.ownership.cut(owner, catalog.without_caches(), stand)?.map(|cut| (cut, false));
+        *cut = self
+            .ownership
+            .cut(owner, (catalog.without_caches(), stand), None)?
+            .map(|cut| (cut, false));
         self.ownership.core.tasks.raise(Task::Tend);
         Ok(())
     }
 
     /// Writes a checkpoint that no records lead to, in place of any other.
-    pub(super) fn write_now(&self, owner: &Owner, catalog: Frozen, stand: Stand) -> Result<()> {
+    pub(super) fn write_now(
+        &self,
+        owner: &Owner,
+        state: (Frozen, Stand),
+        also: Option<&Frozen>,
+    ) -> Result<()> {
         self.is_outdated.store(true, Relaxed);
         let turn = self.turn();
         self.is_outdated.store(false, Relaxed);
@@ -72,7 +83,7 @@ impl Tender {
         self.ownership.core.tasks.raise(Task::Tend);
         // Without a cut the replica is known to be damaged, and the shipper starts again.
         self.ownership
-            .cut(owner, catalog, stand)?
+            .cut(owner, state, also)?
             .map_or(Ok(()), |cut| self.finish(owner, &cut, &|| Ok(())))
     }
 
@@ -134,9 +145,35 @@ impl Tender {
         }
         drop(turn);
         core.tasks.raise(Task::Ship);
+        if !self.has_all_cold_blobs(owner) {
+            return Ok(None);
+        }
         let again =
             owner.collect(self.now(), self.ownership.link.keep_seconds, &|| self.pause())?;
         Ok(again.map(|time| self.time_until(time)))
+    }
+
+    /// After a lazy take-over of an earlier state, some are only in objects that are next to be collected.
+    fn has_all_cold_blobs(&self, owner: &Owner) -> bool {
+        let catalog = self.ownership.core.state.read().catalog.freeze();
+        let has_all = self.had_all_cold_blobs.load(Relaxed)
+            || catalog.cold_blobs().all(|(id, blob)| owner.find(id, &blob).is_some());
+        self.had_all_cold_blobs.store(has_all, Relaxed);
+        has_all
+    }
+
+    /// For a replica that has no room for the store's state: writes a checkpoint of its own newest one,
+    /// so that its collector can free what neither needs. There is a gap.
+    pub(super) fn relieve(&self, owner: &Owner) -> Result<()> {
+        let Ownership { core, link, .. } = &*self.ownership;
+        let (mut due, now) = (self.next_relief.lock(), self.now());
+        if now < *due || owner.newest_whole().is_none() {
+            return Ok(());
+        }
+        *due = now.plus_seconds(Owner::period_seconds(link.keep_seconds));
+        let Restorable { catalog, stand, .. } = link.replica.newest_state()?;
+        let present = core.state.read().catalog.freeze();
+        self.write_now(owner, (catalog.freeze(), stand), Some(&present))
     }
 
     pub(super) fn error(&self) -> Option<Error> {

@@ -119,7 +119,7 @@ fn a_full_replica_fails_no_close_and_keeps_what_it_had() {
         disk.crowd();
         store.put("after", noise(1, 8 * MIB));
         wait_until("status has the error", || {
-            replica_status(&store)["last_error"].as_str().is_some_and(|it| it.contains("No space"))
+            replica_status(&store)["last_error"].as_str().is_some_and(|it| it.contains("is full"))
         });
         site.restored(&[]).holds("before", "shipped");
         fs::remove_file(disk.root().join("crowd")).unwrap();
@@ -142,5 +142,56 @@ fn a_folder_has_what_was_called_safe_after_a_power_cut() {
         let restored = site.restored(&[]);
         restored.holds("small", "in a shipment");
         restored.holds("large", noise(1, 3 * MIB));
+    });
+}
+
+#[test]
+fn a_full_replica_makes_room_by_itself() {
+    need(&[Need::Loop(Format::Ext4)]).run(|| {
+        let disk = Image::new(Format::Ext4, 48);
+        let site = Site::at(&disk.root().join("replica"));
+        let store = site.owner(&["--keep=2s"]);
+        ship(&store);
+        store.put("too large", noise(1, 60 * MIB));
+        wait_until("status has the error", || replica_status(&store)["last_error"].is_string());
+        fs::remove_file(store.at("too large")).unwrap();
+        for seed in 0..3 {
+            store.put("file", noise(seed, 15 * MIB));
+            wait_until("it has caught up", || replica_status(&store)["behind"] == false);
+        }
+        site.restored(&[]).holds("file", noise(2, 15 * MIB));
+    });
+}
+
+#[test]
+fn a_replica_that_is_emptied_under_its_owner_is_not_called_healthy() {
+    need(&[]).run(|| {
+        let site = Site::in_folder();
+        let store = site.owner(&[]);
+        store.put("file", "shipped");
+        ship(&store);
+        keelfs_tests::files_under(site.folder()).iter().for_each(|it| fs::remove_file(it).unwrap());
+        store.on_mount(&["sync", "--replica"]).fails().says("it was emptied");
+        wait_until("status has the error", || replica_status(&store)["last_error"].is_string());
+        assert_eq!(store.on_mount(&["unmount"]).fails().status.code(), Some(5));
+    });
+}
+
+#[test]
+fn each_provider_deletes_what_is_past_its_time() {
+    need(&[MINIO, Need::Tool("garage")]).run(|| {
+        for provider in [Provider::Minio, Provider::Garage] {
+            let site = Site::on(provider);
+            let store = site.owner(&["--keep=1s"]);
+            wait_until("objects have been deleted", || {
+                store.put("file", noise(1, 1000));
+                ship(&store);
+                replica_status(&store)["requests"]["delete"].as_u64() > Some(3)
+            });
+            assert!(
+                replica_status(&store)["last_error"].is_null()
+                    && !store.daemon_log().contains("cannot tidy")
+            );
+        }
     });
 }

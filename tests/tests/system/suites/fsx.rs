@@ -88,3 +88,29 @@ fn fsx_reads_back_what_it_wrote_under_close() {
 fn fsx_reads_back_what_it_wrote_under_async() {
     reads_back_what_it_wrote("async", 3_000_000);
 }
+
+#[test]
+fn fsx_reads_back_what_it_wrote_in_a_file_of_ten_times_the_local_size_with_compression() {
+    let operations = setting("KEELFS_FSX_OPERATIONS", 4200);
+    need(&[Need::Tool("fsx")]).within(operations / 10).run(|| {
+        let mut store = TestStore::mostly_cold();
+        let settings =
+            "flen = 400000000\nnomsyncafterwrite = true\n[opsize]\nmin = 1\nmax = 1000000\n";
+        // Truncations would keep the file small.
+        fs::write(
+            "fsx.toml",
+            settings.to_owned() + &WEIGHTS.replace("truncate = 3", "truncate = 0"),
+        )
+        .unwrap();
+        let mut fsx = Command::new("fsx");
+        fsx.args(["-f", "fsx.toml", "-N", &operations.to_string(), "-S", "1", "-P"]);
+        fsx.arg(folder("artifacts")).arg(store.at("file")).succeeds().says("A-OK");
+        let seen = store.sh("cksum file").succeeds().stdout;
+        assert!(store.figure("live_bytes") + store.figure("saved_bytes") > 160 << 20);
+        assert!(store.metric("fetched_bytes_total") > 0.0);
+        store.remount();
+        assert_eq!(store.sh("cksum file").succeeds().stdout, seen);
+        store.unmount();
+        store.on_store(&["check"]).succeeds();
+    });
+}

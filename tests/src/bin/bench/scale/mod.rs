@@ -2,6 +2,8 @@
 
 mod buckets;
 mod churn;
+mod cold;
+mod compression;
 mod daemon;
 mod interference;
 mod long_changes;
@@ -9,6 +11,7 @@ mod many_files;
 mod memory;
 mod mounting;
 mod population;
+mod relay;
 mod replica;
 mod s3_peers;
 mod snapshots;
@@ -83,6 +86,20 @@ enum Check {
     ReplicaSmallFiles,
     /// The replica's size under overwrites, with a short --keep
     ReplicaChurn,
+    /// A cold read of a large file from MinIO, beside its raw rate, rclone mount and s3fs
+    ColdStream,
+    /// The same for small files
+    ColdTree,
+    /// Reads of local data and closes, with a local size against none
+    LocalSize,
+    /// Ten times the local size, written and read back
+    TenTimes,
+    /// The time until a follower has a closed file
+    Follower,
+    /// A lazy restore of many small files and 10 GiB
+    Lazy,
+    /// Sizes and speeds under --compress zstd; btrfs beside it needs root
+    Compression,
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -191,6 +208,13 @@ fn run_check(run: &mut Run, options: &Options) -> Result<()> {
         Check::ReplicaLargeFiles => replica::large_files(run),
         Check::ReplicaSmallFiles => replica::small_files(run),
         Check::ReplicaChurn => replica::churn(run, duration),
+        Check::ColdStream => cold::stream(run),
+        Check::ColdTree => cold::tree(run),
+        Check::LocalSize => cold::warm(run),
+        Check::TenTimes => cold::ten_times(run),
+        Check::Follower => cold::follower(run),
+        Check::Lazy => cold::lazy_start(run),
+        Check::Compression => compression::speeds(run).and_then(|()| compression::sizes(run)),
     }
 }
 

@@ -16,18 +16,18 @@ use crate::statistics::{median, percentile_ms};
 use crate::target::{Instance, Target};
 use crate::{disk, program, threads};
 
-const ROUNDS: usize = 3;
-const SYNC: &[&str] = &["sync", "--replica"];
+pub(super) const ROUNDS: usize = 3;
+pub(super) const SYNC: &[&str] = &["sync", "--replica"];
 
 /// A new store, whose replica has its first checkpoint.
-fn shipping<'a>(run: &Run<'a>, minio: &Minio, flags: &[&str]) -> Result<Instance<'a>> {
+pub(super) fn shipping<'a>(run: &Run<'a>, minio: &Minio, flags: &[&str]) -> Result<Instance<'a>> {
     let mut store = Instance::unmounted(run.lab, Target::Keelfs, &[])?;
     minio.mount(&mut store, &format!("store-{}", fastrand::u64(..)), flags)?;
     store.keelfs(SYNC, &[]).map(|_| store)
 }
 
 /// Returns how many 4 KiB files were closed, and in how many seconds.
-fn close_for(run: &Run, root: &Path, writers: usize) -> Result<(f64, f64)> {
+pub(super) fn close_for(run: &Run, root: &Path, writers: usize) -> Result<(f64, f64)> {
     let (payload, time) = (Payload::new(BLOCK), Duration::from_secs(run.size(6, 2)));
     let folders = Vec::from_iter((0..writers).map(|_| root.join(fastrand::u64(..).to_string())));
     folders.iter().try_for_each(fs::create_dir)?;
@@ -89,7 +89,7 @@ fn requests(run: &Run, store: &Instance) -> Result<f64> {
 }
 
 /// Calls `step` at an even pace.
-fn paced(
+pub(super) fn paced(
     time: Duration,
     each_second: u32,
     mut step: impl FnMut(usize) -> Result<()>,
@@ -220,7 +220,7 @@ pub fn large_files(run: &mut Run) -> Result<()> {
         }
         store.unmount()?;
         disk::settle(&plain)?;
-        let raw = minio.raw_seconds(&plain.join("0"), count)?;
+        let raw = minio.raw_seconds(&plain.join("0"), count, 4)?;
         let seconds = [
             raw,
             upload_and_restore(run, &minio, &mut store)?,

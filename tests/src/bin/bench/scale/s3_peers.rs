@@ -13,11 +13,10 @@ use tempfile::TempDir;
 use crate::program;
 use crate::target::{Instance, Lab};
 
-/// As many requests at once as keelfs makes.
-const TRANSFERS: &str = "4";
-
 pub struct Minio {
     pub server: S3Server,
+    /// Where clients go: to the server, or to a relay before it.
+    pub endpoint: String,
     /// Holds the server's files, so it is dropped after it.
     pub folder: TempDir,
 }
@@ -31,7 +30,8 @@ impl Minio {
     pub fn start(lab: &Lab) -> Result<Self> {
         program::require("minio")?;
         let folder = tempfile::tempdir_in(&lab.folder)?;
-        Ok(Self { server: S3Server::new(Provider::Minio, folder.path()), folder })
+        let server = S3Server::new(Provider::Minio, folder.path());
+        Ok(Self { endpoint: server.endpoint(), server, folder })
     }
 
     pub fn url(prefix: &str) -> String {
@@ -42,23 +42,28 @@ impl Minio {
         Ok(nix::time::clock_getcpuclockid(self.server.pid())?.now()?.into())
     }
 
+    fn environment(&self) -> Vec<(String, String)> {
+        [self.server.environment(), vec![("AWS_ENDPOINT_URL".into(), self.endpoint.clone())]]
+            .concat()
+    }
+
     /// A program that knows of this server, and of nothing else in the environment.
     pub fn client(&self, program: impl AsRef<Path>) -> Command {
         let mut command = Command::new(program.as_ref());
-        let given = self.server.environment().into_iter().filter(|(_, value)| !value.is_empty());
+        let given = self.environment().into_iter().filter(|(_, value)| !value.is_empty());
         command.env_clear().envs(given).env("HOME", self.folder.path());
         command.envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         command
     }
 
     pub fn mount(&self, store: &mut Instance, prefix: &str, flags: &[&str]) -> Result<Duration> {
-        store.flags = [&["--replica", &Self::url(prefix)], flags]
-            .concat()
-            .iter()
-            .map(ToString::to_string)
-            .collect();
+        self.mount_with(store, &[&["--replica", &Self::url(prefix)], flags].concat())
+    }
+
+    pub fn mount_with(&self, store: &mut Instance, flags: &[&str]) -> Result<Duration> {
+        store.flags = flags.iter().map(ToString::to_string).collect();
         let variables = Vec::from_iter(
-            self.server.environment().iter().map(|(name, value)| format!("{name}={value}")),
+            self.environment().iter().map(|(name, value)| format!("{name}={value}")),
         );
         store.mount_under(&Vec::from_iter(variables.iter().map(String::as_str)))
     }
@@ -70,8 +75,9 @@ impl Minio {
         command
     }
 
-    /// The seconds that curl takes to put `count` copies of a file, and to get them and throw them away.
-    pub fn raw_seconds(&self, file: &Path, count: usize) -> Result<[f64; 2]> {
+    /// The seconds that curl takes to put `count` copies of a file, and to get them and throw them away,
+    /// with `transfers` requests at once.
+    pub fn raw_seconds(&self, file: &Path, count: usize, transfers: u8) -> Result<[f64; 2]> {
         let curl = || {
             let mut command = self.client("curl");
             command.args([
@@ -81,7 +87,7 @@ impl Minio {
                 "--parallel",
                 "--parallel-immediate",
                 "--parallel-max",
-                TRANSFERS,
+                &transfers.to_string(),
             ]);
             command.args([
                 "--aws-sigv4",
@@ -93,9 +99,7 @@ impl Minio {
             command
         };
         let (mut put, mut get) = (curl(), curl());
-        for url in
-            (0..count).map(|number| format!("{}/{S3_BUCKET}/raw/{number}", self.server.endpoint()))
-        {
+        for url in (0..count).map(|number| format!("{}/{S3_BUCKET}/raw/{number}", self.endpoint)) {
             put.arg("--upload-file").arg(file).arg(&url);
             get.args(["--output", "/dev/null", &url]);
         }
@@ -116,7 +120,7 @@ impl PeerMount {
 
     pub fn new(minio: &Minio, name: &str) -> Result<Self> {
         program::require(name)?;
-        let (root, endpoint) = (minio.folder.path().join(name), minio.server.endpoint());
+        let (root, endpoint) = (minio.folder.path().join(name), &minio.endpoint);
         fs::create_dir_all(&root)?;
         let host = fs::metadata(&root)?.dev();
         let mut command = minio.client(name);
@@ -136,7 +140,7 @@ impl PeerMount {
                     "Minio",
                     "--s3-env-auth",
                     "--s3-endpoint",
-                    &endpoint,
+                    endpoint,
                     &format!(":s3:{S3_BUCKET}"),
                 ]),
             _ => command.args([
