@@ -134,6 +134,9 @@ impl Catalog {
             Record::Clone { snapshot, source, folder, name, time } => {
                 self.clone_tree((snapshot.as_ref(), *source), (*folder, name), *time)?;
             }
+            Record::Copy { snapshot, source, folder, name, time } => {
+                self.copy_one((snapshot.as_ref(), *source), (*folder, name), *time)?;
+            }
             Record::Snapshot { name, lsn, time } => self.take_snapshot(name, *lsn, *time)?,
             Record::DeleteSnapshot { name } => {
                 self.snapshots.remove(self.snapshot_index(name)?);
@@ -213,7 +216,9 @@ impl Catalog {
                 | Record::Create { at: Some((inode, _)), .. }
                 | Record::Unlink { folder: inode, .. }
                 | Record::FinishClone { folder: inode, .. } => is_copy(inode),
-                Record::Link { inode, folder, .. } => is_copy(inode) || is_copy(folder),
+                Record::Link { inode, folder, .. } | Record::Copy { source: inode, folder, .. } => {
+                    is_copy(inode) || is_copy(folder)
+                }
                 Record::Rename { from, to, .. } => is_copy(&from.0) || is_copy(&to.0),
                 _ => false,
             }

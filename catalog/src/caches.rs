@@ -24,6 +24,7 @@ impl Catalog {
             | Record::Purge { snapshot: None, inode }
             | Record::Evict { inode }
             | Record::Clone { folder: inode, .. }
+            | Record::Copy { folder: inode, .. }
             | Record::FinishClone { folder: inode, .. }
             | Record::Stage { inode, .. }
             | Record::CommitStaged { inode, .. } => Some(inode.volume()),

@@ -333,6 +333,31 @@ impl Frozen {
         held
     }
 
+    /// For each snapshot, the blobs that nothing else uses any part of.
+    pub fn blobs_of_one_snapshot(&self) -> Vec<Vec<Blob>> {
+        // A chunk that several share is visited for only the first, so each end of the list takes a pass.
+        let holders = |order: &mut dyn Iterator<Item = (usize, &Arc<Snapshot>)>| {
+            let (mut seen, mut holders) = (Sums::default(), foldhash::HashMap::default());
+            for (at, volume) in
+                order.flat_map(|(at, it)| it.view.volumes().map(move |(_, volume)| (at, volume)))
+            {
+                volume.tree.visit_extents(&mut seen, |_, _, Extent { blob, .. }| {
+                    if self.blob(blob).is_some_and(|(_, referenced)| referenced == 0) {
+                        holders.entry(blob).or_insert(at);
+                    }
+                });
+            }
+            holders
+        };
+        let all = self.snapshots.iter().enumerate();
+        let (first, last) = (holders(&mut all.clone()), holders(&mut all.rev()));
+        let mut own = vec![Vec::new(); self.snapshots.len()];
+        for (id, at) in first.into_iter().filter(|(id, at)| last[id] == *at) {
+            own[at].extend(self.blob(id).map(|(blob, _)| blob));
+        }
+        own
+    }
+
     /// The retired blobs that are not in `held`.
     pub fn unheld(&self, held: &HashSet<BlobId>) -> Vec<BlobId> {
         let retired = self.blobs().filter(|(.., referenced)| *referenced == 0);

@@ -9,6 +9,13 @@ use crate::{
     Blobs, Catalog, Cookie, Entry, Inode, InodeId, Kind, Name, Refusal, Time, Tree, VolumeId,
 };
 
+impl Inode {
+    /// Whether a clone of its folder has it.
+    fn is_copied(&self) -> bool {
+        self.is_published() && !self.is_scratch()
+    }
+}
+
 impl Tree {
     /// `top` and the published inodes below it, each folder before what it holds. An inode comes
     /// once for each of its names there, with that name and its folder (none for `top`).
@@ -22,7 +29,7 @@ impl Tree {
                     open.pop();
                     continue;
                 };
-                let Some(inode) = self.inode(entry.inode).filter(|i| i.is_published()) else {
+                let Some(inode) = self.inode(entry.inode).filter(|i| i.is_copied()) else {
                     continue;
                 };
                 if inode.kind == Kind::Folder {
@@ -88,7 +95,7 @@ impl Cloning {
         };
         (*after, self.names_left) = (cookie, self.names_left - 1);
         let folder = *into;
-        if let Some(&original) = self.from.inode(inode).filter(|it| it.is_published()) {
+        if let Some(&original) = self.from.inode(inode).filter(|it| it.is_copied()) {
             let known = self.linked.get(&inode).copied();
             let copy = known.unwrap_or_else(|| self.copy_inode(to, inode, original));
             to.tree.attach(copy, Link { folder, cookie: to.next.take_cookie() }, name, None);
@@ -146,16 +153,26 @@ impl Catalog {
     /// Copies the top inode.
     pub(crate) fn begin_clone(
         &mut self,
+        source: (Option<&Name>, InodeId),
+        volume: VolumeId,
+        time: Time,
+    ) -> Result<Cloning, Refusal> {
+        self.begin_copy(source, volume, time, |top| !top.is_provisional())
+    }
+
+    fn begin_copy(
+        &mut self,
         (snapshot, source): (Option<&Name>, InodeId),
         volume: VolumeId,
         time: Time,
+        is_fit: fn(&Inode) -> bool,
     ) -> Result<Cloning, Refusal> {
         let view = match snapshot {
             Some(name) => &self.snapshot(name).ok_or(Refusal::NotFound)?.view,
             None => &self.live,
         };
         let top = view.existing(source)?;
-        require(!top.is_provisional(), Refusal::NotFound)?;
+        require(is_fit(&top), Refusal::NotFound)?;
         let from = view.volume(source.volume()).ok_or(Refusal::NotFound)?;
         require(self.next.serial + from.tree.inodes.len <= InodeId::SERIAL_END, Refusal::TooMany)?;
         let to = self.live.volume(volume).ok_or(Refusal::NotFound)?;
@@ -191,6 +208,27 @@ impl Catalog {
         require(folder.volume() == top.volume(), Refusal::CrossesVolumes)?;
         let link = Link { folder, cookie: self.next.take_cookie() };
         self.live.tree_mut(top)?.attach(top, link, name.clone(), Some(time));
+        Ok(())
+    }
+
+    pub(crate) fn copy_one(
+        &mut self,
+        source: (Option<&Name>, InodeId),
+        (folder, name): (InodeId, &Name),
+        time: Time,
+    ) -> Result<(), Refusal> {
+        self.live.require_vacant(folder, name)?;
+        let mut cloning = self.begin_copy(source, folder.volume(), time, Inode::is_published)?;
+        cloning.open.clear();
+        let to = &mut self.clone_target(folder.volume())?;
+        to.tree.attach(
+            cloning.made[0],
+            Link { folder, cookie: to.next.take_cookie() },
+            name.clone(),
+            None,
+        );
+        let rows = cloning.copy(to, u64::MAX);
+        self.bulk_rows += rows;
         Ok(())
     }
 

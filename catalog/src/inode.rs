@@ -18,7 +18,7 @@ wire_enum!(Kind {
     6 => CharDevice {}, 7 => BlockDevice {},
 });
 
-/// The flags of chattr(1).
+/// The flags of chattr(1), and two of the store's own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flags(pub u8);
 
@@ -31,6 +31,15 @@ impl Flags {
     pub const NO_ATIME: Self = Self(8);
     pub const SYNC: Self = Self(16);
     pub const SYNC_FOLDER: Self = Self(32);
+    /// The top of a *scratch tree*, which no listing shows and no mount keeps. Format 1 lacks both.
+    pub const SCRATCH: Self = Self(64);
+    /// Beside that: it has been replaced, so history is to keep what it holds.
+    pub const RETIRED: Self = Self(128);
+    pub const OWN: Self = Self(Self::SCRATCH.0 | Self::RETIRED.0);
+
+    pub fn without(self, flags: Self) -> Self {
+        Self(self.0 & !flags.0)
+    }
 
     /// Whether any of `flags` is set.
     pub fn has(self, flags: Self) -> bool {
@@ -140,6 +149,10 @@ impl Inode {
     /// False for a file that no Commit has named yet.
     pub fn is_published(&self) -> bool {
         self.bits & UNPUBLISHED == 0
+    }
+
+    pub fn is_scratch(&self) -> bool {
+        self.flags.has(Flags::SCRATCH)
     }
 
     pub(crate) fn mark_published(&mut self) {

@@ -20,6 +20,7 @@ mod name;
 mod record;
 mod steps;
 mod table;
+mod table_differences;
 mod table_ranges;
 mod table_wire;
 mod time;

@@ -176,6 +176,15 @@ pub enum Record {
     Recode {
         moves: Vec<(BlobId, (Place, Compression))>,
     },
+    /// As `Clone`, of one inode without the names in it. That may be nameless, and the times of
+    /// `folder` stay.
+    Copy {
+        snapshot: Option<Name>,
+        source: InodeId,
+        folder: InodeId,
+        name: Name,
+        time: Time,
+    },
 }
 
 wire_enum!(Record {
@@ -209,6 +218,7 @@ wire_enum!(Record {
     28 => Abandon { rows },
     29 => Advance { to },
     30 => Recode { moves },
+    31 => Copy { snapshot, source, folder, name, time },
 });
 
 impl Record {

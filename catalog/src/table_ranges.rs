@@ -9,7 +9,7 @@ use crate::weight::{Chunk, Weighed};
 type Root<K, V> = Option<Arc<Node<K, V>>>;
 
 impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Node<K, V> {
-    fn height(&self) -> usize {
+    pub(crate) fn height(&self) -> usize {
         match self {
             Self::Leaf(_) => 0,
             Self::Branch(children) => 1 + children[0].1.height(),

@@ -159,6 +159,11 @@ impl View {
         }
     }
 
+    /// `id`, and then the folders above its first name.
+    pub fn upwards(&self, id: InodeId) -> impl Iterator<Item = InodeId> {
+        std::iter::successors(Some(id), |at| Some(self.name(*at)?.0))
+    }
+
     /// The path of `name` in `folder`, with no slash in front. Where it would pass `max_bytes`,
     /// `//` stands for its start, so that the work is bounded however deep the folder lies.
     pub fn path_in(&self, folder: InodeId, name: &[u8], max_bytes: usize) -> Vec<u8> {

@@ -21,7 +21,12 @@ impl Clock {
         }
     }
 
-    /// The same, but the counter stays as it is.
+    /// Moves the counter on, if there is one.
+    pub(crate) fn skip(&self, seconds: u32) {
+        self.0.iter().for_each(|counter| _ = counter.fetch_add(seconds.into(), Relaxed));
+    }
+
+    /// The same as `now`, but the counter stays as it is.
     pub(crate) fn peek(&self) -> Time {
         self.0.as_ref().map_or_else(|| self.now(), |seconds| Time::new(seconds.load(Relaxed), 0))
     }

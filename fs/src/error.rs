@@ -148,3 +148,18 @@ impl StoreError {
         Self::Refused { doing: doing.into(), why: why.to_string() }
     }
 }
+
+/// Why a command was refused, in words.
+pub(crate) struct Why(pub(crate) String);
+
+impl<T: ToString> From<T> for Why {
+    fn from(why: T) -> Self {
+        Self(why.to_string())
+    }
+}
+
+impl Why {
+    pub(crate) fn to(self, doing: &str) -> StoreError {
+        StoreError::refused(doing, self.0)
+    }
+}

@@ -30,9 +30,11 @@
 // | module | job |
 // |---|---|
 // | `maps`, `text`, `paths`, `progress`, `clock`, `metrics`, `tasks`, `event`, `error` | the words |
-// | `options`, `note` | how a store is opened; what a record means to the change feed |
+// | `acl` | POSIX ACLs |
+// | `options`, `note`, `access` | how a store is opened; what a record means to the change feed; what a user may do |
 // | `folder` | the store's folder: header, lock, reserve, checkpoint files |
 // | `context`, `settings`, `drafts`, `cache_entry` | what needs no lock; what a store remembers; open files; folders that a cache evicts whole |
+// | `history`, `diff`, `schedule` | ended versions, and plans to bring them back; what differs between two states; snapshots by the clock |
 // | `replica` | what a store remembers of its replica, and the way to it |
 // | `quarantine`, `status` | files that are set aside; a store at a glance |
 // | `unfinished` | durable copies of drafts that stay open |
@@ -43,17 +45,21 @@
 // | `engine` | the operations, and the unstable interface for the `keelfs` program |
 // | `api` | the stable interface |
 
+mod access;
+mod acl;
 #[warn(missing_docs)]
 mod api;
 mod cache_entry;
 mod clock;
 mod context;
+mod diff;
 mod drafts;
 #[doc(hidden)]
 pub mod engine;
 mod error;
 mod event;
 mod folder;
+mod history;
 mod maps;
 mod metrics;
 mod note;
@@ -64,6 +70,7 @@ mod progress;
 mod quarantine;
 mod recovery;
 mod replica;
+mod schedule;
 mod settings;
 mod state;
 mod status;

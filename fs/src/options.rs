@@ -89,6 +89,10 @@ pub struct Options {
     pub local_bytes: Option<Option<u64>>,
     /// Has the store compress from now on, or no more.
     pub compress: Option<bool>,
+    /// Has the store keep ended versions for this long from now on. `Some(None)` ends that, and deletes them.
+    pub history_seconds: Option<Option<u64>>,
+    /// Changes the bound on their size. `Some(None)` gives the default, a quarter of the disk.
+    pub history_bytes: Option<Option<u64>>,
     /// Makes the folder a follower's, which shows this replica. `Some(None)` empties it.
     pub follow: Option<Option<Address>>,
     pub key: Option<[u8; 32]>,
@@ -128,6 +132,9 @@ impl Options {
                 "a cache always drops what is damaged",
             ));
         }
+        if self.history_seconds.flatten().is_some() && is_cache {
+            return Err(StoreError::refused("give a cache a history", "history leaves caches out"));
+        }
         if matches!(self.replica, Some(Some(_))) && is_cache {
             return Err(StoreError::refused(
                 "give a cache a replica",
@@ -155,6 +162,7 @@ impl Options {
             ("--replica", self.replica.is_some()),
             ("--keep", self.keep_seconds.is_some()),
             ("--compress", self.compress.is_some()),
+            ("--history", self.history_seconds.is_some() || self.history_bytes.is_some()),
             ("--cache", self.cache_bytes.is_some()),
             ("--entry-depth", self.entry_depth.is_some()),
             ("--on-damage", self.on_damage.is_some()),
@@ -204,6 +212,8 @@ impl Default for Options {
             keep_seconds: None,
             local_bytes: None,
             compress: None,
+            history_seconds: None,
+            history_bytes: None,
             follow: None,
             key: None,
             direct_io: true,

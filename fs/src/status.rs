@@ -7,8 +7,10 @@ use keelfs_catalog::{Catalog, VolumeId};
 use keelfs_remote::{Address, Requests};
 use keelfs_wal::Lsn;
 
+use crate::history::{HORIZON, RETENTION, Retention};
 use crate::options::{Atime, OnDamage};
 use crate::replica::TIE;
+use crate::schedule::{SCHEDULE, Schedule};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -70,6 +72,19 @@ pub struct Status {
     pub compresses: bool,
     /// What the stored bytes would be more if none were compressed.
     pub saved_bytes: u64,
+    pub history: Option<HistoryStatus>,
+    pub schedule: Option<Schedule>,
+}
+
+#[derive(Clone, Debug)]
+pub struct HistoryStatus {
+    /// In an open store it has the size that is in force.
+    pub retention: Retention,
+    pub entries: u64,
+    /// The size of their versions, whether or not they share it.
+    pub bytes: u64,
+    /// It has every change since then.
+    pub since: SystemTime,
 }
 
 #[derive(Clone, Debug)]
@@ -104,8 +119,8 @@ impl Status {
     /// A disk that has left a call unanswered for this long is worth telling of.
     pub const SILENCE: Duration = Duration::from_secs(1);
 
-    /// What a catalog says, given the size of the data files.
-    pub(crate) fn of(catalog: &Catalog, data_bytes: u64) -> Self {
+    /// What a catalog says, given the size of the data files, and history's entries and bytes.
+    pub(crate) fn of(catalog: &Catalog, data_bytes: u64, (entries, bytes): (u64, u64)) -> Self {
         let (live, blobs) = (catalog.live(), catalog.blobs());
         Self {
             cache_bytes: live.volume(VolumeId::MAIN).and_then(|main| main.policy.limit_bytes),
@@ -120,6 +135,13 @@ impl Status {
             cold_bytes: blobs.cold().stored_bytes,
             compresses: crate::settings::COMPRESS_FROM.get(catalog).is_some(),
             saved_bytes: blobs.total().plain_bytes.saturating_sub(blobs.total().stored_bytes),
+            history: RETENTION.get(catalog).map(|retention| HistoryStatus {
+                retention,
+                entries,
+                bytes,
+                since: HORIZON.get(catalog).unwrap_or_default().time.into(),
+            }),
+            schedule: SCHEDULE.get(catalog),
             snapshots: catalog.snapshots().len() as u64,
             buckets: live.buckets().count() as u64,
             feed_bytes: catalog.feed_bytes(),

@@ -37,12 +37,14 @@ pub enum Task {
     Offload,
     /// Brings a follower up to date.
     Follow,
+    /// Deletes the history that is past its bounds, and takes and thins scheduled snapshots.
+    Calendar,
     /// Runs the replies that a worker has left, since it may run none itself.
     Deliver,
 }
 
 impl Task {
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::Commit,
         Self::Stream,
         Self::Prepare,
@@ -58,6 +60,7 @@ impl Task {
         Self::Fetch,
         Self::Offload,
         Self::Follow,
+        Self::Calendar,
         Self::Deliver,
     ];
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use keelfs_catalog::BlobId;
+use keelfs_catalog::{Blob, BlobId};
 
 use crate::collector::Garbage;
 use crate::error::unless_damaged;

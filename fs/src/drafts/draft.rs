@@ -79,6 +79,7 @@ enum Stage {
     Publishing {
         size: u64,
         times: Times,
+        is_from_empty: bool,
         later: Option<Unpublished>,
     },
 }
@@ -299,9 +300,19 @@ impl Draft {
             Goal::Save => {
                 Stage::Saving { size, unpublished: Unpublished { volatile_since: None, ..changes } }
             }
-            _ => Stage::Publishing { size, times: changes.times, later: None },
+            _ => Stage::Publishing {
+                size,
+                times: changes.times,
+                is_from_empty: changes.start != Start::InPlace,
+                later: None,
+            },
         };
         self.contents.seal();
+    }
+
+    /// Whether what is being published began with a truncation to nothing.
+    pub(crate) fn publishes_from_empty(&self) -> bool {
+        matches!(self.stage, Stage::Publishing { is_from_empty: true, .. })
     }
 
     /// The size and the times that were sealed.

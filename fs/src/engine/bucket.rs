@@ -5,9 +5,9 @@ use std::num::NonZero;
 use keelfs_catalog::{Attributes, Cookie, InodeId, Name, Policy, Record, VolumeId};
 
 use crate::engine::Engine;
-use crate::engine::command::Why;
 use crate::engine::snapshot::VOLUME_BYTES;
 use crate::error::StoreError;
+use crate::error::Why;
 use crate::event::Event;
 use crate::folder::{Feature, new_top_folder};
 use crate::state::{Growth, State};

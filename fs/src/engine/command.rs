@@ -3,20 +3,11 @@
 use parking_lot::MutexGuard;
 
 use crate::engine::Engine;
-use crate::error::{Errno, StoreError};
+use crate::error::{Errno, StoreError, Why};
 use crate::state::{Growth, State, Wait};
 
 pub(super) const NO_ROOM: &str =
     "No space left for the catalog, on the disk or within --catalog-memory";
-
-/// Why a command was refused, in words.
-pub(crate) struct Why(pub(crate) String);
-
-impl<T: ToString> From<T> for Why {
-    fn from(why: T) -> Self {
-        Self(why.to_string())
-    }
-}
 
 impl Engine {
     /// Runs a command under the lock, and returns once what it logged is durable.

@@ -72,6 +72,7 @@ fn subjects(record: &Record, view: &View) -> (Vec<(InodeId, Name)>, Vec<InodeId>
         Record::Link { inode, folder, name, .. } => (vec![(*folder, name.clone())], Some(*inode)),
         Record::Unlink { folder, name, .. }
         | Record::Clone { folder, name, .. }
+        | Record::Copy { folder, name, .. }
         | Record::FinishClone { folder, name, .. } => (vec![(*folder, name.clone())], None),
         Record::Rename { from, to, .. } => (vec![from.clone(), to.clone()], None),
         Record::SetAttributes { inode, .. } | Record::SetXattr { inode, .. } => {

@@ -97,6 +97,9 @@ impl RoomSearch {
                 let caches = engine.state.read().caches_by_weight();
                 self.has_traded = growth.may_evict
                     && caches.into_iter().any(|it| engine.evictor.evict(it, wanted));
+                if !self.has_traded && engine.shorten_history() {
+                    return Ok(());
+                }
                 self.has_traded
             }
             Lack::Reserve(bytes) => {

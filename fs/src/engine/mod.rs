@@ -8,6 +8,7 @@
 //! and its `impl Engine` is what takes that lock, and what happens around it.
 
 mod bucket;
+mod calendar;
 mod clone;
 mod command;
 mod delivery;
@@ -15,6 +16,7 @@ mod feed;
 mod file;
 mod follow;
 mod growth;
+mod history;
 mod lease;
 mod namespace;
 mod quarantine;
@@ -22,6 +24,8 @@ mod remote_read;
 mod replica;
 mod restore;
 mod rollback;
+mod run;
+mod scratch;
 mod scrub;
 mod shutdown;
 mod snapshot;
@@ -30,6 +34,7 @@ mod start;
 mod status;
 #[cfg(test)]
 mod tests;
+mod undo;
 mod upkeep;
 mod warm;
 mod whole_files;
@@ -50,17 +55,23 @@ use self::delivery::{Listener, Locked};
 pub use self::feed::{Fed, Feed, FeedError};
 pub use self::file::{Allocation, At, OpenMode, Opened, Seek, Through, WriteMode};
 use self::follow::Following;
+pub use self::history::Ended;
 pub use self::lease::Lease;
 pub use self::namespace::{AttributeChange, Creator, NewKind, RenameMode, Stat, Taken, XattrMode};
 use self::remote_read::RemoteRead;
 pub use self::restore::{RestoreTo, Restored};
+pub use self::run::{Outcome, Run};
 pub use self::scrub::Scrubbed;
 pub use self::snapshot::SnapshotInfo;
 pub use self::space::Capacity;
+pub use self::undo::Undone;
+pub use crate::access::{Asker, Permissions};
+pub use crate::diff::Difference;
 pub use crate::drafts::{Edition, HandleId, WindowId};
 pub use crate::error::{Errno, Reply, Result, StoreError, cause};
 pub use crate::event::{Event, Reversal, Step};
 pub use crate::folder::{Location, is_followers};
+pub use crate::history::{Reason, Retention};
 pub use crate::metrics::{Metrics, Operation};
 pub use crate::note::{Note, NoteKind};
 pub use crate::offline::{
@@ -73,8 +84,9 @@ pub use crate::paths::SNAPSHOTS_FOLDER;
 pub use crate::progress::Progress;
 pub use crate::quarantine::{QuarantineId, QuarantineList, Quarantined};
 pub use crate::recovery::{Dropped, Recovery, Unfinished};
+pub use crate::schedule::Schedule;
 pub use crate::state::InodeCounts;
-pub use crate::status::{Phase, ReplicaStatus, Shipping, Status};
+pub use crate::status::{HistoryStatus, Phase, ReplicaStatus, Shipping, Status};
 pub use crate::tasks::Task;
 pub use crate::text::escape;
 use crate::workers::{

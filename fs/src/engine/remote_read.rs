@@ -139,7 +139,7 @@ impl Engine {
             (state.catalog.blobs().get(id).or(pinned.describe()), state.locate(at).map(|it| it.1));
         drop(state);
         let Some(blob) = blob else { return Ok(false) };
-        let snapshot = if let At::Snapshot(lsn, _) = at { Some(lsn) } else { None };
+        let snapshot = if let At::Snapshot(lsn @ 1.., _) = at { Some(lsn) } else { None };
         let source =
             Source { snapshot, inode: inode.unwrap_or(keelfs_catalog::InodeId::ROOT), offset };
         // It has come to the disk since the read looked there.

@@ -9,9 +9,9 @@ use nix::unistd::{getegid, geteuid};
 
 use crate::drafts::HandleId;
 use crate::engine::Engine;
-use crate::engine::command::Why;
 use crate::engine::{At, OpenMode, WriteMode};
 use crate::engine::{AttributeChange, Creator, NewKind};
+use crate::error::Why;
 use crate::error::{Errno, StoreError, cause};
 use crate::event::Event;
 use crate::paths::SNAPSHOTS_FOLDER;

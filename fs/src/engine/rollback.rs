@@ -1,13 +1,12 @@
 //! Making a snapshot the live state, under those who are using the store.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use keelfs_catalog::{Name, Record, Refusal, RollbackCount, View};
 
 use super::Engine;
-use super::command::Why;
 use super::snapshot::MAX_SNAPSHOTS;
+use crate::error::Why;
 use crate::error::{Errno, StoreError};
 use crate::event::{Event, Reversal};
 use crate::folder::Feature;
@@ -31,6 +30,10 @@ impl State {
             state.take_snapshot(kept.clone())?;
             Ok::<_, Why>(state.log(Record::Rollback { name })?)
         })?;
+        self.break_history();
+        let caches =
+            Vec::from_iter(self.runs.iter().copied().filter(|top| self.is_cache(top.volume())));
+        self.runs = caches.into_iter().collect();
         Ok(kept)
     }
 
@@ -82,13 +85,7 @@ impl Engine {
     /// Makes a snapshot the live state. Returns the name of the snapshot that keeps the present one.
     /// Whoever is reading a file that changes keeps the version that they had.
     pub fn rollback(&self, name: &[u8]) -> Result<Name, StoreError> {
-        // `close` does not wait for the release, so a writer that has just gone may still count.
-        for _ in 0..if self.options().manual { 0 } else { 40 } {
-            if self.lock().open_for_writing().is_none() {
-                break;
-            }
-            std::thread::sleep(Duration::from_millis(5));
-        }
+        self.await_releases(|state| state.open_for_writing().is_some());
         let (turn, doing) =
             (self.commands.lock(), format!("roll back to snapshot {}", escape(name)));
         let (snapshot, count) = {
@@ -107,7 +104,7 @@ impl Engine {
         let growth = |state: &State| state.growth_by_rollback(name);
         let rolled_back = self.part_of_command(&turn, doing, growth, |state| state.roll_back(name));
         self.end_reversal();
-        rolled_back
+        rolled_back.inspect(|_| self.sweep_leftovers())
     }
 
     pub(super) fn end_reversal(&self) {

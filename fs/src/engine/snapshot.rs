@@ -1,13 +1,16 @@
 //! Snapshots and read views: ways to keep a tree without copying its data.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use keelfs_catalog::{Name, Record, Time, View, VolumeId};
+use keelfs_catalog::{Name, Record, Refusal, Snapshot, Time, View, VolumeId};
 use keelfs_wal::Lsn;
 
+use crate::diff::{Difference, differences};
 use crate::engine::Engine;
-use crate::engine::command::Why;
 use crate::error::StoreError;
+use crate::error::Why;
+use crate::schedule::stamp;
 use crate::state::{Growth, State};
 use crate::text::escape;
 
@@ -35,6 +38,34 @@ impl State {
         Ok(self.log(Record::Snapshot { name, lsn, time })?)
     }
 
+    pub(super) fn require_room_for_snapshot(&self) -> Result<(), Why> {
+        match self.catalog.snapshots().len() < MAX_SNAPSHOTS {
+            true => Ok(()),
+            false => Err("a store has at most 4,096 snapshots; delete some".into()),
+        }
+    }
+
+    /// All or none. They are returned so that their chunks are freed after the lock is released.
+    pub(super) fn delete_snapshots(&mut self, names: &[Name]) -> Result<Vec<Arc<Snapshot>>, Why> {
+        let absent = |name: &Name| {
+            if names.len() > 1 {
+                format!("{} does not exist", escape(name))
+            } else {
+                Refusal::NotFound.to_string()
+            }
+        };
+        let found = BTreeSet::from_iter(names)
+            .into_iter()
+            .map(|name| self.catalog.snapshot(name).cloned().ok_or_else(|| absent(name)));
+        let snapshots = found.collect::<Result<Vec<_>, _>>()?;
+        for snapshot in &snapshots {
+            self.log(Record::DeleteSnapshot { name: snapshot.name.clone() })?;
+            self.room.suspect_all_files();
+            self.wake_collector();
+        }
+        Ok(snapshots)
+    }
+
     /// From the first snapshot on, the live tree may come to need its own copy of each row.
     pub(super) fn growth_by_snapshot(&self) -> Growth {
         let live = self.catalog.live();
@@ -55,7 +86,7 @@ impl State {
 impl Engine {
     pub fn snapshots(&self) -> Vec<SnapshotInfo> {
         let snapshots = self.lock().catalog.snapshots().to_vec();
-        let describe = |snapshot: &Arc<keelfs_catalog::Snapshot>| {
+        let describe = |snapshot: &Arc<Snapshot>| {
             let trees = || snapshot.view.volumes().map(|(_, volume)| &volume.tree);
             SnapshotInfo {
                 name: snapshot.name.clone(),
@@ -75,23 +106,79 @@ impl Engine {
     pub fn create_snapshot(&self, name: &[u8]) -> Result<(), StoreError> {
         let doing = format!("create snapshot {}", escape(name));
         self.part_of_command(&self.commands.lock(), doing, State::growth_by_snapshot, |state| {
-            if state.catalog.snapshots().len() >= MAX_SNAPSHOTS {
-                return Err("a store has at most 4,096 snapshots; delete some".into());
-            }
+            state.require_room_for_snapshot()?;
             state.take_snapshot(Name::new(name)?)
         })
     }
 
+    /// The same, with the time for its name, which is returned.
+    pub fn create_dated_snapshot(&self) -> Result<Name, StoreError> {
+        self.part_of_command(
+            &self.commands.lock(),
+            "create a snapshot".into(),
+            State::growth_by_snapshot,
+            |state| {
+                let stamp = stamp(self.context.clock.peek());
+                let mut names = [stamp.clone()]
+                    .into_iter()
+                    .chain((2..).map(|number| format!("{stamp}-{number}")));
+                let name = names
+                    .find(|name| state.catalog.snapshot(name.as_bytes()).is_none())
+                    .expect("the names have no end");
+                let name = Name::new(name.as_bytes())?;
+                state
+                    .require_room_for_snapshot()
+                    .and_then(|()| state.take_snapshot(name.clone()))
+                    .map(|()| name)
+            },
+        )
+    }
+
     pub fn delete_snapshot(&self, name: &[u8]) -> Result<(), StoreError> {
-        let deleted = self.command(format!("delete snapshot {}", escape(name)), |state| {
-            // Kept until the lock is released, since freeing its chunks takes a while.
-            let snapshot = state.catalog.snapshot(name).cloned();
-            state.log(Record::DeleteSnapshot { name: Name::new(name)? })?;
-            state.room.suspect_all_files();
-            state.wake_collector();
-            Ok(snapshot)
-        });
-        deleted.map(drop)
+        self.delete_snapshots(&[name])
+    }
+
+    /// All of them in one step, or none.
+    pub fn delete_snapshots(&self, names: &[&[u8]]) -> Result<(), StoreError> {
+        let doing = match names {
+            [name] => format!("delete snapshot {}", escape(name)),
+            _ => "delete the snapshots".into(),
+        };
+        let delete = |state: &mut State| {
+            state.delete_snapshots(
+                &names.iter().map(|it| Name::new(it)).collect::<Result<Vec<_>, _>>()?,
+            )
+        };
+        self.command(doing, delete).map(drop)
+    }
+
+    /// For each snapshot, by its LSN, the stored bytes that deleting just that one would free. This goes
+    /// through all that they hold.
+    pub fn own_bytes_of_snapshots(&self) -> BTreeMap<Lsn, u64> {
+        let (catalog, codec) = (self.state.read().catalog.freeze(), self.blob_reader.codec());
+        let sizes = catalog
+            .blobs_of_one_snapshot()
+            .into_iter()
+            .map(|blobs| blobs.iter().map(|it| codec.stored_bytes(it)).sum());
+        catalog.snapshots.iter().map(|it| Lsn(it.lsn)).zip(sizes).collect()
+    }
+
+    /// What has changed from one snapshot to another, or to the published state.
+    pub fn diff(&self, from: &[u8], to: Option<&[u8]>) -> Result<Vec<Difference>, StoreError> {
+        let state = self.state.read();
+        let view_of = |name| {
+            let view = state.catalog.snapshot(name).map(|it| it.view.clone());
+            view.ok_or_else(|| {
+                StoreError::refused(
+                    format!("compare with {}", escape(name)),
+                    "there is no such snapshot",
+                )
+            })
+        };
+        let (before, after) =
+            (view_of(from)?, to.map_or_else(|| Ok(state.catalog.live().clone()), view_of)?);
+        drop(state);
+        Ok(differences(&before, &after))
     }
 
     pub(crate) fn end_read_view(&self, view: &Arc<View>) {

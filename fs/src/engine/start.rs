@@ -13,6 +13,7 @@ use crate::clock::Clock;
 use crate::context::Context;
 use crate::error::StoreError;
 use crate::folder::{self, Checkpoint, Site, StoreFolder};
+use crate::history::Retention;
 use crate::options::{Durability, Options};
 use crate::recovery::{
     Dropped, Recovered, Replayed, begin_following, main_policy, next_file, recover,
@@ -25,6 +26,9 @@ use crate::text::escape;
 use crate::workers::{
     Checkpointer, Collector, Committer, Core, Evictor, Fetcher, Offloader, Quarantiner, Shipper,
 };
+
+/// Unless it is given a size, history takes one part in this many of the disk at most.
+const HISTORY_SHARE: u64 = 4;
 
 impl Engine {
     /// Opens the store at `path`. An error leaves an existing store as it was.
@@ -100,6 +104,9 @@ impl Engine {
         let local_bytes = options.local_bytes.unwrap_or(LOCAL_BYTES.get(catalog));
         options.local_bytes = Some(local_bytes.filter(|_| recovered.link.is_some()));
         options.compress.get_or_insert(COMPRESS_FROM.get(catalog).is_some());
+        let retention = Retention::in_force(catalog, &options)?;
+        options.history_seconds = Some(retention.map(|it| it.seconds));
+        options.history_bytes = Some(retention.and_then(|it| it.bytes));
         let mut records = std::mem::take(&mut recovered.records);
         if options.read_only {
             // They change what is served, and leave the disk alone.
@@ -111,7 +118,11 @@ impl Engine {
         Ok(engine)
     }
 
-    fn assemble(recovered: Recovered, options: Options, clock: Clock) -> Result<Self, StoreError> {
+    fn assemble(
+        recovered: Recovered,
+        mut options: Options,
+        clock: Clock,
+    ) -> Result<Self, StoreError> {
         let Recovered {
             folder,
             quarantine,
@@ -127,6 +138,8 @@ impl Engine {
         let Replayed { catalog, checkpoint, end, .. } = replayed;
         let disk_bytes =
             folder.disk.space().map_err(folder.failed("measure the disk"))?.total_bytes;
+        options.history_bytes =
+            Some(options.history_bytes.flatten().or(Some(disk_bytes / HISTORY_SHARE)));
         let cache_bytes = options.cache_bytes.or(main_policy(&catalog).limit_bytes);
         let geometry = StoreFolder::geometry(&options, disk_bytes, cache_bytes);
         let geometry = options
@@ -240,7 +253,8 @@ impl Engine {
         }
         self.start_threads().map_err(folder.failed("start a thread"))?;
         self.lock().wake_collector();
-        [Task::Evict, Task::Offload, Task::Follow]
+        self.sweep_leftovers();
+        [Task::Evict, Task::Offload, Task::Follow, Task::Calendar]
             .into_iter()
             .for_each(|task| self.tasks.raise(task));
         Ok(())
@@ -256,6 +270,9 @@ fn check_options(options: &Options) -> Result<(), StoreError> {
     }
     if options.local_limit().is_some_and(|bytes| bytes < Options::MIN_LOCAL_BYTES) {
         return Err(StoreError::refused("use so small a local size", "the least is 16 MiB"));
+    }
+    if options.history_seconds.flatten() == Some(0) || options.history_bytes.flatten() == Some(0) {
+        return Err(StoreError::refused("keep so little history", "--history off ends it"));
     }
     if options.cache_bytes.is_some_and(|bytes| bytes < Options::MIN_CACHE_BYTES) {
         return Err(StoreError::refused("make a cache of that size", "the least is 1 MiB"));

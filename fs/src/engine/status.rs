@@ -28,7 +28,14 @@ impl Engine {
         };
         let Metrics { read_bytes, cold_read_bytes, .. } = &self.context.metrics;
         let (read_bytes, cold_bytes) = (read_bytes.get(), cold_read_bytes.get());
-        let stored = Status::of(&state.catalog, state.placement.filled_bytes());
+        let mut stored =
+            Status::of(&state.catalog, state.placement.filled_bytes(), state.history.size());
+        // A follower does not count its owner's.
+        stored.history.take_if(|_| self.options().is_follower());
+        stored
+            .history
+            .iter_mut()
+            .for_each(|it| it.retention.bytes = self.options().history_bytes.flatten());
         Status {
             phase,
             encrypted: self.folder.identity.key.is_some(),
@@ -99,6 +106,16 @@ impl Engine {
             ("local_bytes", "The size of the data files", status.local_bytes),
             ("cold_bytes", "Stored bytes that only the replica has", status.cold_bytes),
             ("saved_bytes", "What compression saves of the stored bytes", status.saved_bytes),
+            (
+                "history_entries",
+                "The changes that history has",
+                status.history.as_ref().map_or(0, |it| it.entries),
+            ),
+            (
+                "history_bytes",
+                "The size of their versions",
+                status.history.as_ref().map_or(0, |it| it.bytes),
+            ),
             ("drafts", "Files with unpublished changes", status.drafts),
             ("buffered_bytes", "Written bytes that are not yet on disk", status.buffered_bytes),
             ("durable_lsn", "The last record that is durable", status.durable_lsn.0),

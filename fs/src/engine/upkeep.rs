@@ -37,6 +37,7 @@ impl Engine {
             Task::RemoteRead | Task::Fetch => {}
             Task::Offload => self.offload(),
             Task::Follow => self.follow_replica(),
+            Task::Calendar => self.follow_calendar(),
             Task::Deliver => {}
         }
         // A worker may have left mail, or have met a failure that no one has heard of.
@@ -49,6 +50,7 @@ impl Engine {
             Task::RemoteRead | Task::Fetch => self.fetcher.is_some(),
             Task::Offload => self.offloader.is_some(),
             Task::Follow => self.following.is_some(),
+            Task::Calendar if self.following.is_some() => false,
             _ => !self.options().read_only,
         }
     }
@@ -110,10 +112,8 @@ impl Engine {
         if !state.long_changes.is_empty() {
             state.outbox.raise(Task::LongChange);
         }
-        // Or the steps would queue so much that others' records had long to wait behind it.
-        let to_write = state.journal.has_full_batch().then(|| state.journal.last());
         drop(state);
-        let _failed = to_write.map(|lsn| self.committer.make_durable(lsn));
+        self.keep_the_queue_short();
     }
 
     /// Runs at short intervals from any change until all that follows from it is done.

@@ -37,10 +37,16 @@ pub(crate) enum Feature {
     ColdData,
     /// A blob can be compressed, and there can be the setting `compress`.
     Compression,
+    /// The hidden volume, with history and its settings in it, and the record Copy.
+    History,
+    /// An inode can be the top of a scratch tree, and there can be the record Copy.
+    ScratchTrees,
+    /// The hidden volume, with the setting `schedule` in it.
+    SnapshotSchedule,
 }
 
 impl Feature {
-    const ALL: [Self; 10] = [
+    const ALL: [Self; 13] = [
         Self::UnfinishedFiles,
         Self::WholeFilesAlways,
         Self::BucketWholeFiles,
@@ -51,6 +57,9 @@ impl Feature {
         Self::Replica,
         Self::ColdData,
         Self::Compression,
+        Self::History,
+        Self::ScratchTrees,
+        Self::SnapshotSchedule,
     ];
 
     /// What the header calls it. A name that has been released never changes its meaning.
@@ -66,6 +75,9 @@ impl Feature {
             Self::Replica => "replica",
             Self::ColdData => "cold-data",
             Self::Compression => "compression",
+            Self::History => "history",
+            Self::ScratchTrees => "scratch-trees",
+            Self::SnapshotSchedule => "snapshot-schedule",
         };
         Name::new(name.as_bytes()).expect("the names are short")
     }

@@ -173,6 +173,9 @@ fn describe(record: &Record) -> String {
         }
         Record::CommitStaged { inode, .. } => format!("CommitStaged inode={inode}"),
         Record::Abandon { rows } => format!("Abandon rows={rows}"),
+        Record::Copy { snapshot, source, folder, name, .. } => {
+            format!("Copy inode={source}{} {}", within(snapshot), at(folder, name))
+        }
         Record::Advance { .. } => "Advance".into(),
     }
 }

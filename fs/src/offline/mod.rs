@@ -59,7 +59,11 @@ pub fn status<'a>(at: impl Into<Location<'a>>, options: &Options) -> Result<Stat
             features: store.header.features.names(),
             durable_lsn: replayed.end.position.last_lsn(),
             checkpoint_lsn: replayed.checkpoint.lsn,
-            ..Status::of(&replayed.catalog, data_bytes)
+            ..Status::of(
+                &replayed.catalog,
+                data_bytes,
+                crate::history::measure(replayed.catalog.live()),
+            )
         })
     };
     // Files that change under a reader can look damaged.

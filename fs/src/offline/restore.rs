@@ -14,6 +14,7 @@ use super::download::download;
 use super::repair::SKIPPED_LSNS;
 use crate::error::StoreError;
 use crate::folder::{DATA, Feature, Location, Making, Site, StoreFolder};
+use crate::history::{HORIZON, Horizon};
 use crate::options::Options;
 use crate::recovery::{Casualty, Dropped, make_all_cold};
 use crate::replica::{Link, TIE, Tie, failed};
@@ -171,6 +172,13 @@ fn rebuild(
         catalog.apply(&LOCAL_BYTES.change(local_bytes.as_ref(), stand.time))?;
         // The data files have new numbers.
         catalog.apply(&COMPRESS_FROM.change(COMPRESS_FROM.get(catalog).map(|_| &0), stand.time))?;
+        if let Some(old) = HORIZON.get(catalog).filter(|_| wanted.when.snapshot.is_some()) {
+            // History has not followed the way back to a snapshot.
+            catalog.apply(&HORIZON.change(
+                Some(&Horizon { time: newest.time, lsn: newest.lsn, ..old }),
+                stand.time,
+            ))?;
+        }
         catalog.apply(&TIE.change(tie.as_ref(), stand.time))
     };
     skip(&mut catalog)

@@ -21,6 +21,7 @@ pub(crate) use self::verify::{BadSector, verify};
 use crate::clock::Clock;
 use crate::error::{StoreError, cause};
 use crate::folder::{Feature, QUARANTINE, Site, StoreFolder};
+use crate::history::{HORIZON, Horizon, RETENTION, Retention};
 use crate::options::{OnDamage, Options, Verify};
 use crate::quarantine::{Description, Quarantine};
 use crate::replica::{Attachment, Link};
@@ -107,6 +108,7 @@ pub(crate) fn recover(
         return Err(StoreError::NotACache { store: folder.label });
     }
     options.require_fit(is_cache)?;
+    let retention = Retention::in_force(catalog, options)?;
     let attachment =
         Attachment::find(&folder, (catalog, replayed.end.position.last_lsn()), options)?;
 
@@ -206,7 +208,15 @@ pub(crate) fn recover(
             report.unfinished.failure = kept.err().map(|error| cause(&error));
         }
         let first_new = next_file(&inventory, catalog, &quarantine);
-        let remembered = remember(&folder, (catalog, first_new), options, clock, &mut records);
+        let horizon =
+            Horizon { time: clock.peek(), lsn: replayed.end.position.last_lsn().0, actor: None };
+        let remembered = remember(&folder, (catalog, first_new), options, clock, &mut records)
+            .and_then(|()| {
+                let begins = retention.is_some() && RETENTION.get(catalog).is_none();
+                RETENTION.prepare(&folder, catalog, retention, horizon.time, &mut records)?;
+                records.extend(begins.then(|| HORIZON.change(Some(&horizon), horizon.time)));
+                Ok(())
+            });
         remembered.map_err(folder.failed("remember the settings"))?;
         if report.torn_tail {
             folder.ensure_folder(QUARANTINE).map_err(folder.failed("make the quarantine"))?;

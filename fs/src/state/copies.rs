@@ -85,7 +85,7 @@ impl State {
         self.create_hidden(folder, name.as_bytes(), Kind::File, time)
     }
 
-    fn create_hidden(
+    pub(super) fn create_hidden(
         &mut self,
         folder: InodeId,
         name: &[u8],

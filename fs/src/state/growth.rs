@@ -63,19 +63,27 @@ impl Growth {
         names.map(|name| Self::of_name(folder, name)).fold(file, Self::and)
     }
 
+    /// A copy of one inode of `tree`.
+    pub(crate) fn of_inode(folder: InodeId, name: &[u8], tree: &Tree, id: InodeId) -> Self {
+        let (inode, extents) = (tree.inode(id), tree.extents(id, 0..u64::MAX).count());
+        let named = if inode.is_some_and(|it| it.kind == Kind::File) {
+            Self::of_file
+        } else {
+            Self::of_name
+        };
+        let data = Self {
+            charge_bytes: inode.map_or(0, |it| it.covered_bytes()),
+            ..Self::of_extents(folder, if extents > 1 { extents } else { 0 })
+        };
+        named(folder, name).and(data).with_values(tree.value_bytes_of(id))
+    }
+
     /// A copy of `top` and all below it. This walks the tree.
     pub(crate) fn of_copy(folder: InodeId, tree: &Tree, top: InodeId) -> Self {
-        let one = |(id, at): (InodeId, Option<(InodeId, &keelfs_catalog::Name)>)| {
-            let (inode, name) = (tree.inode(id)?, at.map_or(&[][..], |(_, name)| name));
-            let named = if inode.kind == Kind::File { Self::of_file } else { Self::of_name };
-            let extents = tree.extents(id, 0..u64::MAX).count();
-            let data = Self {
-                charge_bytes: inode.covered_bytes(),
-                ..Self::of_extents(folder, if extents > 1 { extents } else { 0 })
-            };
-            Some(named(folder, name).and(data).with_values(tree.value_bytes_of(id)))
-        };
-        tree.walk(top).filter_map(one).fold(Self::of_rows(folder, 0), Self::and)
+        let each = tree
+            .walk(top)
+            .map(|(id, at)| Self::of_inode(folder, at.map_or(&[][..], |(_, name)| name), tree, id));
+        each.fold(Self::of_rows(folder, 0), Self::and)
     }
 
     /// An extended attribute, or with an empty `name` the target of a symbolic link.

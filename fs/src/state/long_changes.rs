@@ -20,6 +20,7 @@ pub(crate) struct LongClone {
     pub(crate) begin: Option<Record>,
     pub(crate) folder: InodeId,
     pub(crate) name: Name,
+    pub(crate) is_scratch: bool,
     /// Why it is being undone.
     pub(crate) failure: Option<CloneFailure>,
     /// Is given the catalog's refusal, if there was one.
@@ -100,7 +101,14 @@ fn a_change_keeps_its_turn_and_its_moment_until_it_ends() {
     let mut changes = LongChanges::default();
     for folder in [1, 2].map(InodeId) {
         let (name, (begin, failure, reply)) = (Name::new(b"copy").unwrap(), Default::default());
-        changes.add(LongChange::Clone(LongClone { begin, folder, name, failure, reply }));
+        changes.add(LongChange::Clone(LongClone {
+            begin,
+            folder,
+            name,
+            is_scratch: false,
+            failure,
+            reply,
+        }));
     }
     let is_first = |change: &_| matches!(change, LongChange::Clone(it) if it.folder == InodeId(1));
     assert!(changes.before().is_none());

@@ -2,7 +2,7 @@
 //!
 //! [`State`] is a list of components. Each owns its fields, is tested alone, and knows neither the
 //! others nor the engine. The few rules that join them and that every layer above needs are here and in
-//! `admission`, `growth`, `removal`, `copies`, `shipping` and `cold`. None of it can reach the disk, and what it has to say goes to the outbox.
+//! `admission`, `growth`, `removal`, `copies`, `shipping`, `cold`, `history` and `scratch`. None of it can reach the disk, and what it has to say goes to the outbox.
 
 mod admission;
 mod backlog;
@@ -13,6 +13,7 @@ mod copies;
 mod damage;
 mod discards;
 mod growth;
+mod history;
 mod inode_facts;
 mod journal;
 mod leases;
@@ -25,6 +26,7 @@ mod outgoing;
 mod pack_supply;
 mod removal;
 mod room;
+mod scratch;
 mod shipping;
 
 use std::sync::Arc;
@@ -45,6 +47,7 @@ pub(crate) use self::damage::DamagedFile;
 use self::discards::Discards;
 pub(crate) use self::discards::{Cause, Discarded};
 pub(crate) use self::growth::{Growth, Lack, NAME_CHARGE_BYTES};
+use self::history::History;
 pub use self::inode_facts::InodeCounts;
 use self::inode_facts::InodeFacts;
 use self::journal::Journal;
@@ -62,10 +65,12 @@ pub(crate) use self::outgoing::{Mark, Outgoing, blob_bytes};
 use self::pack_supply::PackSupply;
 use self::room::Room;
 pub(crate) use self::room::{Demand, WaitingChange};
+pub(crate) use self::scratch::Slot;
 use crate::context::Context;
 use crate::drafts::OpenFiles;
 use crate::error::{Errno, Reply, Result};
 use crate::event::{Event, Step};
+use crate::history::Actor;
 use crate::maps::Set;
 use crate::note::Note;
 use crate::tasks::Task;
@@ -82,6 +87,9 @@ pub(crate) struct State {
     pub(crate) local_size: LocalSize,
     /// In a follower, the inodes that their owner has dropped, and that are still in use here.
     pub(crate) dropped: Set<InodeId>,
+    pub(crate) history: History,
+    /// The scratch trees that commands are running in.
+    pub(crate) runs: Set<InodeId>,
     pub(crate) files: OpenFiles<Waiter>,
     pub(crate) inodes: InodeFacts,
     pub(crate) placement: Placement,
@@ -106,6 +114,8 @@ impl State {
             mode: Mode::new(context.options.atime),
             local_size: LocalSize::new(context.options.local_limit()),
             dropped: Set::default(),
+            history: History::new(&catalog, &context.options),
+            runs: Set::default(),
             context,
             catalog: LiveCatalog::new(catalog),
             journal: Journal::new(end),
@@ -157,11 +167,14 @@ impl State {
 
     /// Applies a record and gives it its place in the log. The catalog changes in no other way.
     pub(crate) fn log(&mut self, record: Record) -> Result<(), Refusal> {
-        let note = Note::of(&record, &self.catalog);
-        self.log_noted(record, note)
+        let (note, endings) = (Note::of(&record, &self.catalog), self.endings_of(&record));
+        self.log_noted(record, note)?;
+        let change = (self.journal.last().0, Actor::Process { id: self.history.process });
+        endings.into_iter().flatten().for_each(|ending| self.keep_ending(ending, change));
+        Ok(())
     }
 
-    /// As [`State::log`], with a note for the change feed of the caller's own choice.
+    /// As [`State::log`], with a note for the change feed of the caller's own choice. It adds nothing to history.
     pub(crate) fn log_noted(&mut self, record: Record, note: Option<Note>) -> Result<(), Refusal> {
         self.enqueue(&record, note, true)?;
         self.journal.want_all_synced();

@@ -167,6 +167,9 @@ impl Collector {
             core.tasks.raise_in(Task::Collect, RECHECK_AFTER);
         }
         core.refill_reserve();
+        if core.is_disk_short() && core.shorten_history() {
+            core.tasks.raise(Task::Collect);
+        }
     }
 
     fn collect_routinely(&self, memo: &mut Memo) -> io::Result<()> {

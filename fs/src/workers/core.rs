@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use keelfs_blobs::{BlobReader, BlobWriter};
 
+use super::STRIDE;
 use crate::context::Context;
 use crate::error::Errno;
 use crate::folder::StoreFolder;
@@ -74,8 +75,19 @@ impl Core {
         }
     }
 
-    /// Has the oldest unfinished files give way to a write. False if none are left.
+    /// Deletes the oldest eighth of history. False if there is none.
+    pub(crate) fn shorten_history(&self) -> bool {
+        let most = self.state.read().history.size().0.div_ceil(8) as usize;
+        let strides = (0..most).step_by(STRIDE).map(|done| STRIDE.min(most - done));
+        strides.map(|some| self.state.stride().drop_oldest_history(some, |_| true)).sum::<usize>()
+            > 0
+    }
+
+    /// Has the oldest history give way to a write, and then the oldest unfinished files. False if none are left.
     pub(crate) fn give_way(&self) -> bool {
+        if self.shorten_history() {
+            return true;
+        }
         // A store that has failed or closed would refuse the write all the same.
         let may_write = self.context.latch.reason().is_none() && !self.tasks.is_stopping();
         let has_freed = may_write && self.quarantine.give_way(&*self.folder.disk);

@@ -11,6 +11,7 @@ use crate::drafts::{DraftId, Goal, Layer, OpenFile, Role, Sealed, Target};
 use crate::engine::{Engine, Locked};
 use crate::error::{Errno, Result};
 use crate::event::{Event, Step};
+use crate::history::{Actor, Reason};
 use crate::state::{Errand, Job, State, SyncJob, Waiter};
 use crate::tasks::Task;
 use crate::unfinished::Origin;
@@ -169,15 +170,21 @@ impl State {
         let (mtime, ctime) = (times.mtime, times.ctime.max(inode.attributes().ctime));
         // No one can have seen anything of a file that had no version and no other handle.
         let is_new_edition = is_rewrite && (inode.is_published() || file.has_windows_on_the_file());
+        let ends_a_version = inode.size > 0
+            && (draft.publishes_from_empty() || is_rewrite && !file.is_published(draft_id));
         if is_rewrite {
             self.keep_for_readers(id, None)?;
         }
+        let name = self.catalog.live().name(id).filter(|_| ends_a_version && self.history.is_on());
+        let ending = name.map(|(folder, name)| (Reason::Rewritten, (folder, name.clone()), id));
+        let entry = ending.and_then(|it| self.begin_entry(it, Actor::Process { id: 0 }));
         let logged = log(self, (size, mtime, ctime));
         if let Err(refusal) = logged {
             self.context.latch.trip(format!("a Commit does not apply: {refusal}"));
             return Err(Errno::IO);
         }
 
+        entry.into_iter().for_each(|it| self.end_entry(it, self.journal.last().0));
         let outdated = self.files.enter(id).note_published(draft_id);
         self.drop_copies(outdated);
         if is_new_edition {

@@ -4,12 +4,12 @@ use std::ops::{ControlFlow, Range};
 use std::time::Instant;
 
 use keelfs_blobs::{Fault, PinnedBlob};
-use keelfs_catalog::{InodeId, Record, View};
+use keelfs_catalog::{InodeId, Record, View, VolumeId};
 
 use crate::cache_entry::entries_of;
 use crate::drafts::{Draft, HandleId, Piece, Stack, WindowId};
 use crate::engine::Engine;
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Result, require};
 use crate::event::Event;
 use crate::options::Verify;
 use crate::state::State;
@@ -24,7 +24,7 @@ pub(in crate::engine) type Pieces = Vec<(Range<u64>, Piece)>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum At {
     Live(InodeId),
-    /// In the snapshot with this LSN.
+    /// In the snapshot with this LSN, or in [`At::HISTORY`].
     Snapshot(u64, InodeId),
     Handle(HandleId),
     /// A window with no handle in it shows the file as it is now.
@@ -45,6 +45,10 @@ impl State {
             At::Window(id, window) => (id, Some(window)),
             At::Handle(handle) => {
                 self.files.locate(handle).map(|(id, window)| (id, Some(window)))?
+            }
+            At::Snapshot(At::HISTORY, id) => {
+                require(id.volume() == VolumeId::HIDDEN, libc::ESTALE)?;
+                return Ok((self.catalog.live(), id, None));
             }
             At::Snapshot(lsn, id) => {
                 return Ok((&self.catalog.snapshot_at(lsn).ok_or(Errno::STALE)?.view, id, None));

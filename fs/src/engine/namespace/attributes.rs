@@ -3,8 +3,8 @@
 use keelfs_catalog::{Attributes, Flags, InodeId, Kind, Name, Record, Time};
 
 use super::Stat;
-use super::acl::{self, Acl};
 use super::create::{SETGID, SETUID};
+use crate::acl::{self, Acl};
 use crate::drafts::{Draft, Goal, Role, Target};
 use crate::engine::At;
 use crate::engine::Engine;
@@ -14,7 +14,7 @@ use crate::options::Atime;
 use crate::state::State;
 use crate::state::Waiter;
 
-const CAPABILITY: &[u8] = b"security.capability";
+pub(super) const CAPABILITY: &[u8] = b"security.capability";
 const GROUP_EXECUTE: u16 = 0o010;
 const DAY_SECONDS: u64 = 24 * 60 * 60;
 
@@ -106,7 +106,9 @@ impl State {
         let (now, old) = (self.context.clock.now(), self.inode(id)?.attributes());
         let mut attributes = Attributes {
             mode: change.mode.unwrap_or(old.mode),
-            flags: change.flags.unwrap_or(old.flags),
+            flags: change.flags.map_or(old.flags, |new| {
+                new.without(Flags::OWN) | Flags(old.flags.0 & Flags::OWN.0)
+            }),
             uid: change.uid.unwrap_or(old.uid),
             gid: change.gid.unwrap_or(old.gid),
             atime: change.atime.map_or(old.atime, |time| time.unwrap_or(now)),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use keelfs_catalog::{Attributes, Flags, InodeId, Kind, Name, NewInode, Record};
 
 use super::Stat;
-use super::acl::{self, Acl};
+use crate::acl::{self, Acl};
 use crate::engine::Engine;
 use crate::engine::{At, OpenMode, Opened};
 use crate::error::{Reply, Result, require};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keelfs_catalog::{Attributes, Cookie, Inode, InodeId, Kind, MAX_NAME_BYTES, Time};
+use keelfs_catalog::{Attributes, Cookie, Flags, Inode, InodeId, Kind, MAX_NAME_BYTES, Time};
 
 use crate::drafts::{Edition, OpenFile, Role};
 use crate::engine::At;
@@ -47,6 +47,9 @@ pub enum Taken {
 }
 
 impl At {
+    /// No snapshot has this LSN.
+    pub const HISTORY: u64 = 0;
+
     /// Another inode in the same view.
     pub fn beside(self, inode: InodeId) -> Self {
         match self {
@@ -82,6 +85,10 @@ impl State {
             is_published: inode.is_published(),
             is_hidden: false,
         };
+        if let At::Snapshot(At::HISTORY, _) = at {
+            // A program may have been replaced for the very reason that it was unsafe to run so.
+            (stat.attributes.mode, stat.folder) = (stat.attributes.mode & 0o777, None);
+        }
         if inode.kind != Kind::File || matches!(at, At::Snapshot(..)) {
             return Ok(stat);
         }
@@ -135,6 +142,8 @@ impl Engine {
         let mut state = self.lock();
         let (view, id, _) = state.locate(folder)?;
         let found = view.lookup(id, name).ok_or(Errno::NOT_FOUND)?;
+        let is_run = matches!(folder, At::Live(_)) && state.runs.contains(&found);
+        require(is_run || view.inode(found).is_some_and(|it| !it.is_scratch()), libc::ENOENT)?;
         state.hand_out(folder.beside(found))
     }
 
@@ -185,7 +194,7 @@ impl Engine {
         let mut taken = Vec::new();
         for (cookie, name, inode) in view.list_backwards(id, before.unwrap_or(Cookie(u64::MAX))) {
             let stat = state.stat(folder.beside(inode))?;
-            if stat.is_hidden {
+            if stat.is_hidden || stat.attributes.flags.has(Flags::SCRATCH) {
                 continue;
             }
             match take(cookie, name, &stat) {

@@ -3,7 +3,6 @@
 //! Permissions are the caller's to check, as the kernel does for a mount. The flags of chattr are
 //! checked here, since the kernel leaves those to a FUSE daemon.
 
-mod acl;
 mod attributes;
 mod create;
 mod lookup;

@@ -32,6 +32,7 @@ impl State {
     pub(super) fn removable(&self, folder: InodeId, name: &[u8]) -> Result<InodeId> {
         require(folder != InodeId::ROOT || name != SNAPSHOTS_FOLDER, libc::EBUSY)?;
         let id = self.find(folder, name)?;
+        require(!self.inode(id)?.is_scratch(), libc::EBUSY)?;
         for fixed in [folder, id] {
             let flags = self.inode(fixed)?.attributes().flags;
             require(!flags.is_fixed(), libc::EPERM)?;
@@ -100,10 +101,26 @@ impl State {
 
 impl Engine {
     pub fn unlink(&self, folder: InodeId, name: &[u8], reply: impl Reply<()>) {
-        self.change(reply, |state| Ok(((), state.unlink(folder, name, false)?)));
+        self.remove(0, (folder, name), false, reply);
     }
 
     pub fn remove_folder(&self, folder: InodeId, name: &[u8], reply: impl Reply<()>) {
-        self.change(reply, |state| Ok(((), state.unlink(folder, name, true)?)));
+        self.remove(0, (folder, name), true, reply);
+    }
+
+    /// Either of those. History notes the `process`, so that an undo can take back all that one has deleted.
+    pub fn remove(
+        &self,
+        process: u32,
+        (folder, name): (InodeId, &[u8]),
+        is_folder: bool,
+        reply: impl Reply<()>,
+    ) {
+        self.change(reply, |state| {
+            state.history.process = process;
+            let wait = state.unlink(folder, name, is_folder);
+            state.history.process = 0;
+            Ok(((), wait?))
+        });
     }
 }

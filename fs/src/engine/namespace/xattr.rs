@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use keelfs_catalog::{Attributes, InodeId, Kind, MAX_VALUE_BYTES, Name, Record, value_bytes};
 
-use super::acl::{self, Acl};
+use super::attributes::CAPABILITY;
 use super::create::SETGID;
+use crate::acl::{self, Acl};
 use crate::engine::At;
 use crate::engine::Engine;
 use crate::error::{Errno, Reply, Result, require};
@@ -80,13 +81,21 @@ impl Engine {
     pub fn xattr(&self, at: At, name: &[u8]) -> Result<Arc<[u8]>> {
         let (state, name) = (self.lock(), checked_name(name)?);
         let (view, id, _) = state.locate(at)?;
-        view.tree(id).and_then(|tree| tree.xattr(id, &name)).cloned().ok_or(Errno(libc::ENODATA))
+        let is_privilege = matches!(at, At::Snapshot(At::HISTORY, _)) && *name == *CAPABILITY;
+        view.tree(id)
+            .and_then(|tree| tree.xattr(id, &name))
+            .filter(|_| !is_privilege)
+            .cloned()
+            .ok_or(Errno(libc::ENODATA))
     }
 
     pub fn xattr_names(&self, at: At) -> Result<Vec<Name>> {
         let state = self.lock();
         let (view, id, _) = state.locate(at)?;
-        Ok(view.tree(id).ok_or(Errno::STALE)?.xattrs(id).map(|(name, _)| name.clone()).collect())
+        let names = view.tree(id).ok_or(Errno::STALE)?.xattrs(id).map(|(name, _)| name.clone());
+        Ok(names
+            .filter(|name| !matches!(at, At::Snapshot(At::HISTORY, _)) || **name != *CAPABILITY)
+            .collect())
     }
 
     /// Sets an attribute, or with no `value` removes it.

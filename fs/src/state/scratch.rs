@@ -1,0 +1,141 @@
+//! Scratch trees: those that a command builds out of sight, and those that it has replaced.
+//!
+//! One has a random name, and a flag on its top. Only a run's can be looked up. Whatever a crash leaves of
+//! one is swept away by the next mount.
+
+use keelfs_catalog::{Attributes, Cookie, Flags, InodeId, Kind, Name, Record};
+
+use super::State;
+use crate::diff::is_within;
+use crate::error::{Errno, Why};
+use crate::event::Event;
+use crate::history::{Actor, Reason};
+use crate::maps::Set;
+use crate::note::{Note, NoteKind};
+
+/// A name in a folder.
+pub(crate) type Slot = (InodeId, Name);
+
+impl State {
+    /// Gives an inode just these of the store's own flags.
+    pub(crate) fn mark_scratch(&mut self, inode: InodeId, own: Flags) -> Result<(), Errno> {
+        let old = self.inode(inode)?.attributes();
+        let attributes = Attributes { flags: old.flags.without(Flags::OWN) | own, ..old };
+        Ok(self.log_noted(Record::SetAttributes { inode, attributes }, None)?)
+    }
+
+    /// The path of a file within `tops` that someone may still change.
+    pub(crate) fn writer_within(&self, tops: &Set<InodeId>) -> Option<Vec<u8>> {
+        let live = self.catalog.live();
+        let (id, _) = self
+            .files
+            .iter()
+            .find(|(id, file)| file.is_being_written() && is_within(live, *id, tops))?;
+        Some(live.path(id, 4096).unwrap_or_default())
+    }
+
+    /// Stands for the command that this hold of the lock ends.
+    pub(crate) fn command_actor(&self) -> Actor {
+        Actor::Command { lsn: self.journal.last().0 + 1 }
+    }
+
+    /// Has `slot` stand for what `new` does, or for nothing. A folder that had the name becomes a scratch
+    /// tree, whose name starts with `prefix`, and is returned to be swept.
+    pub(crate) fn replace(
+        &mut self,
+        slot: Slot,
+        new: Option<Slot>,
+        actor: Actor,
+        prefix: &Name,
+    ) -> Result<Option<InodeId>, Why> {
+        let (live, time, (folder, name)) =
+            (self.catalog.live(), self.context.clock.now(), slot.clone());
+        let (path, old) = (live.path_in(folder, &name, 8192), live.lookup(folder, &name));
+        let retired = old.filter(|id| live.inode(*id).is_some_and(|it| it.kind == Kind::Folder));
+        let begun =
+            old.and_then(|id| self.begin_entry((Reason::Replaced, slot.clone(), id), actor));
+        let gone = |kind| new.is_none().then(|| Note::new(kind, &*path));
+        if let Some(id) = retired {
+            let to = (folder, Name::new(&[prefix, format!("-{id}").as_bytes()].concat())?);
+            self.log_noted(
+                Record::Rename { from: slot.clone(), to, exchange: false, time },
+                gone(NoteKind::Rmdir),
+            )?;
+            self.mark_scratch(id, Flags::OWN)?;
+        } else if old.is_some() {
+            self.log_noted(
+                Record::Unlink { folder, name: name.clone(), time },
+                gone(NoteKind::Unlink),
+            )?;
+        }
+        let mut lsn = self.journal.last().0;
+        if let Some(from) = new {
+            let id = self.catalog.live().lookup(from.0, &from.1).ok_or(Errno::NOT_FOUND)?;
+            self.mark_scratch(id, Flags::default())?;
+            let record =
+                Record::Rename { from: from.clone(), to: slot.clone(), exchange: false, time };
+            self.log_noted(record, Some(Note::new(NoteKind::Clone, path)))?;
+            lsn = self.journal.last().0;
+            if begun.is_none() {
+                self.keep_ending((Reason::Arrived, slot, id), (lsn, actor));
+            }
+            self.outbox.announce(Event::Replaced { folder: from.0, name: from.1 });
+        }
+        begun.into_iter().for_each(|it| self.end_entry(it, lsn));
+        old.into_iter().for_each(|id| self.drop_if_unused(id));
+        self.outbox.announce(Event::Replaced { folder, name });
+        Ok(retired)
+    }
+
+    /// Removes up to `most` names of a scratch tree, whatever protects them. True once it is gone.
+    pub(crate) fn sweep_some(&mut self, top: InodeId, most: usize) -> Result<bool, Errno> {
+        self.require_writable()?;
+        let (mut open, mut left) = (vec![top], most);
+        while left > 0
+            && let Some(&at) = open.last()
+        {
+            let live = self.catalog.live();
+            let first_in =
+                |id| live.list(id, Cookie(0)).next().map(|(_, name, inode)| (name.clone(), inode));
+            let (slot, id) = match first_in(at) {
+                Some((_, id)) if first_in(id).is_some() => {
+                    open.push(id);
+                    continue;
+                }
+                Some((name, id)) => ((at, name), id),
+                None if at != top => {
+                    open.pop();
+                    continue;
+                }
+                None => match live
+                    .name(top)
+                    .filter(|_| live.inode(top).is_some_and(|it| it.is_scratch()))
+                {
+                    Some((folder, name)) => ((folder, name.clone()), top),
+                    None => return Ok(true),
+                },
+            };
+            self.sweep_name(slot, id)?;
+            left -= 1;
+        }
+        Ok(false)
+    }
+
+    fn sweep_name(&mut self, (folder, name): Slot, id: InodeId) -> Result<(), Errno> {
+        let (time, inode) = (self.context.clock.now(), self.inode(id)?);
+        self.log_noted(Record::Unlink { folder, name: name.clone(), time }, None)?;
+        if !inode.is_scratch() {
+            let lsn = self.journal.last().0;
+            self.keep_ending(
+                (Reason::Swept, (folder, name.clone()), id),
+                (lsn, Actor::Command { lsn: 0 }),
+            );
+        }
+        if self.inodes.is_looked_up(id) {
+            self.outbox.announce(Event::Removed { folder, name });
+            self.outbox.announce(Event::AttributesChanged { inode: id });
+        }
+        self.drop_if_unused(id);
+        Ok(())
+    }
+}
