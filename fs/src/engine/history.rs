@@ -82,8 +82,9 @@ impl Engine {
         Ok(ended.collect())
     }
 
-    /// Finds a version by its [`Ended::name`]. It is then read at [`At::HISTORY`].
-    pub fn lookup_version(&self, asker: impl FnOnce() -> Asker, name: &[u8]) -> Result<Stat> {
+    /// Finds a version by its [`Ended::name`]. It is then read at [`At::HISTORY`]. An asker who is not
+    /// known finds only what all could reach.
+    pub fn lookup_version(&self, asker: impl FnOnce() -> Option<Asker>, name: &[u8]) -> Result<Stat> {
         let number =
             name.strip_prefix(b"@").and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
         let key = key_of(number.ok_or(Errno::NOT_FOUND)?);
@@ -95,7 +96,7 @@ impl Engine {
         let (copy, entry) = copy.zip(Entry::at(view, &key)).ok_or(Errno::NOT_FOUND)?;
         let stat = state.stat(At::Snapshot(At::HISTORY, copy));
         drop(state);
-        if entry.was_open_to(&asker(), 0) { stat } else { Err(Errno(libc::EACCES)) }
+        if entry.gates.is_empty() || asker().is_some_and(|it| entry.was_open_to(&it, 0)) { stat } else { Err(Errno(libc::EACCES)) }
     }
 
     /// Deletes all history at `path` and below it, and that of the same files under other names. A guest

@@ -3,6 +3,7 @@
 pub mod mount;
 pub mod options;
 pub mod replica;
+pub mod undo;
 pub mod values;
 
 use std::ffi::OsString;
@@ -16,12 +17,14 @@ use serde::{Deserialize, Serialize};
 
 use mount::{HelperArgs, MountArgs};
 use replica::{ReplicaCommand, RestoreArgs};
+use undo::{DiffArgs, HistoryArgs, RunArgs, ScheduleChange, UndoArgs};
 use values::{Limit, Owner};
 
 const DAMAGED: &str = ", 3 damage was found";
 const SKIPPED: &str = ", 3 part of the quarantine could not be copied";
 const UNREADABLE: &str = ", 3 part of the quarantine could not be read";
 const BROKEN: &str = ", 3 a file was not as promised";
+const PASSED_ON: &str = ", or else the command's own";
 const BEHIND: &str = ", 5 the replica lacks the last changes";
 const EXPIRED: &str = ", 4 the log no longer reaches back to that LSN";
 
@@ -87,6 +90,45 @@ pub enum Command {
         #[command(flatten)]
         mounted: Mounted,
     },
+    /// List the earlier versions of a file, or what was deleted below a folder
+    ///
+    /// Each can be read where the list says. The store needs `keelfs mount --history`.
+    #[command(after_help = example("keelfs history files/model.pkl\nkeelfs history --purge files/secret.key"))]
+    History(HistoryArgs),
+
+    /// Put back the previous version of a file or a deleted tree, in one step
+    ///
+    /// With --to, it makes a file or a folder as it was then. The rest of the store stays as it is,
+    /// and a second undo takes the first back.
+    #[command(after_help = example("keelfs undo files/model.pkl\nkeelfs undo --to \"10m ago\" files/project"))]
+    Undo(UndoArgs),
+
+    /// Run a command in a hidden clone of a folder, which takes the folder's place if it exits 0
+    ///
+    /// The clone is the command's working folder. After any other end the folder is untouched. If the
+    /// folder has changed meanwhile, or either has an open writer, the result is kept beside it.
+    #[command(after_help = example_with_codes("keelfs run files/checkpoint -- python3 ~/train.py --out {}", PASSED_ON))]
+    Run(RunArgs),
+
+    /// Name what has changed between two snapshots, or since one
+    #[command(after_help = example("keelfs diff files monday\nkeelfs diff --json files monday tuesday"))]
+    Diff(DiffArgs),
+
+    /// Write an unmounted store, or a snapshot of it, to a folder or as a tar stream
+    ///
+    /// It needs no FUSE, and keeps links, holes, attributes and ACLs.
+    #[command(after_help = example_with_codes("keelfs export store plain\nkeelfs export --snapshot monday store - > monday.tar", DAMAGED))]
+    Export {
+        /// Export this snapshot instead of the present
+        #[arg(long, value_name = "NAME")]
+        snapshot: Option<OsString>,
+        #[command(flatten)]
+        store: StoreArgs,
+        /// A new or empty folder, or - for tar on standard output
+        #[arg(value_name = "FOLDER|-")]
+        target: PathBuf,
+    },
+
     /// Make a store from its replica, as it is now or as it was
     ///
     /// Every byte is checked. If it is interrupted, the same command goes on. The new store has no
@@ -139,11 +181,14 @@ pub enum Command {
     ))]
     Snapshot(SnapshotCommand),
     /// Copy a file or a tree in one atomic commit, without copying data
-    #[command(after_help = example("keelfs clone files/.snapshots/monday/src files/old-src"))]
+    #[command(after_help = example("keelfs clone files/.snapshots/monday/src files/old-src\nkeelfs clone --replace files/work files/latest"))]
     Clone {
+        /// Take the place of the target if it exists, unless a file in it is open for writing
+        #[arg(long)]
+        replace: bool,
         /// What to copy; it may lie in a snapshot
         source: PathBuf,
-        /// The new name, in the same mount; it must not exist
+        /// The new name, in the same mount
         target: PathBuf,
     },
     /// Manage top-level folders that have a size limit and a policy of their own
@@ -249,13 +294,36 @@ pub struct Listing {
 pub enum SnapshotCommand {
     /// Keep the published state, read-only, at .snapshots/NAME
     #[command(after_help = example("keelfs snapshot create files monday"))]
-    Create(Named),
-    /// List the snapshots
+    Create {
+        #[command(flatten)]
+        mounted: Mounted,
+        /// Its name, which follows the rules for a file's [default: the time, which is printed]
+        name: Option<OsString>,
+    },
+
+    /// Have the daemon take snapshots by the clock, and thin them
+    ///
+    /// A period in which nothing has changed gets none. A number that is not given stays as it is,
+    /// and the store remembers them.
+    #[command(after_help = example("keelfs snapshot schedule files --hourly 24 --daily 7 --weekly 4"))]
+    Schedule {
+        #[command(flatten)]
+        mounted: Mounted,
+        #[command(flatten)]
+        change: ScheduleChange,
+    },
+    /// List the snapshots, with what deleting each would free
     #[command(after_help = example("keelfs snapshot list files"))]
     List(Listing),
-    /// Delete a snapshot
+    /// Delete snapshots: all that are named, or none
     #[command(after_help = example("keelfs snapshot delete files monday"))]
-    Delete(Named),
+    Delete {
+        #[command(flatten)]
+        mounted: Mounted,
+        /// Their names
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<OsString>,
+    },
     /// Return to a snapshot, after keeping the present state as another
     ///
     /// It reverts the whole store, whichever of its folders is named. Refuses while files are open

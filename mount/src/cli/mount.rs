@@ -66,14 +66,20 @@ pub struct MountFlags {
     /// In a cache, evict each folder this far below the top as one, or `off`; the store remembers it
     #[arg(long, value_name = "N", value_parser = values::depth)]
     pub entry_depth: Option<Limit<NonZero<u8>>>,
+    /// Keep each version that is rewritten, deleted or replaced for this long, or `off`; the store remembers it
+    #[arg(long, value_name = "DURATION", value_parser = values::duration_or_off)]
+    pub history: Option<Limit<Duration>>,
+    /// The most that history holds, or `off`; the store remembers it [default: a quarter of the disk]
+    #[arg(long, value_name = "SIZE", value_parser = values::size_or_off)]
+    pub history_size: Option<Limit<u64>>,
     /// Keep a copy at s3://BUCKET/PREFIX or file:///FOLDER, or `off`; the store remembers it
     #[arg(long, value_name = "URL", value_parser = replica::Unquoted(replica::url_or_off))]
     pub replica: Option<Limit<Address>>,
     /// How long the replica keeps past states, or `off`; the store remembers it [default: 7d]
-    #[arg(long, value_name = "DURATION", value_parser = replica::keep)]
+    #[arg(long, value_name = "DURATION", value_parser = values::duration_or_off)]
     pub keep: Option<Limit<Duration>>,
     /// Keep only this much data on the disk and the rest in the replica, or `off`; the store remembers it
-    #[arg(long, value_name = "SIZE", value_parser = replica::local_size)]
+    #[arg(long, value_name = "SIZE", value_parser = values::size_or_off)]
     pub local_size: Option<Limit<u64>>,
     /// Show another store's replica, read-only, with STORE as its cache, or `off`; STORE remembers it
     #[arg(long, value_name = "URL", value_parser = replica::Unquoted(replica::url_or_off))]

@@ -93,28 +93,11 @@ pub fn url(text: &str) -> Parsed<Address> {
 }
 
 pub fn url_or_off(text: &str) -> Parsed<Limit<Address>> {
-    unless_off(text, url)
-}
-
-/// `off` gives the default back.
-pub fn keep(text: &str) -> Parsed<Limit<Duration>> {
-    unless_off(text, values::duration)
-}
-
-pub fn local_size(text: &str) -> Parsed<Limit<u64>> {
-    unless_off(text, values::size)
-}
-
-fn unless_off<T>(text: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<Limit<T>> {
-    if text.trim().eq_ignore_ascii_case("off") {
-        Ok(Limit::Lifted)
-    } else {
-        parse(text).map(Limit::Of)
-    }
+    values::unless_off(text, url)
 }
 
 /// Whether it names a snapshot is known only to the store.
-fn when(text: OsString) -> Parsed<When> {
+pub(super) fn when(text: OsString) -> Parsed<When> {
     let snapshot = Name::new(text.as_bytes()).ok().filter(Name::is_component);
     match text.to_str().and_then(|text| moment(text, &Local::now())) {
         None if snapshot.is_none() => {

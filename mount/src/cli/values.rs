@@ -110,6 +110,24 @@ pub fn depth(text: &str) -> Parsed<Limit<NonZero<u8>>> {
     }
 }
 
+pub fn periods(text: &str) -> Parsed<u16> {
+    let number = unless_off(text, |it| it.trim().parse().map_err(|_| String::new()));
+    let number = number.ok().map(|it| it.value().unwrap_or(0)).filter(|it| *it <= 1000);
+    number.ok_or_else(|| "write a number up to 1000, or `off`".into())
+}
+
+pub fn duration_or_off(text: &str) -> Parsed<Limit<Duration>> {
+    unless_off(text, duration)
+}
+
+pub fn size_or_off(text: &str) -> Parsed<Limit<u64>> {
+    unless_off(text, size)
+}
+
+pub fn unless_off<T>(text: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<Limit<T>> {
+    if text.trim().eq_ignore_ascii_case("off") { Ok(Limit::Lifted) } else { parse(text).map(Limit::Of) }
+}
+
 fn limit<T>(text: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<Limit<T>> {
     if text.eq_ignore_ascii_case("none") { Ok(Limit::Lifted) } else { parse(text).map(Limit::Of) }
 }

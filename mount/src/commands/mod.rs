@@ -2,11 +2,14 @@
 
 mod buckets;
 mod demo;
+mod export;
+mod history;
 mod manual;
 mod offline;
 mod quarantine;
 mod remount;
 mod replica;
+mod run;
 mod snapshots;
 mod status;
 mod top;
@@ -53,7 +56,12 @@ pub fn run(invocation: Invocation) -> Result<ExitCode> {
             watch::run(&mounted.path, since, !no_follow)
         }
         Command::Snapshot(command) => snapshots::run(command),
-        Command::Clone { source, target } => snapshots::clone(&source, &target),
+        Command::Clone { replace, source, target } => snapshots::clone(&source, &target, replace),
+        Command::History(args) => history::run(&args),
+        Command::Undo(args) => history::undo(args),
+        Command::Run(args) => return run::run(&args),
+        Command::Diff(args) => snapshots::diff(args),
+        Command::Export { snapshot, store, target } => export::run(&store, snapshot.as_deref(), &target),
         Command::Bucket(command) => buckets::run(command),
         Command::Scrub(mounted) => upkeep::scrub(&mounted.path),
         Command::Vacuum(mounted) => upkeep::vacuum(&mounted.path),

@@ -135,7 +135,7 @@ pub fn rekey(store: &Path, key_file: &Path, new_key_file: &Path) -> Result {
     print(format_args!("{} now opens with {}.", show(store), show(new_key_file)))
 }
 
-fn options(store: &StoreArgs) -> Result<Options> {
+pub(super) fn options(store: &StoreArgs) -> Result<Options> {
     refuse_mount_point(&store.path)?;
     Ok(Options { key: key_file::read_if_given(store.key_file.as_deref())?, ..Options::default() })
 }

@@ -1,27 +1,35 @@
-//! `keelfs snapshot` and `keelfs clone`.
+//! `keelfs snapshot`, `diff` and `clone`.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 
+use keelfs_fs::engine::SNAPSHOTS_FOLDER;
+
+use crate::cli::undo::DiffArgs;
 use crate::cli::{Listing, Named, SnapshotCommand};
-use crate::control::client::{Connection, Target};
+use crate::control::client::{Connection, Target, locate};
+use crate::control::history::{Difference, Schedule, text_of};
 use crate::control::protocol::Request;
 use crate::control::report::Snapshot;
 use crate::failure::{Context, Result, fail};
-use crate::host::mount_table::MountTable;
 use crate::host::paths;
 use crate::json;
-use crate::output::{note, print, show, size, table};
+use crate::output::{note, print, show, size, stream, table};
 
 pub fn run(command: SnapshotCommand) -> Result {
     match command {
-        SnapshotCommand::Create(Named { mounted, name }) => {
-            Connection::to(&mounted.path)?.call(&Request::CreateSnapshot(name))
+        SnapshotCommand::Create { mounted, name: Some(name) } => Connection::to(&mounted.path)?.call(&Request::CreateSnapshot(name)),
+        SnapshotCommand::Create { mounted, name: None } => print(show(Connection::to(&mounted.path)?.call::<OsString>(&Request::CreateDatedSnapshot)?)),
+        SnapshotCommand::Delete { mounted, names } => {
+            // An older daemon knows only the request for one.
+            let request = <[_; 1]>::try_from(names).map_or_else(Request::DeleteSnapshots, |[name]| Request::DeleteSnapshot(name));
+            Connection::to(&mounted.path)?.call(&request)
         }
-        SnapshotCommand::Delete(Named { mounted, name }) => {
-            Connection::to(&mounted.path)?.call(&Request::DeleteSnapshot(name))
-        }
+        SnapshotCommand::Schedule { mounted, change } => match Connection::to(&mounted.path)?.call::<Schedule>(&Request::Schedule(change))? {
+            none if none == Schedule::default() => print("No snapshots are scheduled."),
+            schedule => print(format_args!("The schedule keeps {schedule}.")),
+        },
         SnapshotCommand::Rollback { snapshot, yes } => roll_back(snapshot, yes),
         SnapshotCommand::List(listing) => list(&listing),
     }
@@ -34,9 +42,9 @@ fn roll_back(Named { mounted, name }: Named, is_confirmed: bool) -> Result {
         daemon.path_inside(&paths::resolve(&mounted.path)?).filter(|it| it != Path::new(""))
     {
         let saved =
-            Path::new(&daemon.greeting.mount_point).join(".snapshots").join(&name).join(part);
+            Path::new(&daemon.greeting.mount_point).join(text_of(SNAPSHOTS_FOLDER)).join(&name).join(part);
         let way = match saved.symlink_metadata() {
-            Ok(_) => format!("; to get just that back, `keelfs clone {} NEW`", show(&saved)),
+            Ok(_) => format!("; to get just that back, `keelfs undo --to {shown} {}`", show(&mounted.path)),
             Err(_) => String::new(),
         };
         let given = show(&mounted.path);
@@ -75,27 +83,37 @@ fn list(listing: &Listing) -> Result {
             it.lsn.to_string(),
             it.objects.to_string(),
             size(it.bytes),
+it.frees_bytes.map_or("-".into(), size),
         ]
     };
-    let mut rows = vec![["NAME", "CREATED", "LSN", "OBJECTS", "SIZE"].map(String::from)];
+    let mut rows = vec![["NAME", "CREATED", "LSN", "OBJECTS", "SIZE", "FREES"].map(String::from)];
     rows.extend(snapshots.iter().map(row));
     print(table(&rows))
 }
 
-pub fn clone(source: &Path, target: &Path) -> Result {
-    let table = MountTable::read()?;
-    let locate = |path: &Path| -> Result<_> {
-        let resolved = paths::resolve_parent(path)?;
-        let mount = table.containing(&resolved).filter(|mount| mount.fuse_owner().is_some());
-        match mount.and_then(|mount| Some((mount, mount.path_inside(&resolved)?))) {
-            Some((mount, inside)) => Ok((mount, inside.into_os_string())),
-            None => fail!("{} is not in a keelfs mount; use cp", show(path)),
+pub fn diff(DiffArgs { json: as_json, mounted, from, to }: DiffArgs) -> Result {
+    for it in Connection::to(&mounted.path)?.call::<Vec<Difference>>(&Request::Diff { from, to })? {
+        let line = match &it.old_path {
+            _ if as_json => json::line(&json::object(&it, &[("path", Some(&it.path)), ("old_path", it.old_path.as_ref())])),
+            Some(old) => format!("{:8} {} -> {}", it.change, show(old), show(&it.path)),
+            None => format!("{:8} {}", it.change, show(&it.path)),
+        };
+        if stream(line)?.is_break() {
+            break;
         }
-    };
-    let ((mount, inside_source), (other, inside_target)) = (locate(source)?, locate(target)?);
+    }
+    Ok(())
+}
+
+pub fn clone(source: &Path, target: &Path, replaces: bool) -> Result {
+    let find = |path| locate(path, &paths::resolve_parent(path)?, "; use cp");
+    let ((mount, from), (other, to)) = (find(source)?, find(target)?);
     if mount.device != other.device {
         fail!("{} and {} are in different mounts; use cp", show(source), show(target));
     }
-    let request = Request::Clone { source: inside_source, target: inside_target };
-    Target::of_mount(mount)?.daemon()?.call(&request)
+    let request = match replaces {
+        true => Request::CloneOver { source: from, target: to },
+        false => Request::Clone { source: from, target: to },
+    };
+    Target::of_mount(&other)?.daemon()?.call(&request)
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use keelfs_fs::engine::{self, Options, StoreError};
 
 use crate::control::client::Target;
+use crate::control::history::History;
 use crate::control::leftover::is_locked;
 use crate::control::protocol::Request;
 use crate::control::replica::{Replica, Requests};
@@ -220,6 +221,8 @@ fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
                 ),
             )
         }),
+        contents.history.as_ref().map(|it| ("history", history(it))),
+        contents.snapshot_schedule.map(|it| ("schedule", format!("keeps {it}"))),
         is_mounted.then(|| ("drafts", format!("{drafts}, {} buffered", size(buffered_bytes)))),
         Some(("quarantine", quarantine)),
         Some(("durable LSN", contents.durable_lsn.to_string())),
@@ -229,6 +232,12 @@ fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
     .into_iter()
     .flatten()
     .collect()
+}
+
+fn history(it: &History) -> String {
+    let keep = humantime::format_duration(Duration::from_secs(it.keep_seconds));
+    let limit = it.limit_bytes.map(|bytes| format!(" of {}", size(bytes))).unwrap_or_default();
+    format!("keeps {keep}; {} since {}, {}{limit}", count(it.entries, "change"), it.since, size(it.bytes))
 }
 
 fn local_data(contents: &Contents) -> String {

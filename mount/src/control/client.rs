@@ -1,5 +1,6 @@
 //! A command's side of the control socket: finds the daemon for a path, and talks to it.
 
+use std::ffi::OsString;
 use std::fs;
 use std::io::{self, BufReader, ErrorKind};
 use std::os::unix::fs::MetadataExt;
@@ -116,7 +117,12 @@ impl Connection {
         let Some(owner) = mount.fuse_owner() else { return Ok(None) };
         let daemons = Self::all(Address::Mount(mount.device), owner, &mount.point)?;
         // The kernel gives the device number away while an unmounted daemon is still closing.
-        Ok(daemons.into_iter().find(|daemon| daemon.greeting.device == Some(mount.device)))
+        let daemon = daemons.into_iter().find(|daemon| daemon.greeting.device == Some(mount.device));
+        if let Some(daemon) = daemon.as_ref().filter(|it| it.greeting.is_to_guest) {
+            let shown = super::guests::show_top(daemon.reader.get_ref(), &mount.point);
+            shown.context(|| format!("cannot open {}", show(&mount.point)))?;
+        }
+        Ok(daemon)
     }
 
     /// Passes over listeners that are run by anyone but `owner`, this user or root.
@@ -131,7 +137,7 @@ impl Connection {
             stream.set_read_timeout(Some(GREETING_PATIENCE)).context(reaching)?;
             let mut reader = BufReader::new(stream);
             match protocol::receive(&mut reader) {
-                Ok(Reply::Done(greeting)) => {
+                Ok(Reply::<Greeting>::Done(greeting)) => {
                     reader.get_ref().set_read_timeout(None).context(reaching)?;
                     daemons.push(Self { reader, place: place.to_owned(), peer, greeting });
                 }
@@ -207,5 +213,15 @@ impl Connection {
             _ => "has ended; `keelfs status STORE` names its log",
         };
         Failure::new(format_args!("the daemon of {} {what}", show(&self.place)))
+    }
+}
+
+/// The mount in which `resolved` lies, and its path from the top of that filesystem. `given` is how it was typed.
+pub fn locate(given: &Path, resolved: &Path, remedy: &str) -> Result<(Mount, OsString)> {
+    let table = MountTable::read()?;
+    let mount = table.containing(resolved).filter(|mount| mount.fuse_owner().is_some());
+    match mount.and_then(|mount| Some((mount, mount.path_inside(resolved)?))) {
+        Some((mount, inside)) => Ok((mount.clone(), inside.into())),
+        None => fail!("{} is not in a keelfs mount{remedy}", show(given)),
     }
 }

@@ -2,6 +2,8 @@
 
 pub mod address;
 pub mod client;
+mod guests;
+pub mod history;
 pub mod leftover;
 pub mod protocol;
 pub mod replica;

@@ -4,13 +4,15 @@
 //! A newer program may meet an older daemon after an upgrade, so only add to these types.
 
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::history::Then;
 use crate::cli::BucketSettings;
+use crate::cli::undo::ScheduleChange;
 use crate::failure::Failure;
 use crate::host::mount_table::Device;
 use crate::meter::Reading;
@@ -33,6 +35,9 @@ pub struct Greeting {
     pub opened_read_only: bool,
     /// Absent until it serves, and from an older daemon.
     pub keeps_fcntl_locks: Option<bool>,
+    /// Whether the client is a guest, who must now show the mount's top folder.
+    #[serde(default)]
+    pub is_to_guest: bool,
 }
 
 /// Paths are relative to the root of the filesystem.
@@ -65,8 +70,20 @@ pub enum Request {
         source: OsString,
         target: OsString,
     },
+    CloneOver { source: OsString, target: OsString },
+    History(OsString),
+    PurgeHistory(OsString),
+    Undo { path: OsString, to: Option<Then> },
+    /// The run lasts until one of the next two, or as long as the connection.
+    BeginRun { path: OsString, umask: u16 },
+    FinishRun,
+    AbandonRun,
+    Diff { from: OsString, to: Option<OsString> },
     CreateSnapshot(OsString),
+    CreateDatedSnapshot,
     DeleteSnapshot(OsString),
+    DeleteSnapshots(Vec<OsString>),
+    Schedule(ScheduleChange),
     Rollback(OsString),
     Snapshots,
     CreateBucket(OsString, BucketSettings),
@@ -80,6 +97,14 @@ pub enum Request {
     AwaitExit,
     /// Follows `AwaitExit`, in case a copy of the mount in another namespace keeps the daemon up.
     Stop,
+}
+
+impl Request {
+    /// Whether it is one of those that check what their asker may do, and change something.
+    pub fn is_checked_change(&self) -> bool {
+        use Request::*;
+        matches!(self, Clone { .. } | CloneOver { .. } | PurgeHistory(_) | Undo { .. } | BeginRun { .. } | FinishRun | AbandonRun)
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -98,7 +123,7 @@ pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()>
 }
 
 /// A line that its sender did not live to finish counts as not sent.
-pub fn receive<T: DeserializeOwned>(reader: &mut BufReader<UnixStream>) -> io::Result<T> {
+pub fn receive<T: DeserializeOwned>(mut reader: impl BufRead) -> io::Result<T> {
     let mut line = Vec::new();
     reader.read_until(b'\n', &mut line)?;
     if line.last() != Some(&b'\n') {

@@ -10,6 +10,7 @@ use std::time::{Duration, SystemTime};
 use keelfs_fs::engine;
 use serde::{Deserialize, Serialize};
 
+use super::history::{History, Schedule};
 use super::replica::Replica;
 use crate::cli::Policy;
 use crate::meter::Reading;
@@ -136,6 +137,8 @@ pub struct Contents {
     /// Absent from an older daemon, which drops them.
     pub on_damage: Option<String>,
     pub entry_depth: Option<u8>,
+    pub history: Option<History>,
+    pub snapshot_schedule: Option<Schedule>,
     pub replica: Option<Replica>,
     pub local_size_bytes: Option<u64>,
     #[serde(default)]
@@ -197,6 +200,8 @@ impl Contents {
                 .into(),
             ),
             entry_depth: status.entry_depth.map(Into::into),
+            history: status.history.as_ref().map(History::of),
+snapshot_schedule: status.schedule.map(Into::into),
             replica: status.replica.as_ref().map(Replica::of),
             local_size_bytes: status.local_limit_bytes,
             local_bytes: status.local_bytes,
@@ -282,16 +287,19 @@ pub struct Snapshot {
     pub created: String,
     pub objects: u64,
     pub bytes: u64,
+    /// What deleting just this one would free. Absent from an older daemon.
+    pub frees_bytes: Option<u64>,
 }
 
 impl Snapshot {
-    pub fn of(info: &engine::SnapshotInfo) -> Self {
+    pub fn of(info: &engine::SnapshotInfo, frees_bytes: Option<u64>) -> Self {
         Self {
             name: OsString::from_vec(info.name.to_vec()),
             lsn: info.lsn.0,
             created: date(SystemTime::from(info.time)),
             objects: info.objects,
             bytes: info.bytes,
+frees_bytes,
         }
     }
 }

@@ -11,9 +11,13 @@ use crate::failure::{Result, fail};
 const DESCRIPTORS_FOR_EACH: u64 = 16;
 const MOST_SEATS: u64 = 4096;
 
-/// Watchers stay for long, so they have seats of their own and cannot keep a command out.
+/// Watchers and runs stay for long, so they have seats of their own and cannot keep a command out.
 pub static WATCHERS: Seats = Seats { taken: AtomicU64::new(0), of: "`keelfs watch` clients" };
+pub static RUNS: Seats = Seats { taken: AtomicU64::new(0), of: "runs" };
 pub static COMMANDS: Seats = Seats { taken: AtomicU64::new(0), of: "commands at once" };
+
+/// Nor can other users.
+pub static GUESTS: Seats = Seats { taken: AtomicU64::new(0), of: "commands of other users" };
 
 pub struct Seats {
     taken: AtomicU64,

@@ -25,6 +25,7 @@ use keelfs_fs::engine::{Engine, is_followers};
 use nix::mount::MsFlags;
 use parking_lot::RwLock;
 
+use crate::cli::mount::MountFlags;
 use crate::cli::options::MountRequest;
 use crate::control::address::Address;
 use crate::control::server;
@@ -136,7 +137,7 @@ fn open_and_serve(
             None => log_file::write_to_usual_place(store, mount_point, key.is_some()),
         };
         let mount = early_mount.map_or_else(attach, Ok)?;
-        start_session(&mount, &engine, !request.flags.no_poll, log_file, daemon)?;
+        start_session(&mount, &engine, &request.flags, log_file, daemon)?;
         if let Some(listener) = metrics {
             let engine = engine.clone();
             metrics_http::serve(listener, move || exposition::metrics(&engine))?;
@@ -182,18 +183,18 @@ fn require_shipped(engine: &Engine, store: &Path) -> Result {
 
 fn listen_for_store(store: &Path, daemon: &Arc<Daemon>) -> Result {
     let folder = fs::metadata(store).context(|| format!("cannot open {}", show(store)))?;
-    server::listen(Address::of_store(&folder), Arc::clone(daemon))
+    server::listen(Address::of_store(&folder), None, Arc::clone(daemon))
 }
 
 fn start_session(
     mount: &KernelMount,
     engine: &Engine,
-    polls: bool,
+    flags: &MountFlags,
     log_file: Option<PathBuf>,
     daemon: &Arc<Daemon>,
 ) -> Result {
     engine.subscribe(allocator::trim_when_idle());
-    let threads = fuse::request_threads();
+    let (threads, polls) = (fuse::request_threads(), !flags.no_poll);
     let crew = Crew::start(mount.connection()?, threads, polls)
         .context(|| "cannot start the request threads")?;
     let adapter = Adapter::new(engine.clone(), crew);
@@ -212,7 +213,7 @@ fn start_session(
 
     let (engine, device, connection) = (engine.clone(), mount.device, mount.connection()?);
     daemon.serving.get_or_init(|| Serving { engine, kernel, device, connection, log_file, polls });
-    server::listen(Address::Mount(device), Arc::clone(daemon))
+    server::listen(Address::Mount(device), flags.allow_other.then_some(device), Arc::clone(daemon))
 }
 
 fn wait_for_the_end(events: &Receiver<Event>) -> Result {

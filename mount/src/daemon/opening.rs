@@ -119,6 +119,8 @@ fn options(request: &MountRequest, key: Option<Key>, progress: &Arc<Progress>) -
         keep_seconds: flags
             .keep
             .map(|keep| keep.value().map_or(Options::DEFAULT_KEEP_SECONDS, whole_seconds)),
+        history_seconds: flags.history.map(|it| it.value().map(whole_seconds)),
+        history_bytes: flags.history_size.map(Limit::value),
         local_bytes: flags.local_size.map(Limit::value),
         follow: flags.follow.clone().map(Limit::value),
         compress: flags.compress.map(|how| how == Compress::Zstd),

@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use keelfs_fs::engine::{self, Engine, Progress, QuarantineId, RestoreTo, StoreError};
+use keelfs_fs::engine::{self, Creator, Engine, Outcome, Progress, QuarantineId, RestoreTo, StoreError};
 use nix::mount::MsFlags;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -12,6 +12,7 @@ use super::state::{Daemon, Event};
 use super::{exposition, feed, opening};
 use crate::cli::values::whole_seconds;
 use crate::cli::{BucketSettings, Policy, Switch};
+use crate::control::history::{Difference, Schedule, SetAside, Undone, Version, text_of};
 use crate::control::protocol::{Greeting, Phase, Reply, Request};
 use crate::control::replica::Findings;
 use crate::control::report::{
@@ -32,6 +33,7 @@ impl Service for Daemon {
             device: self.device(),
             opened_read_only: self.opened_read_only,
             keeps_fcntl_locks: self.serving.get().map(|it| it.kernel.keeps_fcntl_locks()),
+is_to_guest: false,
         }
     }
 
@@ -49,7 +51,7 @@ impl Service for Daemon {
 
 impl Daemon {
     fn answer(&self, request: Request, client: &Client) -> Result<Value> {
-        let (reader, writer) = (|| self.engine(), || self.writable_engine());
+        let (reader, writer, asker) = (|| self.engine(), || self.writable_engine(), &client.asker);
         Ok(match request {
             Request::Status => json!(self.status()),
             Request::Metrics => json!(exposition::metrics(reader()?)),
@@ -100,14 +102,55 @@ impl Daemon {
                 json!(feed::send(reader()?, since, follow, client)?)
             }
             Request::Clone { source, target } => {
-                json!(writer()?.clone_tree(source.as_bytes(), target.as_bytes())?)
+                json!(writer()?.clone_for(asker, (source.as_bytes(), target.as_bytes()), false)?)
+            }
+            Request::CloneOver { source, target } => json!(writer()?.clone_for(asker, (source.as_bytes(), target.as_bytes()), true)?),
+            Request::History(path) => {
+                let versions = reader()?.history(asker, path.as_bytes())?.into_iter();
+                json!(Vec::from_iter(versions.map(|it| Version::of(it, &self.mount_point))))
+            }
+            Request::PurgeHistory(path) => json!(writer()?.purge_history(asker, path.as_bytes())?),
+            Request::Undo { path, to } => {
+                let (engine, to) = (writer()?, to.map(Into::into));
+                json!(Undone::from(long_job(client, |progress| engine.undo(asker, path.as_bytes(), to.as_ref(), progress))?))
+            }
+            Request::BeginRun { path, umask } => {
+                let creator = Creator { uid: client.peer.uid(), gid: client.peer.gid(), mode: 0o777, umask };
+                let run = writer()?.begin_run(asker, path.as_bytes(), creator)?;
+                json!(text_of(client.run.lock().insert(run).name()))
+            }
+            Request::FinishRun => {
+                let Some(run) = client.run.lock().take() else { fail!("no run has begun") };
+                match writer()?.finish_run(run)? {
+                    Outcome::Replaced => Value::Null,
+                    Outcome::SetAside { name, why } => json!(SetAside { name: text_of(&name), why }),
+                }
+            }
+            Request::AbandonRun => json!(client.run.lock().take().map(drop)),
+            Request::Diff { from, to } => list(&reader()?.diff(from.as_bytes(), to.as_deref().map(OsStr::as_bytes))?, Difference::of),
+            Request::CreateDatedSnapshot => json!(text_of(&writer()?.create_dated_snapshot()?)),
+            Request::DeleteSnapshots(names) => json!(writer()?.delete_snapshots(&Vec::from_iter(names.iter().map(|it| it.as_bytes())))?),
+            Request::Schedule(change) => {
+                let old = reader()?.status().schedule.unwrap_or_default();
+                let new = engine::Schedule {
+                    hourly: change.hourly.unwrap_or(old.hourly),
+                    daily: change.daily.unwrap_or(old.daily),
+                    weekly: change.weekly.unwrap_or(old.weekly),
+                };
+                if new != old {
+                    writer()?.set_schedule(new)?;
+                }
+                json!(Schedule::from(new))
             }
             Request::CreateSnapshot(name) => json!(writer()?.create_snapshot(name.as_bytes())?),
             Request::DeleteSnapshot(name) => json!(writer()?.delete_snapshot(name.as_bytes())?),
             Request::Rollback(name) => {
                 json!(OsString::from_vec(writer()?.rollback(name.as_bytes())?.to_vec()))
             }
-            Request::Snapshots => list(&reader()?.snapshots(), Snapshot::of),
+            Request::Snapshots => {
+                let own_bytes = reader()?.own_bytes_of_snapshots();
+                list(&reader()?.snapshots(), |it| Snapshot::of(it, own_bytes.get(&it.lsn).copied()))
+            }
             Request::CreateBucket(name, settings) => {
                 json!(writer()?.create_bucket(name.as_bytes(), for_engine(&settings))?)
             }
@@ -197,7 +240,7 @@ fn long_job<T: Send>(
     Ok(meter::follow(&progress, report, || job(&progress))?)
 }
 
-fn list<T, R: Serialize>(items: &[T], report: fn(&T) -> R) -> Value {
+fn list<T, R: Serialize>(items: &[T], report: impl Fn(&T) -> R) -> Value {
     items.iter().map(|item| json!(report(item))).collect()
 }
 

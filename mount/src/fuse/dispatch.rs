@@ -178,13 +178,13 @@ impl Filesystem for Adapter {
     fn unlink(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
-        self.names.unlink(folder, name.as_bytes(), false, reply);
+        self.names.unlink(request, (folder, name.as_bytes()), false, reply);
     }
 
     fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _shift = self.crew.begin_shift();
         let reply = self.pending(request, Subject::of_name(folder, name.as_bytes()), reply);
-        self.names.unlink(folder, name.as_bytes(), true, reply);
+        self.names.unlink(request, (folder, name.as_bytes()), true, reply);
     }
 
     fn rename(

@@ -203,6 +203,11 @@ impl Processes {
         Some(process)
     }
 
+    /// A thread's supplementary groups.
+    pub fn groups_of(&self, thread: u32) -> Option<Vec<u32>> {
+        field(&self.status(thread)?, "Groups")?.split_whitespace().map(|it| it.parse().ok()).collect()
+    }
+
     /// Whether a thread may keep the setgid bit of a file in the group `gid`.
     pub fn may_keep_setgid(&self, thread: u32, gid: u32) -> Option<bool> {
         let status = self.status(thread)?;

@@ -1,8 +1,7 @@
 //! Mounting for ordinary users, through the setuid program fusermount3.
 
 use std::ffi::{OsStr, OsString};
-use std::io::{ErrorKind, IoSliceMut};
-use std::mem::MaybeUninit;
+use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
@@ -11,7 +10,6 @@ use std::process::{Command, Stdio};
 
 use nix::mount::MsFlags;
 use nix::unistd::{AccessFlags, access, geteuid};
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 
 use super::kernel_mount::{KernelOptions, NO_SYMFOLLOW, SECURITY_POLICY_HINT, Unmounted};
 use crate::failure::{Context, Result, fail};
@@ -80,13 +78,7 @@ pub fn mount(source: &OsStr, point: &Path, options: &KernelOptions) -> Result<Ow
         }
         Err(said) => fail!("{}: {said}", mounting()),
     }
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let mut messages = RecvAncillaryBuffer::new(&mut space);
-    recvmsg(&ours, &mut [IoSliceMut::new(&mut [0])], &mut messages, RecvFlags::CMSG_CLOEXEC)
-        .context(mounting)?;
-    if let Some(RecvAncillaryMessage::ScmRights(mut descriptors)) = messages.drain().next()
-        && let Some(connection) = descriptors.next()
-    {
+    if let Some(connection) = super::receive_descriptor(&ours).context(mounting)? {
         return Ok(connection);
     }
     fail!("{}: fusermount3 did not hand over /dev/fuse", mounting())

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use fuser::{FileAttr, INodeNo, Owner, RenameFlags, ReplyData, ReplyEmpty, ReplyEntry, Request};
 use keelfs_fs::engine::{
-    At, Creator, Engine, Errno, HandleId, InodeId, Kind, NewKind, Operation, RenameMode, Result,
+    Asker, At, Creator, Engine, Errno, HandleId, InodeId, Kind, NewKind, Operation, RenameMode, Result,
     SNAPSHOTS_FOLDER, Stat,
 };
 
 use crate::fuse::common::Common;
 use crate::fuse::kernel::Kernel;
+use crate::fuse::processes::Processes;
 use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::router::Router;
 use crate::fuse::tables::handles::Handles;
@@ -43,12 +44,13 @@ pub struct Names {
     handles: Arc<Handles>,
     listings: Arc<Listings>,
     kernel: Kernel,
+    processes: Arc<Processes>,
     router: Arc<Router>,
 }
 
 impl Names {
     pub fn new(common: &Common, router: &Arc<Router>) -> Self {
-        let Common { engine, replies, nodes, routes, retries, handles, listings, kernel, .. } =
+        let Common { engine, replies, nodes, routes, retries, handles, listings, kernel, processes, .. } =
             common.clone();
         Self {
             engine,
@@ -59,6 +61,7 @@ impl Names {
             handles,
             listings,
             kernel,
+            processes,
             router: router.clone(),
         }
     }
@@ -100,17 +103,29 @@ impl Names {
         }
     }
 
+    /// The kernel cannot check the folders that a version lay in. A user whose groups cannot be seen counts as
+    /// no one.
+    fn asker(&self, request: &Request) -> Option<Asker> {
+        let (uid, gid) = request.uid().zip(request.gid())?;
+        match [0, nix::unistd::geteuid().as_raw()].contains(&uid) {
+            true => Some(Asker::Owner),
+            false => Some(Asker::Guest { uid, gid, groups: [self.processes.groups_of(request.pid())?, vec![gid]].concat() }),
+        }
+    }
+
     /// `None` says that the folder has no such name, not even a hidden one.
     fn find(&self, request: &Request, node: INodeNo, name: &[u8]) -> Result<Option<Entry>> {
         let thread = request.pid();
         let folder = match self.nodes.get(node)? {
             NodeTarget::Inode(folder) => folder,
             NodeTarget::Snapshots => {
-                let top = At::Snapshot(
-                    self.engine.snapshot_lsn(name).ok_or(Errno::NOT_FOUND)?.0,
-                    InodeId::ROOT,
-                );
-                let entry = self.entry(thread, top, self.engine.stat(top)?)?;
+                let entry = match self.engine.snapshot_lsn(name).map(|lsn| At::Snapshot(lsn.0, InodeId::ROOT)) {
+                    Some(top) => self.entry(thread, top, self.engine.stat(top)?)?,
+                    None => {
+                        let version = self.engine.lookup_version(|| self.asker(request), name)?;
+                        self.entry(thread, At::Snapshot(At::HISTORY, version.inode), version)?
+                    }
+                };
                 return Ok(Some(Entry { name_ttl: Duration::ZERO, ..entry }));
             }
         };
@@ -227,24 +242,10 @@ impl Names {
         }
     }
 
-    pub fn unlink(
-        self: &Arc<Self>,
-        folder: INodeNo,
-        name: &[u8],
-        is_folder: bool,
-        reply: Pending<ReplyEmpty>,
-    ) {
+    pub fn unlink(self: &Arc<Self>, request: &Request, (folder, name): (INodeNo, &[u8]), is_folder: bool, reply: Pending<ReplyEmpty>) {
+        let process = self.engine.has_history().then(|| self.processes.process_of(request.pid())).flatten();
         match self.nodes.live(folder) {
-            Ok(folder) if is_folder => self.engine.on_behalf_of(reply.wait.caller()).remove_folder(
-                folder,
-                name,
-                self.replies.later_ok(Operation::Unlink, reply),
-            ),
-            Ok(folder) => self.engine.on_behalf_of(reply.wait.caller()).unlink(
-                folder,
-                name,
-                self.replies.later_ok(Operation::Unlink, reply),
-            ),
+            Ok(folder) => self.engine.on_behalf_of(reply.wait.caller()).remove(process.unwrap_or(0), (folder, name), is_folder, self.replies.later_ok(Operation::Unlink, reply)),
             Err(errno) => reply.fail(errno),
         }
     }
