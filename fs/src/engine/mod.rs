@@ -12,6 +12,7 @@ mod calendar;
 mod clone;
 mod command;
 mod delivery;
+mod export;
 mod feed;
 mod file;
 mod follow;
@@ -52,6 +53,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub use self::bucket::{BucketInfo, BucketSettings};
 use self::delivery::{Listener, Locked};
+pub use self::export::Unread;
 pub use self::feed::{Fed, Feed, FeedError};
 pub use self::file::{Allocation, At, OpenMode, Opened, Seek, Through, WriteMode};
 use self::follow::Following;
