@@ -65,6 +65,11 @@ impl View {
         self.volumes.get(&id)
     }
 
+    /// This view with just the volume that `id` belongs to.
+    pub fn only(&self, id: InodeId) -> Self {
+        Self { volumes: self.volume(id.volume()).map(|it| (id.volume(), it.clone())).into_iter().collect() }
+    }
+
     /// All of them, the hidden one too.
     pub fn volumes(&self) -> impl Iterator<Item = (VolumeId, &Volume)> {
         self.volumes.iter().map(|(id, volume)| (*id, volume))

@@ -55,9 +55,12 @@ fn make(path: &Path, key: Option<[u8; 32]>) -> Result {
     store.put("large", lines("large", 1000))?;
     store.close()?;
 
-    // The second, behind its fence.
-    let store = Engine::open(scratch.path(), options)?.into_store();
+    // The second, behind its fence, with a blob of two compressed frames.
+    let engine = Engine::open(scratch.path(), Options { compress: Some(true), ..options })?;
+    let store = engine.clone().into_store();
     store.put("small", lines("late", 10))?;
+    store.put("compressed", lines("compressed", 5000))?;
+    engine.sync_replica(&progress)?;
     Ok(store.close()?)
 }
 

@@ -35,6 +35,16 @@ pub struct Permissions {
 }
 wire_struct!(Permissions { uid, gid, mode, acl });
 
+/// A folder above a file that not everyone could list and search, and how far above it is.
+pub(crate) type Gate = (u32, Permissions);
+
+/// Who could read a file at some moment.
+#[derive(Clone)]
+pub(crate) struct Readers {
+    pub(crate) own: Permissions,
+    pub(crate) gates: Vec<Gate>,
+}
+
 impl Permissions {
     pub(crate) const NOBODYS: Self = Self { uid: u32::MAX, gid: u32::MAX, mode: 0, acl: None };
 

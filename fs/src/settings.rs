@@ -42,8 +42,12 @@ impl<T: Wire + PartialEq> Setting<T> {
     }
 
     pub(crate) fn get(&self, catalog: &Catalog) -> Option<T> {
+        self.get_in(catalog.live())
+    }
+
+    pub(crate) fn get_in(&self, live: &keelfs_catalog::View) -> Option<T> {
         let top = VolumeId::HIDDEN.root();
-        T::from_bytes(catalog.live().tree(top)?.xattr(top, &self.name())?).ok()
+        T::from_bytes(live.tree(top)?.xattr(top, &self.name())?).ok()
     }
 
     /// Adds the records that give the setting this value, or with `None` forget it. If there are

@@ -14,6 +14,7 @@ use super::pending_put::{PendingPut, creator};
 use super::store::Store;
 use crate::engine::NewKind;
 use crate::error::Errno;
+use crate::history::{Actor, Reason};
 use crate::metrics::Operation;
 use crate::options::Durability;
 use crate::state::{State, Wait};
@@ -161,7 +162,8 @@ impl State {
             Some(old) => {
                 // To the change feed this is one write, with no moment at which the key is absent.
                 let (name, time) = (Name::new(name)?, self.context.clock.now());
-                self.log_noted(Record::Unlink { folder, name, time }, None)?;
+                self.log_noted(Record::Unlink { folder, name: name.clone(), time }, None)?;
+                self.keep_ending((Reason::Replaced, (folder, name), old), (self.journal.last().0, Actor::Process { id: 0 }));
                 self.drop_if_unused(old);
             }
             None => {}

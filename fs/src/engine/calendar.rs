@@ -114,8 +114,9 @@ impl Engine {
         Ok(())
     }
 
-    /// Moves on the clock of a manual engine.
-    pub fn skip_time(&self, seconds: u32) {
+    /// Moves on the clock of a manual engine, and returns what it then shows.
+    pub fn skip_time(&self, seconds: u32) -> Time {
         self.context.clock.skip(seconds);
+        self.context.clock.peek()
     }
 }

@@ -97,7 +97,8 @@ impl RoomSearch {
                 let caches = engine.state.read().caches_by_weight();
                 self.has_traded = growth.may_evict
                     && caches.into_iter().any(|it| engine.evictor.evict(it, wanted));
-                if !self.has_traded && engine.shorten_history() {
+                let could_help = engine.state.read().could_history_make_room(growth);
+ if !self.has_traded && could_help && engine.shorten_history() {
                     return Ok(());
                 }
                 self.has_traded
@@ -106,7 +107,7 @@ impl RoomSearch {
                 engine.enlarge_reserve(bytes)
                     || engine.collector.collect_now()
                     || evict(Wanted { least_bytes: load_bytes / 64 + 1, ..wanted })
-                    || engine.give_way()
+                    || !growth.spares_history && engine.give_way()
                     || engine.checkpointer.shrink()
             }
         };

@@ -3,7 +3,7 @@
 use keelfs_catalog::{Inode, InodeId, Kind, Name, Time, View};
 
 use super::{At, Engine, Stat};
-use crate::access::Asker;
+use crate::access::{Asker, READ, SEARCH};
 use crate::error::{Errno, Result, StoreError};
 use crate::history::{self, Entry, Ledger, RETENTION, Reason, key_of};
 use crate::maps::Set;
@@ -62,12 +62,17 @@ impl Engine {
         let ended = ledger.within(&components(path)).into_iter().filter_map(|(kept, depth)| {
             let (&Entry { reason, time, lsn, .. }, holder) =
                 (&kept.entry, ledger.before(kept)?.kept?);
-            let is_shown = depth == 0 || matches!(reason, Reason::Deleted | Reason::Swept);
+            let is_shown = depth == 0
+                || matches!(reason, Reason::Deleted | Reason::Swept)
+                || depth == Ledger::ADRIFT && reason.has_copy();
             let is_open =
                 kept.entry.was_open_to(asker, depth) && holder.entry.was_open_to(asker, 0);
+            // Its path is today's, so its folders must be open today too.
+            let mut above = ledger.above(kept.entry.folder).take(depth as usize).filter(|(it, _)| it.kept.is_none());
+            let is_open = is_open && (!asker.is_guest() || above.all(|(it, _)| asker.require(READ | SEARCH, &view, it.origin).is_ok()));
             let inode = view.inode(holder.copy?).filter(|_| is_shown && is_open)?;
             let (kind, size, mtime) = (inode.kind, inode.size, inode.attributes().mtime);
-            let name = can_be_read(inode).then(|| format!("@{}", holder.number));
+            let name = can_be_read(inode).then(|| history::name_of(holder.number));
             Some(Ended {
                 path: ledger.path(&kept.entry),
                 reason,
@@ -127,7 +132,10 @@ impl Engine {
 fn keys_to_purge(ledger: &Ledger<'_>, asker: &Asker, path: &[u8]) -> (Vec<Name>, u64) {
     let inode = |id: Option<InodeId>| ledger.view.inode(id?);
     let (mut numbers, mut files) = (Set::default(), Set::default());
-    for (kept, depth) in ledger.within(&components(path)) {
+    // No path leads to those of a deleted bucket, say, and this one may have.
+    let adrift = ledger.within(&[]).into_iter().filter(|(_, depth)| *depth == Ledger::ADRIFT);
+    let astray = adrift.map(|(it, _)| (it, 0));
+    for (kept, depth) in ledger.within(&components(path)).into_iter().chain(astray) {
         let version = inode(
             ledger.version(kept.entry.inode, |it| it.number >= kept.number).map(|it| it.at()),
         );

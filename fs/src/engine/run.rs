@@ -40,7 +40,9 @@ pub enum Outcome {
 struct Target {
     slot: Slot,
     found: Option<InodeId>,
+    /// It has only the name's volume, since a run may keep it for days.
     view: View,
+    asker: Asker,
 }
 
 impl Target {
@@ -48,11 +50,22 @@ impl Target {
         self.found.into_iter().collect()
     }
 
+    /// The store may have changed much meanwhile, so most of that is checked here, with no lock held.
+    fn catch_up(&mut self, engine: &Engine) -> Result<(), Why> {
+        let (now, (folder, name)) = (engine.state.read().catalog.live().clone(), &self.slot);
+        require_unchanged(&self.view, &now, &self.tops())?;
+        self.asker.require_reach(&now, *folder).and_then(|()| self.asker.require_replace(&now, *folder, name))?;
+        self.view = now;
+        Ok(())
+    }
+
+    fn require_same_name(&self, state: &State) -> Result<(), Why> {
+        let is_same = state.catalog.live().lookup(self.slot.0, &self.slot.1) == self.found;
+        if is_same { Ok(()) } else { Err("it has been made, replaced or removed meanwhile".into()) }
+    }
+
     fn require_as_found(&self, state: &State) -> Result<(), Why> {
-        if state.catalog.live().lookup(self.slot.0, &self.slot.1) != self.found {
-            return Err("it has been made, replaced or removed meanwhile".into());
-        }
-        state.require_quiet(&self.view, &self.tops())
+        self.require_same_name(state).and_then(|()| state.require_quiet(&self.view, &self.tops()))
     }
 }
 
@@ -66,7 +79,7 @@ impl Engine {
         {
             return Err("it is a bucket or the clone of a run; name something in it".into());
         }
-        asker.require_replace(&view, slot.0, &slot.1).map(|()| Target { slot, found, view })
+        asker.require_replace(&view, slot.0, &slot.1).map(|()| Target { view: view.only(slot.0), slot, found, asker: asker.clone() })
     }
 
     /// As [`Engine::find_target`], once it has no writer.
@@ -112,17 +125,14 @@ impl Engine {
         }
         let (turn, doing) =
             (self.commands.lock(), format!("clone {} to {}", escape(source), escape(target)));
-        let find = || {
-            let state = self.state.read();
-            let (folder, name) = state.find_slot(target, asker)?;
-            if !replaces {
-                state.catalog.live().require_vacant(folder, &name)?;
-            }
-            drop(state);
-            self.find_quiet_target(target, asker)
+        let target = match self.find_target(target, asker) {
+            Ok(Target { found: Some(_), .. }) if !replaces => Err(keelfs_catalog::Refusal::Exists.into()),
+            Ok(Target { found: Some(_), .. }) => self.find_quiet_target(target, asker),
+            other => other,
         };
-        let target = find().map_err(|why| why.to(&doing))?;
+        let mut target = target.map_err(|why| why.to(&doing))?;
         let scratch = self.clone_as_scratch((&turn, &doing), source, target.slot.0, asker)?;
+        target.catch_up(self).map_err(|why| why.to(&doing))?;
         self.put_in_place((&turn, &doing), &scratch, |state| {
             target.require_as_found(state).map(|()| target.slot.clone())
         })
@@ -156,17 +166,13 @@ impl Engine {
         let (turn, doing) = (self.commands.lock(), format!("replace {}", escape(&target.slot.1)));
         let both = Set::from_iter(target.found.into_iter().chain([scratch.top]));
         self.await_releases(|state| state.writer_within(&both).is_some());
-        // The store may have changed much since the start, so most of that is compared with no lock held.
-        let now = self.state.read().catalog.live().clone();
-        let unchanged = require_unchanged(&target.view, &now, &target.tops());
-        target.view = now;
+        let unchanged = target.catch_up(self);
         let mut outcome = Outcome::Replaced;
         self.put_in_place((&turn, &doing), &scratch, |state| {
             if !state.runs.contains(&scratch.top) {
                 return Err("a rollback has undone the command's work".into());
             }
-            let allowed = unchanged
-                .and_then(|()| target.require_as_found(state))
+            let allowed = target.require_same_name(state).and(unchanged).and_then(|()| target.require_as_found(state))
                 .and_then(|()| state.require_no_writer(&both));
             let (Err(Why(why)), (folder, own)) = (allowed, &target.slot) else {
                 return Ok(target.slot.clone());

@@ -9,7 +9,7 @@ use parking_lot::MutexGuard;
 use super::Engine;
 use super::clone::Goal;
 use crate::access::Asker;
-use crate::diff::any_change_within;
+use crate::diff::{any_change_within, is_within};
 use crate::error::{StoreError, Why};
 use crate::folder::Feature;
 use crate::maps::Set;
@@ -47,7 +47,11 @@ impl State {
         require_unchanged(before, self.catalog.live(), tops)
     }
 
+    /// A run counts as one.
     pub(super) fn require_no_writer(&self, tops: &Set<InodeId>) -> Result<(), Why> {
+        if self.runs.iter().any(|run| !tops.contains(run) && is_within(self.catalog.live(), *run, tops)) {
+            return Err("a run is under way in it".into());
+        }
         self.writer_within(tops)
             .map_or(Ok(()), |path| Err(format!("/{} is open for writing", escape(&path)).into()))
     }
@@ -106,7 +110,7 @@ impl Engine {
         let top = self.part_of_command(
             turn,
             doing.into(),
-            |_| Growth::of_name(folder, &slot.1),
+            |_| Growth { spares_history: true, ..Growth::of_name(folder, &slot.1) },
             |state| {
                 let top = make(state, &slot)?;
                 Ok(state.mark_scratch(top, Flags::SCRATCH).map(|()| top)?)

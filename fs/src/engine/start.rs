@@ -241,6 +241,8 @@ impl Engine {
         }
         let mut state = self.lock();
         let logged = records.into_iter().try_for_each(|record| state.log(record));
+        let State { history, catalog, .. } = &mut *state;
+        history.count_again(catalog.live());
         drop(state);
         logged.map_err(|why| folder.damaged(format!("recovery cannot finish, as {why}")))?;
         let _leftover = Checkpoint::discard_unfinished(folder);

@@ -187,7 +187,7 @@ impl Engine {
 
 fn register_shipping(shipping: &Shipping, registry: &mut Registry) {
     let Shipping { lsn, lag, lag_bytes, error, requests, .. } = shipping;
-    let help = "The age of the oldest change that the replica lacks";
+    let help = "The age of the oldest change that the replica lacks; in a follower, the time since it was up to date";
     registry.register("replica_lag_seconds", help, ConstGauge::new(lag.as_secs_f64()));
     for (name, help, value) in [
         ("replica_lag_bytes", "What the replica lacks", *lag_bytes),

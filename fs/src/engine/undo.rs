@@ -10,7 +10,7 @@ use keelfs_wal::{Lsn, Reader, ScanError};
 
 use super::Engine;
 use super::command::NO_ROOM;
-use super::scratch::Scratch;
+use super::scratch::{Scratch, require_unchanged};
 use crate::access::Asker;
 use crate::error::{Errno, StoreError, Why};
 use crate::history::{HORIZON, Horizon, Ledger, Past, Plan, Point, Step};
@@ -94,7 +94,8 @@ impl Engine {
             .and_then(|()| self.hand_over(&workshop, asker))
             .map_err(refused)?;
 
-        let prefix = self.scratch_name();
+        let (prefix, now) = (self.scratch_name(), self.state.read().catalog.live().clone());
+ require_unchanged(&catalog.live, &now, &found).map_err(refused)?;
         let growth = |state: &State| {
             if needs_snapshot { state.growth_by_snapshot() } else { Growth::of_command(0) }
         };
@@ -107,7 +108,7 @@ impl Engine {
             if !plan.steps.iter().all(is_as_planned) || state.slot_of(&workshop).is_err() {
                 return Err("it has changed meanwhile; try again".into());
             }
-            state.require_quiet(&catalog.live, &found)?;
+            state.require_quiet(&now, &found)?;
             if needs_snapshot {
                 let name =
                     Name::new(format!("before-undo-{}", state.journal.last().0 + 1).as_bytes())?;
@@ -221,7 +222,8 @@ impl Engine {
         (snapshot, view): (Option<&Name>, &View),
         progress: &Progress,
     ) -> Result<(), Why> {
-        let mut files = Map::<InodeId, InodeId>::default();
+        // The names of a file may have ended at different times, and so with different versions.
+        let mut files = Map::<(InodeId, u64, Time), InodeId>::default();
         for (at, step) in steps.iter().enumerate() {
             let mut made = Vec::<InodeId>::new();
             for node in &step.nodes {
@@ -232,6 +234,7 @@ impl Engine {
                     view.tree(node.source).zip(view.inode(node.source)).ok_or(Errno::STALE)?;
                 let growth = Growth {
                     may_evict: false,
+spares_history: true,
                     ..Growth::of_inode(folder, &name, tree, node.source)
                 };
                 let mut state = self.lock_with_room(|_| growth).map_err(|errno| {
@@ -239,8 +242,9 @@ impl Engine {
                 })?;
                 let (time, inode) =
                     (self.context.clock.now(), state.catalog.next_inode(folder.volume()));
+                let version = (node.origin, original.size, original.attributes().mtime);
                 let linked = (original.kind != Kind::Folder)
-                    .then(|| *files.entry(node.origin).or_insert(inode))
+                    .then(|| *files.entry(version).or_insert(inode))
                     .filter(|it| *it != inode);
                 let copy = Record::Copy {
                     snapshot: snapshot.cloned(),

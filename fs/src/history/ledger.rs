@@ -42,6 +42,8 @@ pub(crate) struct Ledger<'a> {
 }
 
 impl<'a> Ledger<'a> {
+    pub(crate) const ADRIFT: u32 = u32::MAX;
+
     pub(crate) fn read(view: &'a View) -> Self {
         let (folder, (all, by_folder, by_inode)) =
             (folder_in(view).unwrap_or_default(), Default::default());
@@ -110,10 +112,15 @@ impl<'a> Ledger<'a> {
         })
     }
 
+    /// `//` stands for its start if no folder leads there any more, as after a rollback.
     pub(crate) fn path(&self, entry: &Entry) -> Vec<u8> {
         let mut names = Vec::from_iter(
             [&*entry.name].into_iter().chain(self.above(entry.folder).map(|(_, name)| name)),
         );
+        let top = self.above(entry.folder).last().and_then(|(it, _)| self.folder(it.origin));
+        if top.map_or(entry.folder, |(_, above, _)| above) != InodeId::ROOT {
+            names.push(b"/");
+        }
         names.reverse();
         names.join(&b'/')
     }
@@ -137,7 +144,8 @@ impl<'a> Ledger<'a> {
             .collect()
     }
 
-    /// The entries at a path or below it, oldest first, each with how far below.
+    /// The entries at a path or below it, oldest first, each with how far below. The top folder also
+    /// has those that no folder leads to, at the depth [`Ledger::ADRIFT`].
     pub(crate) fn within(&self, path: &[&[u8]]) -> Vec<(&Kept, u32)> {
         let (mut above, mut tops) = (Set::default(), Set::from_iter([InodeId::ROOT]));
         for name in path {
@@ -167,7 +175,8 @@ impl<'a> Ledger<'a> {
         self.all
             .iter()
             .filter_map(|it| {
-                Some((it, if is_at_path(&it.entry) { 0 } else { depth_in(it.entry.folder)? }))
+                let depth = if is_at_path(&it.entry) { Some(0) } else { depth_in(it.entry.folder) };
+                Some((it, depth.or(path.is_empty().then_some(Self::ADRIFT))?))
             })
             .collect()
     }

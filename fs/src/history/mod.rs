@@ -18,12 +18,12 @@ mod past;
 mod plan;
 
 use keelfs_catalog::wire::Wire;
-use keelfs_catalog::{Catalog, Flags, InodeId, Name, Time, View, VolumeId, wire_enum, wire_struct};
+use keelfs_catalog::{Catalog, Flags, InodeId, Name, Record, Time, View, VolumeId, wire_enum, wire_struct};
 
 pub(crate) use self::ledger::Ledger;
 pub(crate) use self::past::{Past, Point};
 pub(crate) use self::plan::{Plan, Step};
-use crate::access::{Asker, Permissions, READ, SEARCH};
+use crate::access::{Asker, Gate, Permissions, READ, SEARCH};
 use crate::error::StoreError;
 use crate::folder::Feature;
 use crate::options::Options;
@@ -72,6 +72,12 @@ pub(crate) struct Horizon {
 }
 wire_struct!(Horizon { time, lsn, actor });
 
+impl Horizon {
+    pub(crate) fn raised(self, to: Self) -> Self {
+        Self { time: self.time.max(to.time), lsn: self.lsn.max(to.lsn), actor: to.actor.or(self.actor) }
+    }
+}
+
 /// Who has made a change, by which an undo knows the changes that belong together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Actor {
@@ -113,9 +119,6 @@ impl Reason {
     }
 }
 
-/// A folder above an entry that not everyone could list and search, and how far above it is.
-type Gate = (u32, Permissions);
-
 #[derive(Clone, Debug)]
 pub(crate) struct Entry {
     /// These three are of the change.
@@ -135,6 +138,11 @@ impl Entry {
     pub(crate) fn at(view: &View, key: &Name) -> Option<Self> {
         let folder = folder_in(view)?;
         Self::from_bytes(view.tree(folder)?.xattr(folder, key)?).ok()
+    }
+
+    /// The horizon of a history that has lost it.
+    pub(crate) fn horizon(&self) -> Horizon {
+        Horizon { time: self.time, lsn: self.lsn, actor: Some(self.actor) }
     }
 
     /// Whether `asker` could reach the name when it ended, and find it by listing from `depth` folders above.
@@ -187,6 +195,29 @@ pub(crate) fn number_of(key: &Name) -> u64 {
 pub(crate) fn values_in(view: &View) -> impl Iterator<Item = (&Name, &[u8])> {
     let values = folder_in(view).and_then(|folder| Some(view.tree(folder)?.xattrs(folder)));
     values.into_iter().flatten().map(|(key, value)| (key, &**value))
+}
+
+/// The records that take away the entries of `copies`, which are about to be purged.
+pub(crate) fn tombstones(view: &View, copies: impl Iterator<Item = InodeId>, time: Time) -> Vec<Record> {
+    let (mut records, mut horizon) = (Vec::new(), HORIZON.get_in(view).unwrap_or_default());
+    for (inode, key) in copies.filter_map(|id| place_of(view, id)) {
+        if let Some(entry) = Entry::at(view, key) {
+            horizon = horizon.raised(entry.horizon());
+            records.push(Record::SetXattr { inode, name: key.clone(), value: None, time });
+        }
+    }
+    let raise = (!records.is_empty()).then(|| HORIZON.change(Some(&horizon), time));
+    records.into_iter().chain(raise).collect()
+}
+
+/// History's folder and the key, if `id` is one of its copies.
+pub(crate) fn place_of(view: &View, id: InodeId) -> Option<(InodeId, &Name)> {
+    view.tree(id)?.name(id).filter(|(folder, _)| Some(*folder) == folder_in(view))
+}
+
+/// What a copy is called in the folder of snapshots.
+pub(crate) fn name_of(number: u64) -> String {
+    format!("@{number}")
 }
 
 /// How many entries there are, and the size of their versions.

@@ -70,7 +70,10 @@ impl<'a> Past<'a> {
                 last.map(|it| deleted_together(ledger, id, it.entry.actor)).unwrap_or_default()
             }
             (Self::Ended(ledger), Some(_)) => {
-                let swept = ledger.in_folder(id).filter(|it| it.entry.reason == Reason::Swept);
+                // A folder that a rollback has brought back can be replaced again.
+                let own = folder.kept.map(|it| (Reason::Swept, it.entry.actor));
+                let swept =
+                    ledger.in_folder(id).filter(|it| Some((it.entry.reason, it.entry.actor)) == own);
                 swept.filter_map(|it| Some((&it.entry.name, ledger.before(it)?))).collect()
             }
             (Self::At(ledger, point), _) => {

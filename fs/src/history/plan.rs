@@ -84,7 +84,8 @@ impl Plan {
         path: &[&[u8]],
         asker: &Asker,
     ) -> Result<Self, Why> {
-        let (live, within) = (ledger.view, ledger.within(path));
+        let (live, mut within) = (ledger.view, ledger.within(path));
+        within.retain(|(_, depth)| *depth != Ledger::ADRIFT);
         let volume = asker.descend(live, path)?.0.volume();
         let mut tried = Vec::new();
         for (kept, depth) in

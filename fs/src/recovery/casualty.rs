@@ -10,6 +10,7 @@ use keelfs_catalog::{
 
 use super::Dropped;
 use crate::cache_entry;
+use crate::history;
 use crate::maps::Set;
 use crate::paths::SNAPSHOTS_FOLDER;
 use crate::quarantine::Item;
@@ -42,7 +43,7 @@ impl<'a> Harm<'a> {
     }
 }
 
-/// A file, live or in a snapshot, that uses a damaged block.
+/// A file, live, in a snapshot or in history, that uses a damaged block.
 pub(crate) struct Casualty {
     pub(crate) snapshot: Option<Name>,
     pub(crate) inode: InodeId,
@@ -71,7 +72,7 @@ impl Casualty {
         }
         catalog.each_held_extent(&[], note);
         // An unfinished file's copy is never served, and goes to the quarantine as it is.
-        suspects.retain(|inode| inode.volume() != VolumeId::HIDDEN);
+        suspects.retain(|inode| inode.volume() != VolumeId::HIDDEN || history::place_of(&catalog.live, *inode).is_some());
         let snapshots =
             catalog.snapshots.iter().map(|snapshot| (Some(&snapshot.name), &snapshot.view));
         let views = std::iter::once((None, &catalog.live)).chain(snapshots);
@@ -102,6 +103,8 @@ impl Casualty {
         let mut path = view.path(id, usize::MAX).unwrap_or_default();
         if let Some(name) = snapshot {
             path = [SNAPSHOTS_FOLDER, name, &path].join(&b'/');
+        } else if let Some((_, key)) = history::place_of(view, id) {
+            path = [SNAPSHOTS_FOLDER, history::name_of(history::number_of(key)).as_bytes()].join(&b'/');
         }
         let item = Item {
             path: path.into(),
@@ -143,6 +146,7 @@ impl Casualty {
         let must_stay =
             |id| cached.contains(&id) || live.inode(id).is_some_and(|it| it.is_provisional());
         let mut records = cache_entry::tombstones(live, &entries, time, must_stay);
+        records.extend(history::tombstones(live, casualties.clone().map(|it| it.inode), time));
         records.extend(
             casualties.map(|it| Record::Purge { snapshot: it.snapshot.clone(), inode: it.inode }),
         );

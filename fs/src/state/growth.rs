@@ -21,6 +21,8 @@ pub(crate) struct Growth {
     /// What it adds to the volume's use, beside [`NAME_CHARGE_BYTES`] for each file in a cache.
     pub(crate) charge_bytes: u64,
     pub(crate) may_evict: bool,
+    /// An undo must not make room by deleting what it brings back.
+    pub(crate) spares_history: bool,
 }
 
 /// What there is too little of.
@@ -35,7 +37,7 @@ pub(crate) enum Lack {
 impl Growth {
     /// Rows that no volume's size counts.
     pub(crate) fn of_rows(at: InodeId, catalog_bytes: u64) -> Self {
-        Self { at, catalog_bytes, files: 0, charge_bytes: 0, may_evict: true }
+        Self { at, catalog_bytes, files: 0, charge_bytes: 0, may_evict: true, spares_history: false }
     }
 
     /// A cache evicts nothing for an operator's command, which may be to clone the very files that would go.
@@ -109,6 +111,13 @@ impl State {
     /// The most that the catalog can come to with nothing more admitted.
     pub(crate) fn catalog_bytes(&self) -> u64 {
         self.catalog.bound_bytes() + self.room.pending_extents() * EXTENT_BYTES
+    }
+
+    /// False if the catalog would have no room for it even with no history.
+    pub(crate) fn could_history_make_room(&self, growth: &Growth) -> bool {
+        let hidden_bytes = self.catalog.live().volume(VolumeId::HIDDEN).map_or(0, |it| it.tree.bytes());
+        let rest_bytes = self.catalog_bytes().saturating_sub(hidden_bytes + hidden_bytes / 16);
+        !growth.spares_history && rest_bytes.saturating_add(growth.catalog_bytes) <= self.context.options.catalog_memory_bytes
     }
 
     /// The one that takes most of the catalog is first.

@@ -1,9 +1,10 @@
 //! Adding to history, in the group of the change, and taking from it, oldest first.
 
 use keelfs_catalog::wire::Wire;
-use keelfs_catalog::{Catalog, InodeId, Kind, Name, Record, Time, VolumeId};
+use keelfs_catalog::{Attributes, Catalog, InodeId, Kind, Name, Record, Time, VolumeId};
 
 use super::State;
+use crate::access::{Permissions, Readers};
 use crate::error::Result;
 use crate::history::{self, Actor, Entry, FOLDER, HORIZON, Horizon, Reason, gates_of, key_of};
 use crate::options::Options;
@@ -36,6 +37,11 @@ impl History {
             options.history_bytes.flatten().unwrap_or(u64::MAX),
         );
         Self { seconds, limit_bytes, limit_entries, entries, bytes, process: 0 }
+    }
+
+    /// After records that it has not logged itself.
+    pub(crate) fn count_again(&mut self, live: &keelfs_catalog::View) {
+        (self.entries, self.bytes) = history::measure(live);
     }
 
     pub(crate) fn is_on(&self) -> bool {
@@ -102,7 +108,7 @@ impl State {
             return None;
         }
         let original = self.inode(inode).ok().filter(|it| it.is_published())?;
-        let (gates, time) = (gates_of(self.catalog.live(), folder)?, self.context.clock.peek());
+        let (mut gates, time) = (gates_of(self.catalog.live(), folder)?, self.context.clock.peek());
         let (home, key) = (self.history_folder(time).ok()?, key_of(self.journal.last().0 + 1));
         if reason.has_copy() {
             let copy = Record::Copy {
@@ -113,12 +119,40 @@ impl State {
                 time,
             };
             self.log_noted(copy, None).ok()?;
+            if let Some(last) = self.files.get(inode).and_then(|file| file.last_readers()).cloned() {
+                self.give_permissions(self.catalog.live().lookup(home, &key)?, last.own);
+                gates = last.gates;
+            }
             self.history.bytes = self.history.bytes.wrapping_add(original.covered_bytes());
         }
         Some((
             key,
             Entry { lsn: 0, time, actor, reason, folder, name, inode, born: original.btime, gates },
         ))
+    }
+
+    /// The first of a file's names that history covers, with its gates.
+    pub(crate) fn name_in_history(&self, id: InodeId) -> Option<((InodeId, Name), Vec<crate::access::Gate>)> {
+        let live = self.catalog.live();
+        let mut names = live.tree(id).filter(|_| self.history.is_on())?.names(id);
+        names.find_map(|(folder, name)| Some(((folder, name.clone()), gates_of(live, folder)?)))
+    }
+
+    /// `cp -p` opens a file to others after it has emptied it, and before the old version ends.
+    pub(crate) fn note_readers(&mut self, id: InodeId) {
+        if let Some((_, gates)) = self.name_in_history(id) {
+            let own = Permissions::of(self.catalog.live(), id);
+            self.files.get_mut(id).into_iter().for_each(|file| file.note_readers(Readers { own: own.clone(), gates: gates.clone() }));
+        }
+    }
+
+    fn give_permissions(&mut self, inode: InodeId, wanted: Permissions) {
+        let (found, old) = (Permissions::of(self.catalog.live(), inode), self.inode(inode).expect("it is there").attributes());
+        let (name, is_other) = (Name::new(crate::acl::ACCESS).expect("it is short"), wanted != found);
+        let Permissions { uid, gid, mode, acl } = wanted;
+        let acl = (acl != found.acl).then_some(Record::SetXattr { inode, name, value: acl, time: old.ctime });
+        let rest = is_other.then_some(Record::SetAttributes { inode, attributes: Attributes { uid, gid, mode, ..old } });
+        acl.into_iter().chain(rest).for_each(|record| self.log_noted(record, None).expect("the file has had these"));
     }
 
     /// `lsn` is that of the change.
@@ -206,9 +240,7 @@ impl State {
             self.drop_entry(key);
             (count, last) = (count + 1, entry.or(last));
         }
-        last.inspect(|it| {
-            self.raise_horizon(Horizon { time: it.time, lsn: it.lsn, actor: Some(it.actor) })
-        });
+        last.inspect(|it| self.raise_horizon(it.horizon()));
         count
     }
 
@@ -224,12 +256,7 @@ impl State {
     }
 
     fn raise_horizon(&mut self, to: Horizon) {
-        let old = HORIZON.get(&self.catalog).unwrap_or_default();
-        let horizon = Horizon {
-            time: old.time.max(to.time),
-            lsn: old.lsn.max(to.lsn),
-            actor: to.actor.or(old.actor),
-        };
+        let horizon = HORIZON.get(&self.catalog).unwrap_or_default().raised(to);
         self.log_noted(HORIZON.change(Some(&horizon), to.time), None)
             .expect("the store has had history");
     }

@@ -16,6 +16,12 @@ use crate::note::{Note, NoteKind};
 /// A name in a folder.
 pub(crate) type Slot = (InodeId, Name);
 
+/// The command that has replaced a tree. The tree's name ends with it, since the sweep may be a mount's.
+fn retirer(name: &Name) -> Option<Actor> {
+    let lsn = str::from_utf8(name).ok()?.rsplit('-').next()?.parse().ok()?;
+    Some(Actor::Command { lsn })
+}
+
 impl State {
     /// Gives an inode just these of the store's own flags.
     pub(crate) fn mark_scratch(&mut self, inode: InodeId, own: Flags) -> Result<(), Errno> {
@@ -56,7 +62,8 @@ impl State {
             old.and_then(|id| self.begin_entry((Reason::Replaced, slot.clone(), id), actor));
         let gone = |kind| new.is_none().then(|| Note::new(kind, &*path));
         if let Some(id) = retired {
-            let to = (folder, Name::new(&[prefix, format!("-{id}").as_bytes()].concat())?);
+            let lsn = if let Actor::Command { lsn } = actor { lsn } else { 0 };
+            let to = (folder, Name::new(&[prefix, format!("-{id}-{lsn}").as_bytes()].concat())?);
             self.log_noted(
                 Record::Rename { from: slot.clone(), to, exchange: false, time },
                 gone(NoteKind::Rmdir),
@@ -91,6 +98,7 @@ impl State {
     pub(crate) fn sweep_some(&mut self, top: InodeId, most: usize) -> Result<bool, Errno> {
         self.require_writable()?;
         let (mut open, mut left) = (vec![top], most);
+        let actor = self.catalog.live().name(top).and_then(|(_, name)| retirer(name));
         while left > 0
             && let Some(&at) = open.last()
         {
@@ -115,21 +123,18 @@ impl State {
                     None => return Ok(true),
                 },
             };
-            self.sweep_name(slot, id)?;
+            self.sweep_name(slot, id, actor.unwrap_or(Actor::Command { lsn: 0 }))?;
             left -= 1;
         }
         Ok(false)
     }
 
-    fn sweep_name(&mut self, (folder, name): Slot, id: InodeId) -> Result<(), Errno> {
+    fn sweep_name(&mut self, (folder, name): Slot, id: InodeId, actor: Actor) -> Result<(), Errno> {
         let (time, inode) = (self.context.clock.now(), self.inode(id)?);
         self.log_noted(Record::Unlink { folder, name: name.clone(), time }, None)?;
         if !inode.is_scratch() {
             let lsn = self.journal.last().0;
-            self.keep_ending(
-                (Reason::Swept, (folder, name.clone()), id),
-                (lsn, Actor::Command { lsn: 0 }),
-            );
+            self.keep_ending((Reason::Swept, (folder, name.clone()), id), (lsn, actor));
         }
         if self.inodes.is_looked_up(id) {
             self.outbox.announce(Event::Removed { folder, name });

@@ -5,6 +5,7 @@ mod encryption;
 mod features;
 mod feed;
 mod fixture;
+mod history_faults;
 mod leases;
 mod library;
 mod limits;

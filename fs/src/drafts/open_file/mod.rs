@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use super::turns::Turns;
 use super::{Draft, DraftId, Goal, Role, Sealed, Target};
+use crate::access::Readers;
 use crate::error::Errno;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -86,6 +87,8 @@ pub(crate) struct OpenFile<W> {
     is_hidden: bool,
     /// The path that it had while it was hidden, if someone who could not see it removed it.
     removed_from: Option<Arc<[u8]>>,
+    /// Who could read the published version when a draft emptied the file.
+    last_readers: Option<Box<Readers>>,
     has_had_several_windows: bool,
     /// What its drafts add to its volume's use.
     charged_bytes: u64,
@@ -105,6 +108,7 @@ impl<W> Default for OpenFile<W> {
             newest_rewrite: None,
             is_hidden: false,
             removed_from: None,
+            last_readers: None,
             has_had_several_windows: false,
             charged_bytes: 0,
             charged_extents: 0,

@@ -1,6 +1,7 @@
 //! How a file's drafts begin, replace one another and end.
 
 use super::{HandleId, OpenFile, Standing, Window, WindowId};
+use crate::access::Readers;
 use crate::drafts::{Draft, DraftId, Role, Saved, Target};
 use crate::error::Errno;
 
@@ -24,6 +25,19 @@ impl<W> OpenFile<W> {
         (self.newest_rewrite, self.is_hidden) = (Some(id), self.is_hidden || creates);
         self.drafts.push(draft);
         id
+    }
+
+    /// To be called just before a draft empties the file.
+    pub(crate) fn note_readers(&mut self, readers: Readers) {
+        if self.last_readers().is_none() {
+            self.last_readers = Some(readers.into());
+        }
+    }
+
+    /// Present while the file is emptied. A chmod or a rename since then is meant for the new bytes.
+    pub(crate) fn last_readers(&self) -> Option<&Readers> {
+        let is_emptied = self.drafts.iter().any(|it| it.has_emptied_the_file() || it.publishes_from_empty());
+        self.last_readers.as_deref().filter(|_| is_emptied)
     }
 
     pub(super) fn show(&mut self, window: WindowId, draft: Option<DraftId>) {
@@ -146,7 +160,7 @@ impl<W> OpenFile<W> {
     pub(crate) fn note_published(&mut self, id: DraftId) -> Vec<Saved> {
         let draft = self.draft_mut(id).expect("a draft stays while it is published");
         let (mut copies, role) = (Vec::from_iter(draft.note_published()), draft.role());
-        self.is_hidden = false;
+        (self.is_hidden, self.last_readers) = (false, None);
         if role == Role::Rewrite {
             self.origin = Some(id);
             self.outdone_through = self.outdone_through.max(self.reach_of(id));

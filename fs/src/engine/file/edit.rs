@@ -69,6 +69,9 @@ impl State {
     ) -> Result<DraftId> {
         let draft = self.draft_to_change(id, handle)?;
         self.clear_privileges(id, clear_privileges)?;
+        if size == 0 {
+            self.note_readers(id);
+        }
         self.change_draft(id, draft, handle, |draft, published, now| {
             draft.truncate(published, size, now, is_append);
         })?;
@@ -327,13 +330,14 @@ impl Engine {
                 let reply: Box<dyn Reply<Range<u64>>> = Box::new(reply);
                 let engine = self.clone();
                 let retry = Box::new(move |may_wait| {
-                    engine.edit(
-                        handle,
-                        range,
-                        edit,
-                        if may_wait { patience - 1 } else { 0 },
-                        reply,
-                    );
+                    let left = if may_wait { patience - 1 } else { 0 };
+                    // However long that takes, all of history goes before a write finds the disk full.
+                    let lacks_disk = || {
+                        let free_bytes = engine.free_bytes_signed();
+                        engine.state.read().lacks_disk(&plan.demand, free_bytes)
+                    };
+                    let renews = left == 0 && lacks_disk() && engine.shorten_history();
+                    engine.edit(handle, range, edit, if renews { PATIENCE / 8 } else { left }, reply);
                 });
                 return state.wait_for_room(WaitingChange { demand: plan.demand, retry });
             }

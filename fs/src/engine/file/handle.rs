@@ -139,6 +139,7 @@ impl State {
         clear_privileges: bool,
     ) -> Result<()> {
         self.clear_privileges(id, clear_privileges)?;
+        self.note_readers(id);
         let (inode, now) = (self.inode(id)?, self.context.clock.now());
         let (draft, file) = (Draft::rewrite(&inode, now), self.files.get_mut(id)?);
         let new = draft.id();

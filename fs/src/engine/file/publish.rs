@@ -171,12 +171,12 @@ impl State {
         // No one can have seen anything of a file that had no version and no other handle.
         let is_new_edition = is_rewrite && (inode.is_published() || file.has_windows_on_the_file());
         let ends_a_version = inode.size > 0
-            && (draft.publishes_from_empty() || is_rewrite && !file.is_published(draft_id));
+            && (draft.publishes_from_empty() || file.replaces_all(draft));
         if is_rewrite {
             self.keep_for_readers(id, None)?;
         }
-        let name = self.catalog.live().name(id).filter(|_| ends_a_version && self.history.is_on());
-        let ending = name.map(|(folder, name)| (Reason::Rewritten, (folder, name.clone()), id));
+        let name = ends_a_version.then(|| self.name_in_history(id)).flatten();
+        let ending = name.map(|(name, _)| (Reason::Rewritten, name, id));
         let entry = ending.and_then(|it| self.begin_entry(it, Actor::Process { id: 0 }));
         let logged = log(self, (size, mtime, ctime));
         if let Err(refusal) = logged {

@@ -139,7 +139,11 @@ fn the_settings_are_remembered_and_a_replica_can_be_ended_taken_up_again_and_mov
         let mut store = site.owner(&["--keep", "2d"]);
         let mut remount = |flags: &[&str], name: &str| {
             store.flags = flags.iter().map(|it| it.to_string()).collect();
-            store.remount();
+            store.unmount();
+            if flags.contains(&&*moved.url) {
+                fs::rename(site.folder(), moved.folder()).unwrap();
+            }
+            store.mount();
             store.put(name, name);
             let status = replica_status(&store);
             if !status.is_null() {
@@ -155,7 +159,6 @@ fn the_settings_are_remembered_and_a_replica_can_be_ended_taken_up_again_and_mov
         assert_eq!(remount(&["--replica", "off"], "c"), (None, None));
         assert_eq!(remount(&[], "d"), (None, None));
         assert_eq!(remount(&["--replica", &site.url], "e").0, Some(site.url.clone()));
-        fs::rename(site.folder(), moved.folder()).unwrap();
         assert_eq!(remount(&["--replica", &moved.url], "f").0, Some(moved.url.clone()));
         assert_eq!(
             keelfs_tests::names(&moved.restored(&[]).mountpoint),

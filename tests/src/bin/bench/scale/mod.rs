@@ -5,6 +5,7 @@ mod churn;
 mod cold;
 mod compression;
 mod daemon;
+mod history;
 mod interference;
 mod long_changes;
 mod many_files;
@@ -74,6 +75,10 @@ enum Check {
     Eviction,
     /// Time to take a snapshot, and the cost of a hundred
     Snapshots,
+    /// Closes and `rm -rf` with history against none, and the time of an undo and a run
+    History,
+    /// Time to name ten changes since a snapshot
+    Diff,
     /// Time to delete a bucket of many objects
     Bucket,
     /// Local closes with a replica on MinIO, its lag, and its requests
@@ -202,6 +207,8 @@ fn run_check(run: &mut Run, options: &Options) -> Result<()> {
         Check::Fragmentation => churn::fragmentation(run),
         Check::Eviction => churn::eviction(run),
         Check::Snapshots => snapshots::measure(run),
+        Check::History => history::cost(run),
+        Check::Diff => history::diff(run),
         Check::Bucket => buckets::delete(run),
         Check::ReplicaCloses => replica::closes(run).and_then(|()| replica::lag_and_requests(run)),
         Check::ReplicaSafeCloses => replica::safe_closes(run),
