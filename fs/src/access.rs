@@ -158,6 +158,12 @@ impl Asker {
         }
     }
 
+    /// False if `folder` is sticky, and they own neither it nor `id`.
+    pub(crate) fn may_pass_sticky(&self, view: &View, folder: InodeId, id: InodeId) -> bool {
+        let [above, own] = [folder, id].map(|id| view.inode(id).map(|it| it.attributes()).unwrap_or_default());
+        above.mode & STICKY == 0 || self.owns(above.uid) || self.owns(own.uid)
+    }
+
     /// Refuses unless they could remove what `name` stands for, with all below it, and make it anew.
     /// What chattr protects, no one can.
     pub(crate) fn require_replace(
@@ -187,7 +193,7 @@ impl Asker {
             if above != folder && !self.owns(of_above.uid) {
                 self.require(READ | WRITE | SEARCH, view, above)?;
             }
-            if of_above.mode & STICKY != 0 && !self.owns(of_above.uid) && !self.owns(own.uid) {
+            if !self.may_pass_sticky(view, above, id) {
                 return Err(denied(view, id));
             }
             names.extend(view.list(id, Cookie(0)).map(|(.., inode)| (id, inode)));

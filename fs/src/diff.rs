@@ -96,70 +96,76 @@ impl Comparison<'_> {
             }
         });
         names.retain(|_, [before, after]| before != after);
-        let mut gone = Map::<InodeId, Vec<_>>::default();
-        for (at, id, is_taken) in names
-            .iter()
-            .filter_map(|(at, [before, after])| Some((*at, (*before)?, after.is_some())))
-        {
-            gone.entry(id)
-                .or_default()
-                .extend(shown_path(self.before, at, id).map(|path| (path, is_taken)));
-        }
-        for (at, before, id) in
-            names.iter().filter_map(|(at, [before, after])| Some((*at, before, (*after)?)))
-        {
-            let Some((path, inode)) = shown_path(self.after, at, id).zip(new.inode(id)) else {
-                continue;
+        // A scratch tree keeps its names when it comes into sight, and when it goes out of it.
+        old.changed_inodes(new, |top, before, after| {
+            let shown = match before.zip(after).map(|(a, b)| [a, b].map(Inode::is_scratch)) {
+                Some([false, true]) => Some((0, old)),
+                Some([true, false]) => Some((1, new)),
+                _ => None,
             };
-            let old_path = gone.get_mut(&id).and_then(Vec::pop).map(|(path, _)| path.into());
-            let kind = match inode.kind {
-                _ if old_path.is_some() => NoteKind::Rename,
-                Kind::Folder => NoteKind::Mkdir,
-                _ if old.inode(id).is_some() => NoteKind::Link,
-                Kind::File => NoteKind::Write,
-                Kind::Symlink => NoteKind::Symlink,
-                _ => NoteKind::Mknod,
-            };
-            let size = (kind == NoteKind::Write).then_some(inode.size);
-            self.add(Note { old_path, size, ..Note::new(kind, path) }, before.is_none());
-        }
-        for (id, (path, is_taken)) in
-            gone.into_iter().flat_map(|(id, names)| names.into_iter().map(move |it| (id, it)))
-        {
-            match old.inode(id).is_some_and(|it| it.kind == Kind::Folder) {
-                _ if is_taken => {}
-                true => self.add(Note::new(NoteKind::Rmdir, path), false),
-                false => self.add(Note::new(NoteKind::Unlink, path), false),
+            if let Some((side, tree)) = shown {
+                let below = tree.walk(top).filter_map(|(id, at)| Some((id, at?)));
+                below.for_each(|(id, at)| names.entry(at).or_default()[side] = Some(id));
             }
+        });
+        let shown = |view, side: usize| names.iter().filter_map(move |(at, ids)| Some((ids[side]?, shown_path(view, *at, ids[side]?)?)));
+        let mut left = Map::<InodeId, Vec<_>>::default();
+        shown(self.before, 0).for_each(|(id, path)| left.entry(id).or_default().push(path));
+        let mut gone = BTreeMap::from_iter(shown(self.before, 0).map(|(id, path)| (path, id)));
+        let come = shown(self.after, 1).map(|(id, path)| (id, path, left.get_mut(&id).and_then(Vec::pop)));
+        let come = Vec::from_iter(come);
+        let moved = Set::from_iter(come.iter().filter_map(|(.., old_path)| old_path.clone()));
+        for (id, path, old_path) in come {
+            let former = gone.remove(&path).filter(|_| !moved.contains(&path));
+            self.add_name((old, former), (new, id), (path, old_path));
+        }
+        for (path, id) in gone.into_iter().filter(|(path, _)| !moved.contains(path)) {
+            let is_folder = old.inode(id).is_some_and(|it| it.kind == Kind::Folder);
+            self.add(Note::new(if is_folder { NoteKind::Rmdir } else { NoteKind::Unlink }, path), false);
         }
         old.changed_inodes(new, |id, before, after| {
-            if let Some((a, b)) = before.zip(after).filter(|_| !is_untouched(before, after)) {
-                self.compare_inode(id, (old, a), (new, b));
+            let is_changed = !is_untouched(before, after) && self.was_shown(id);
+            if let Some((kind, size)) = is_changed.then(|| change((old, id), (new, id))).flatten() {
+                let named = new.names(id).filter_map(|at| shown_path(self.after, at, id));
+                let paths = Vec::from_iter(named.chain(self.after.path(id, usize::MAX).filter(|_| id.is_root())));
+                paths.into_iter().for_each(|path| self.add(Note { size, ..Note::new(kind, path) }, false));
             }
         });
     }
 
-    fn compare_inode(&mut self, id: InodeId, (old, a): (&Tree, &Inode), (new, b): (&Tree, &Inode)) {
-        let attributes = |it: &Inode| {
-            let Attributes { mode, flags, uid, gid, mtime, .. } = it.attributes();
-            (mode, flags, uid, gid, (it.kind != Kind::Folder).then_some(mtime))
+    fn was_shown(&self, id: InodeId) -> bool {
+        let mut names = self.before.tree(id).into_iter().flat_map(|tree| tree.names(id));
+        id.is_root() || names.any(|at| shown_path(self.before, at, id).is_some())
+    }
+
+    /// For a path that stands for `id` now, and stood for `former`. A copy that is the same is no change.
+    fn add_name(&mut self, (old, former): (&Tree, Option<InodeId>), (new, id): (&Tree, InodeId), (path, old_path): (Vec<u8>, Option<Vec<u8>>)) {
+        let Some(inode) = new.inode(id) else { return };
+        let twin = former.filter(|it| old.inode(*it).is_some_and(|it| (it.kind, it.device()) == (inode.kind, inode.device())));
+        let found = match (twin.filter(|it| old.target(*it) == new.target(id)), inode.kind) {
+            _ if old_path.is_some() => Some((NoteKind::Rename, None)),
+            (Some(twin), _) => change((old, twin), (new, id)),
+            (_, Kind::Folder) => Some((NoteKind::Mkdir, None)),
+            _ if self.was_shown(id) => Some((NoteKind::Link, None)),
+            (_, Kind::File) => Some((NoteKind::Write, Some(inode.size))),
+            (_, Kind::Symlink) => Some((NoteKind::Symlink, None)),
+            _ => Some((NoteKind::Mknod, None)),
         };
-        let (kind, size) = match () {
-            () if a.size != b.size
-                || old.extents(id, 0..u64::MAX).ne(new.extents(id, 0..u64::MAX)) =>
-            {
-                (NoteKind::Write, Some(b.size))
-            }
-            () if attributes(a) != attributes(b) || old.xattrs(id).ne(new.xattrs(id)) => {
-                (NoteKind::Attributes, None)
-            }
-            () => return,
-        };
-        let named = new.names(id).filter_map(|at| shown_path(self.after, at, id));
-        for path in
-            Vec::from_iter(named.chain(self.after.path(id, usize::MAX).filter(|_| id.is_root())))
-        {
-            self.add(Note { size, ..Note::new(kind, path) }, false);
+        if let Some((kind, size)) = found {
+            self.add(Note { old_path: old_path.map(Into::into), size, ..Note::new(kind, path) }, former.is_none());
         }
     }
+}
+
+/// How an inode differs from an earlier one of its kind, and its size if that is in its bytes.
+fn change((old, former): (&Tree, InodeId), (new, id): (&Tree, InodeId)) -> Option<(NoteKind, Option<u64>)> {
+    let (a, b) = old.inode(former).zip(new.inode(id))?;
+    let attributes = |it: &Inode| {
+        let Attributes { mode, flags, uid, gid, mtime, .. } = it.attributes();
+        (mode, flags, uid, gid, (it.kind != Kind::Folder).then_some(mtime))
+    };
+    if a.size != b.size || old.extents(former, 0..u64::MAX).ne(new.extents(id, 0..u64::MAX)) {
+        return Some((NoteKind::Write, Some(b.size)));
+    }
+    (attributes(a) != attributes(b) || old.xattrs(former).ne(new.xattrs(id))).then_some((NoteKind::Attributes, None))
 }

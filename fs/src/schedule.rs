@@ -2,12 +2,12 @@
 //! and weeks are those of UTC, and a week begins on Monday.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use keelfs_catalog::{Name, Snapshot, Time, wire_struct};
 
 use crate::folder::Feature;
 use crate::settings::Setting;
+use crate::text::date;
 
 pub(crate) const SCHEDULE: Setting<Schedule> = Setting::new("schedule", Feature::SnapshotSchedule);
 
@@ -24,10 +24,7 @@ pub struct Schedule {
 }
 wire_struct!(Schedule { hourly, daily, weekly });
 
-pub(crate) fn date(time: Time) -> String {
-    humantime::format_rfc3339_seconds(SystemTime::from(time).max(SystemTime::UNIX_EPOCH))
-        .to_string()
-}
+
 
 /// The same, as a file's name can hold it on any filesystem.
 pub(crate) fn stamp(time: Time) -> String {

@@ -34,3 +34,7 @@ mod tests {
         assert_eq!(super::escape(b"a\n\x1b[2J\xff\\x41"), r"a\x0a\x1b[2J\xff\\x41");
     }
 }
+
+pub(crate) fn date(time: keelfs_catalog::Time) -> String {
+    humantime::format_rfc3339_seconds(std::time::SystemTime::from(time).max(std::time::UNIX_EPOCH)).to_string()
+}

@@ -85,6 +85,8 @@ pub struct Index {
     weights: BTreeMap<ObjectId, u64>,
     /// Those that were shipped damaged, and perhaps some that have been replaced since.
     suspects: BTreeSet<BlobId>,
+    /// Where those were that have been forgotten as lost, and not sent again.
+    lost: BTreeMap<BlobId, Spot>,
 }
 
 impl Index {
@@ -134,7 +136,10 @@ impl Index {
     }
 
     pub(crate) fn forget_objects(&mut self, lost: &BTreeSet<ObjectId>) {
-        self.spots.retain(|_, spot| !lost.contains(&spot.object));
+        self.spots.retain(|id: &BlobId, spot: &mut Spot| {
+            self.lost.extend(lost.contains(&spot.object).then_some((*id, *spot)));
+            !lost.contains(&spot.object)
+        });
     }
 
     pub(crate) fn has(&self, spot: &Spot) -> bool {
@@ -143,8 +148,14 @@ impl Index {
 
     pub(crate) fn forget(&mut self, spot: &Spot) {
         if self.has(spot) {
-            self.spots.remove(&spot.entry.id);
+            self.lost.extend(self.spots.remove_entry(&spot.entry.id));
         }
+    }
+
+    /// Where a blob was before it was forgotten, marked as damaged.
+    pub(crate) fn last_place(&self, id: BlobId, blob: &Blob) -> Option<Placed> {
+        let Spot { object, entry } = *self.lost.get(&id).filter(|it| (it.entry.len, it.entry.crc) == (blob.len, blob.crc))?;
+        Some(Placed { object, weight: *self.weights.get(&object)?, entries: vec![Entry { is_damaged: true, ..entry }] })
     }
 
     /// The index of just `blobs`. Absent if this one lacks any.
@@ -155,7 +166,7 @@ impl Index {
         for Spot { object, .. } in spots.values() {
             weights.entry(*object).or_insert_with(|| self.weights[object]);
         }
-        Some(Self { spots, weights, suspects: self.damaged().map(|it| it.entry.id).collect() })
+        Some(Self { spots, weights, suspects: self.damaged().map(|it| it.entry.id).collect(), lost: BTreeMap::new() })
     }
 
     /// By object, leaving out those that no blob is in any more.

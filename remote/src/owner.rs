@@ -68,6 +68,19 @@ pub(crate) struct Ledger {
     pub(crate) seen: u64,
 }
 
+impl Ledger {
+    /// Has a cold blob that is lost keep its place, and so its object, which someone may yet put back.
+    pub(crate) fn keep_place(&mut self, id: BlobId, blob: &Blob) -> bool {
+        let Some(placed) = self.index.last_place(id, blob).filter(|_| blob.place.is_cold()) else { return false };
+        self.index.add(&placed);
+        match self.unannounced.last_mut().filter(|last| last.object == placed.object) {
+            Some(last) => last.entries.extend(placed.entries),
+            None => self.unannounced.push(placed),
+        }
+        true
+    }
+}
+
 pub struct Owner {
     pub(crate) replica: Replica,
     pub(crate) epoch: Epoch,
@@ -332,6 +345,9 @@ impl Owner {
             entries: Vec::new(),
         };
         source(blobs, &mut |id, blob, stored, is_sound| {
+            if !is_sound && self.ledger.lock().keep_place(id, blob) {
+                return;
+            }
             parcel.entries.push(Entry {
                 offset: parcel.bytes.len() as u32,
                 id,

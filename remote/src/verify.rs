@@ -22,6 +22,8 @@ pub struct Findings {
     /// Whether the newest state cannot be restored whole. If it can, the problems are of earlier ones.
     pub harms_newest: bool,
     bad_spots: Vec<Spot>,
+    /// Those that are marked as damaged, and are not. In order.
+    sound_again: Vec<Spot>,
 }
 
 /// Is told how many more bytes there are to read, and how many more have been. It can stop the job.
@@ -60,6 +62,7 @@ impl Replica {
 
     fn verify_through(&self, tip: &Tip, report: Report<'_>) -> Result<Findings> {
         let Survey { mut findings, mut damaged, spots } = self.survey(tip, report)?;
+        findings.sound_again.extend(spots.iter().filter(|it| it.entry.is_damaged));
         let hauls = Haul::plan(spots);
         let bytes_of = |haul: &Haul| haul.blobs().map(|(_, blob)| u64::from(blob.len)).sum::<u64>();
         findings.bytes = hauls.iter().map(bytes_of).sum();
@@ -69,6 +72,7 @@ impl Replica {
             report(0, bytes_of(haul)).and_then(|()| self.bad_spots(haul))
         })?;
         let mut bad = BTreeSet::from_iter(bad.into_iter().flatten());
+        findings.sound_again.retain(|spot| !bad.contains(spot));
 
         // The collector may have come by since, and the owner have sent blobs again.
         let now = self.tip()?.0;
@@ -157,8 +161,11 @@ impl Owner {
         let tip = self.with_turn(|_| Ok(self.ledger.lock().tip.clone()))?;
         let findings = self.replica.verify_through(&tip, report)?;
         let mut ledger = self.ledger.lock();
-        findings.bad_spots.iter().for_each(|spot| ledger.index.forget(spot));
-        ledger.wounds += u64::from(findings.harms_newest);
+        // Those whose object has been put back go again too, and so lose their mark.
+        let is_back = |spot: &Spot| findings.sound_again.binary_search(spot).is_ok();
+        let back = Vec::from_iter(ledger.index.damaged().filter(is_back));
+        findings.bad_spots.iter().chain(&back).for_each(|spot| ledger.index.forget(spot));
+        ledger.wounds += u64::from(findings.harms_newest || !back.is_empty());
         Ok(findings)
     }
 

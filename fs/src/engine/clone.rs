@@ -67,7 +67,7 @@ impl State {
         };
         let view = snapshot.map_or(self.catalog.live(), |snapshot| &snapshot.view);
         match asker.descend(view, names)? {
-            (source, []) if self.is_reachable(view, source) => Ok((snapshot, source)),
+            (source, []) if self.is_reachable(view, names) => Ok((snapshot, source)),
             _ => Err("the source does not exist".into()),
         }
     }
@@ -80,7 +80,7 @@ impl State {
         }
         let name = names.pop().ok_or("it is the top folder; name something in it")?;
         match asker.descend(live, &names)? {
-            (folder, []) if self.is_reachable(live, folder) => {
+            (folder, []) if self.is_reachable(live, &names) => {
                 Ok((folder, self.new_name(folder, name)?))
             }
             _ => Err("the target's folder does not exist".into()),

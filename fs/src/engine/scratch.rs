@@ -36,9 +36,9 @@ impl Drop for Scratch {
 
 impl State {
     /// False within a scratch tree that no command is running in.
-    pub(super) fn is_reachable(&self, view: &View, id: InodeId) -> bool {
+    pub(super) fn is_reachable(&self, view: &View, path: &[&[u8]]) -> bool {
         let is_run = |id| std::ptr::eq(view, self.catalog.live()) && self.runs.contains(&id);
-        view.upwards(id).all(|at| view.inode(at).is_some_and(|it| !it.is_scratch()) || is_run(at))
+        scratch_along(view, path).all(is_run)
     }
 
     /// Refuses if anything within `tops` differs from `before`, or is open for writing.
@@ -63,6 +63,15 @@ impl State {
             .map(|(folder, name)| (folder, name.clone()))
             .ok_or("its copy has been removed meanwhile")?)
     }
+}
+
+/// The scratch trees that a path leads into. A file may have other names, so its inode does not tell.
+pub(super) fn scratch_along(view: &View, path: &[&[u8]]) -> impl Iterator<Item = InodeId> {
+    let inodes = path.iter().scan(InodeId::ROOT, |at, name| {
+        *at = view.lookup(*at, name)?;
+        Some(*at)
+    });
+    inodes.filter(|id| view.inode(*id).is_some_and(|it| it.is_scratch()))
 }
 
 pub(super) fn require_unchanged(

@@ -10,7 +10,7 @@ use keelfs_wal::{Lsn, Reader, ScanError};
 
 use super::Engine;
 use super::command::NO_ROOM;
-use super::scratch::{Scratch, require_unchanged};
+use super::scratch::{Scratch, require_unchanged, scratch_along};
 use crate::access::Asker;
 use crate::error::{Errno, StoreError, Why};
 use crate::history::{HORIZON, Horizon, Ledger, Past, Plan, Point, Step};
@@ -19,9 +19,8 @@ use crate::note::Entry;
 use crate::offline::When;
 use crate::paths::{SNAPSHOTS_FOLDER, components};
 use crate::progress::Progress;
-use crate::schedule::date;
 use crate::state::{Growth, State};
-use crate::text::escape;
+use crate::text::{date, escape};
 
 const NO_HISTORY: &str = "the store keeps no history; `keelfs mount --history 24h` starts that, and --to SNAPSHOT needs none";
 
@@ -37,12 +36,22 @@ pub struct Undone {
     pub changed_in_place: u64,
     /// Whether history may have lost the start of what was taken back.
     pub may_be_partial: bool,
-    /// With no history, the snapshot that has what was displaced.
+    /// The snapshot that has what was displaced, if history could not.
     pub kept_in: Option<Name>,
 }
 
 fn name_of(step: usize) -> Name {
     Name::new(step.to_string().as_bytes()).expect("it is short")
+}
+
+/// Whether the trees `tops` have more inodes or bytes than this.
+fn is_larger(view: &View, tops: &Set<InodeId>, (most_inodes, most_bytes): (u64, u64)) -> bool {
+    let all = tops.iter().filter_map(|top| Some(view.tree(*top)?.walk(*top))).flatten();
+    let mut sum = 0u64;
+    all.filter_map(|(id, _)| view.inode(id)).zip(1..).any(|(inode, count)| {
+        sum = sum.saturating_add(inode.covered_bytes());
+        count > most_inodes || sum > most_bytes
+    })
 }
 
 impl Engine {
@@ -82,9 +91,10 @@ impl Engine {
             kept_in: None,
         };
         let Some(first) = plan.steps.first() else { return Ok(undone) };
-        let needs_snapshot = !has_history && !found.is_empty();
+        let room = if has_history { self.state.read().history.half() } else { (0, 0) };
+        let needs_snapshot = is_larger(&catalog.live, &found, room);
         if needs_snapshot && asker.is_guest() {
-            return Err(refused("with no history, what it replaces would be lost; `keelfs clone` the snapshot's to a new name".into()));
+            return Err(refused("history cannot keep what it would replace; move that away first".into()));
         }
         self.state.read().require_no_writer(&found).map_err(refused)?;
 
@@ -146,7 +156,7 @@ impl Engine {
             return Err("snapshots are read-only; give the live path, and --to SNAPSHOT".into());
         } else if live.volume(at.volume()).is_some_and(|it| it.policy.cache) {
             return Err("a cache has neither history nor snapshots".into());
-        } else if live.upwards(at).any(|id| live.inode(id).is_some_and(|it| it.is_scratch())) {
+        } else if scratch_along(live, &path).next().is_some() {
             return Err("the clone of a run has no history".into());
         } else if let Some(snapshot) = snapshot {
             return Plan::back_to(live, Past::Snapshot(snapshot), &path, asker);

@@ -77,7 +77,7 @@ impl Engine {
         match fetcher.bring(&blobs, progress, || self.offload_if_over()).map_err(&failed)? {
             0 => Ok(blob_bytes(&blobs)),
             _ => Err(failed(
-                "it has lost some of that data; `keelfs replica verify` tells more".into(),
+                "it has lost some of that data; `keelfs replica verify` names the files".into(),
             )),
         }
     }

@@ -130,9 +130,13 @@ pub(crate) struct Entry {
     pub(crate) name: Name,
     pub(crate) inode: InodeId,
     pub(crate) born: Time,
+    /// What it counts for against history's size.
+    pub(crate) bytes: u64,
+    /// Whether the process that deleted the file had created it too.
+    pub(crate) was_own: bool,
     pub(crate) gates: Vec<Gate>,
 }
-wire_struct!(Entry { lsn, time, actor, reason, folder, name, inode, born, gates });
+wire_struct!(Entry { lsn, time, actor, reason, folder, name, inode, born, bytes, was_own, gates });
 
 impl Entry {
     pub(crate) fn at(view: &View, key: &Name) -> Option<Self> {
@@ -215,6 +219,11 @@ pub(crate) fn place_of(view: &View, id: InodeId) -> Option<(InodeId, &Name)> {
     view.tree(id)?.name(id).filter(|(folder, _)| Some(*folder) == folder_in(view))
 }
 
+/// Where a copy can be read.
+pub(crate) fn path_of(view: &View, id: InodeId) -> Option<Vec<u8>> {
+    place_of(view, id).map(|(_, key)| [crate::paths::SNAPSHOTS_FOLDER, name_of(number_of(key)).as_bytes()].join(&b'/'))
+}
+
 /// What a copy is called in the folder of snapshots.
 pub(crate) fn name_of(number: u64) -> String {
     format!("@{number}")
@@ -222,8 +231,6 @@ pub(crate) fn name_of(number: u64) -> String {
 
 /// How many entries there are, and the size of their versions.
 pub(crate) fn measure(view: &View) -> (u64, u64) {
-    let copies =
-        folder_in(view).into_iter().flat_map(|folder| view.list(folder, Default::default()));
-    let sizes = copies.filter_map(|(.., copy)| view.inode(copy)).map(|it| it.covered_bytes());
-    (values_in(view).count() as u64, sizes.fold(0, u64::wrapping_add))
+    let sizes = values_in(view).map(|(_, value)| Entry::from_bytes(value).map_or(0, |it| it.bytes));
+    sizes.fold((0, 0), |(entries, sum), bytes| (entries + 1, sum.wrapping_add(bytes)))
 }

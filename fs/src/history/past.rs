@@ -66,7 +66,8 @@ impl<'a> Past<'a> {
                 listed.map(|(name, id)| (name, Version::of(id))).collect()
             }
             (Self::Ended(ledger), Some(Reason::Deleted)) => {
-                let last = ledger.in_folder(id).rfind(|it| it.entry.reason == Reason::Deleted);
+                let is_meant = |it: &Entry| !it.was_own || Some(it.actor) == folder.kept.map(|it| it.entry.actor);
+                let last = ledger.in_folder(id).rfind(|it| it.entry.reason == Reason::Deleted && is_meant(&it.entry));
                 last.map(|it| deleted_together(ledger, id, it.entry.actor)).unwrap_or_default()
             }
             (Self::Ended(ledger), Some(_)) => {
@@ -111,7 +112,9 @@ pub(super) fn deleted_together<'a>(
     let deletions = ledger
         .in_folder(folder)
         .rev()
-        .filter(|it| (it.entry.reason, it.entry.actor) == (Reason::Deleted, actor));
+        .filter(|it| (it.entry.reason, it.entry.actor) == (Reason::Deleted, actor))
+        // SQLite commits by deleting this, and would take the transaction back if it returned.
+        .filter(|it| !(it.entry.was_own && it.entry.name.ends_with(b"-journal")));
     for kept in deletions {
         if Some(kept.entry.time) < youngest || names.contains_key(&kept.entry.name) {
             break;

@@ -6,10 +6,11 @@ use keelfs_catalog::{Attributes, Cookie, InodeId, Kind, Name, View};
 
 use super::ledger::{Kept, Ledger, Version};
 use super::past::{Past, deleted_together};
-use super::{Actor, Reason};
+use super::{Actor, HORIZON, Reason};
 use crate::access::{Asker, READ, SEARCH};
 use crate::error::Why;
 use crate::maps::Set;
+use crate::text::date;
 
 const DENIED: &str = "permission denied for a part of what would come back";
 
@@ -85,7 +86,12 @@ impl Plan {
         asker: &Asker,
     ) -> Result<Self, Why> {
         let (live, mut within) = (ledger.view, ledger.within(path));
-        within.retain(|(_, depth)| *depth != Ledger::ADRIFT);
+        // Below a folder, neither a program's temporary file nor what the asker could not have deleted is meant.
+        let is_meant = |kept: &Kept| {
+            let is_theirs = kept.copy.is_none_or(|copy| asker.may_pass_sticky(live, kept.entry.folder, copy));
+            !kept.entry.was_own && is_theirs
+        };
+        within.retain(|(kept, depth)| *depth == 0 || *depth != Ledger::ADRIFT && is_meant(kept));
         let volume = asker.descend(live, path)?.0.volume();
         let mut tried = Vec::new();
         for (kept, depth) in
@@ -110,7 +116,8 @@ impl Plan {
                 return Ok(Self { actor: Some(actor), ..planner.plan });
             }
         }
-        Err("history has nothing of it that differs; `keelfs history` shows what it has".into())
+        let since = date(HORIZON.get_in(live).unwrap_or_default().time);
+        Err(format!("history has nothing of it that differs, and reaches back to {since}; in a folder, name the file if it was rewritten or a program's own, or give --to").into())
     }
 }
 

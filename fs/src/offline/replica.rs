@@ -51,7 +51,7 @@ pub fn list_replica(address: &Address, options: &Options) -> Result<ReplicaConte
 pub struct ReplicaFindings {
     pub objects: u64,
     pub bytes: u64,
-    /// Each is a sentence that names an object.
+    /// Each is a sentence that names an object or a file.
     pub problems: Vec<String>,
     /// Whether the owner has sent again what the newest state had lost.
     pub has_sent_again: bool,

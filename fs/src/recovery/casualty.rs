@@ -100,11 +100,9 @@ impl Casualty {
             };
             Some(Change { offset, len: extent.len, content })
         });
-        let mut path = view.path(id, usize::MAX).unwrap_or_default();
+        let mut path = view.path(id, usize::MAX).or_else(|| history::path_of(view, id)).unwrap_or_default();
         if let Some(name) = snapshot {
             path = [SNAPSHOTS_FOLDER, name, &path].join(&b'/');
-        } else if let Some((_, key)) = history::place_of(view, id) {
-            path = [SNAPSHOTS_FOLDER, history::name_of(history::number_of(key)).as_bytes()].join(&b'/');
         }
         let item = Item {
             path: path.into(),

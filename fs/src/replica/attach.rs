@@ -70,7 +70,7 @@ impl Attachment {
         let Some(wanted) = wanted else {
             options.require_no_need_of_replica()?;
             if catalog.blobs().cold().stored_bytes > 0 {
-                let why = "it has the only copy of some data; mount with --local-size off, and `keelfs warm` all of it and purge its history first";
+                let why = "it has the only copy of some data; mount with --local-size off, and `keelfs warm` all of it and purge its history first. If that replica is lost or another's, `keelfs export` saves all that is left";
                 return Err(StoreError::refused("end the replica", why));
             }
             if known.as_ref().is_some_and(|it| it.address.is_some())

@@ -53,6 +53,11 @@ impl History {
         (self.entries, self.bytes)
     }
 
+    /// Half of its bounds, in entries and bytes. So much is sure to stay for a while.
+    pub(crate) fn half(&self) -> (u64, u64) {
+        (self.limit_entries / 2, self.limit_bytes / 2)
+    }
+
     fn is_over(&self, thirty_seconds: u64) -> bool {
         let share = |limit: u64| limit - limit / 32 * (32 - thirty_seconds);
         self.entries > share(self.limit_entries) || self.bytes > share(self.limit_bytes)
@@ -123,11 +128,12 @@ impl State {
                 self.give_permissions(self.catalog.live().lookup(home, &key)?, last.own);
                 gates = last.gates;
             }
-            self.history.bytes = self.history.bytes.wrapping_add(original.covered_bytes());
         }
+        let bytes = if reason.has_copy() { original.covered_bytes() } else { 0 };
+        let was_own = self.inodes.maker(inode).is_some_and(|id| actor == Actor::Process { id });
         Some((
             key,
-            Entry { lsn: 0, time, actor, reason, folder, name, inode, born: original.btime, gates },
+            Entry { lsn: 0, time, actor, reason, folder, name, inode, born: original.btime, bytes, was_own, gates },
         ))
     }
 
@@ -159,6 +165,7 @@ impl State {
     pub(crate) fn end_entry(&mut self, (name, entry): (Name, Entry), lsn: u64) {
         let (inode, time) =
             (history::folder_in(self.catalog.live()).expect("it has been made"), entry.time);
+        self.history.bytes = self.history.bytes.wrapping_add(entry.bytes);
         let value = Some(Entry { lsn, ..entry }.to_bytes().into());
         self.log_noted(Record::SetXattr { inode, name, value, time }, None)
             .expect("an entry is within bounds");
@@ -188,7 +195,7 @@ impl State {
             return;
         };
         let (time, copy) = (self.context.clock.peek(), view.lookup(folder, &key));
-        let bytes = copy.and_then(|id| view.inode(id)).map_or(0, |it| it.covered_bytes());
+        let bytes = Entry::at(view, &key).map_or(0, |it| it.bytes);
         let tombstones = copy.map(|inode| {
             [Record::Unlink { folder, name: key.clone(), time }, Record::Drop { inode }]
         });

@@ -14,6 +14,10 @@ pub(crate) struct InodeFacts {
     fsynced: InodeSet,
     /// Files in caches whose CRCs are known to be right, under `Verify::Read`.
     verified: InodeSet,
+    /// Those that have lost a name to a command while they were looked up.
+    displaced: InodeSet,
+    /// With history, the process that has created each file, for as long as that is looked up.
+    makers: Map<InodeId, u32>,
 }
 
 impl InodeFacts {
@@ -23,6 +27,27 @@ impl InodeFacts {
 
     pub(crate) fn forget(&mut self, id: InodeId, lookups: u64) {
         self.lookups.give_back(id, lookups);
+        if !self.makers.is_empty() && !self.is_looked_up(id) {
+            self.makers.remove(&id);
+        }
+    }
+
+    pub(crate) fn note_maker(&mut self, id: InodeId, process: u32) {
+        self.makers.insert(id, process);
+    }
+
+    pub(crate) fn maker(&self, id: InodeId) -> Option<u32> {
+        self.makers.get(&id).copied()
+    }
+
+    pub(crate) fn note_displaced(&mut self, id: InodeId) {
+        if self.is_looked_up(id) {
+            self.displaced.insert(id);
+        }
+    }
+
+    pub(crate) fn was_displaced(&self, id: InodeId) -> bool {
+        self.displaced.contains(id)
     }
 
     pub(crate) fn is_looked_up(&self, id: InodeId) -> bool {
@@ -53,6 +78,7 @@ impl InodeFacts {
     pub(super) fn note_removed(&mut self, id: InodeId) {
         self.fsynced.remove(id);
         self.verified.remove(id);
+        self.displaced.remove(id);
     }
 }
 

@@ -71,7 +71,7 @@ use crate::drafts::OpenFiles;
 use crate::error::{Errno, Reply, Result};
 use crate::event::{Event, Step};
 use crate::history::Actor;
-use crate::maps::Set;
+use crate::maps::{Map, Set};
 use crate::note::Note;
 use crate::tasks::Task;
 
@@ -90,6 +90,8 @@ pub(crate) struct State {
     pub(crate) history: History,
     /// The scratch trees that commands are running in.
     pub(crate) runs: Set<InodeId>,
+    /// The trees that commands have replaced and are sweeping, each with what has taken its place.
+    pub(crate) retired: Map<InodeId, Option<InodeId>>,
     pub(crate) files: OpenFiles<Waiter>,
     pub(crate) inodes: InodeFacts,
     pub(crate) placement: Placement,
@@ -116,6 +118,7 @@ impl State {
             dropped: Set::default(),
             history: History::new(&catalog, &context.options),
             runs: Set::default(),
+retired: Map::default(),
             context,
             catalog: LiveCatalog::new(catalog),
             journal: Journal::new(end),

@@ -9,7 +9,7 @@ use super::State;
 use crate::diff::is_within;
 use crate::error::{Errno, Why};
 use crate::event::Event;
-use crate::history::{Actor, Reason};
+use crate::history::{Actor, Entry, Reason};
 use crate::maps::Set;
 use crate::note::{Note, NoteKind};
 
@@ -28,6 +28,19 @@ impl State {
         let old = self.inode(inode)?.attributes();
         let attributes = Attributes { flags: old.flags.without(Flags::OWN) | own, ..old };
         Ok(self.log_noted(Record::SetAttributes { inode, attributes }, None)?)
+    }
+
+    /// A call may have found an inode just before a command replaced it. ESTALE has the kernel go through
+    /// the path again, where a change would otherwise be swept away.
+    pub(crate) fn require_not_displaced(&self, id: InodeId) -> Result<(), Errno> {
+        let live = self.catalog.live();
+        let is_retired = |folder| live.upwards(folder).any(|above| self.retired.contains_key(&above));
+        let is_displaced = match live.tree(id).filter(|_| self.inode(id).is_ok_and(|it| it.links > 0)) {
+            None => self.inodes.was_displaced(id),
+            Some(_) if self.retired.is_empty() || id.is_root() => false,
+            Some(tree) => self.retired.contains_key(&id) || tree.names(id).all(|(folder, _)| is_retired(folder)),
+        };
+        if is_displaced { Err(Errno::STALE) } else { Ok(()) }
     }
 
     /// The path of a file within `tops` that someone may still change.
@@ -86,8 +99,12 @@ impl State {
             if begun.is_none() {
                 self.keep_ending((Reason::Arrived, slot, id), (lsn, actor));
             }
-            self.outbox.announce(Event::Replaced { folder: from.0, name: from.1 });
+            if from.0.is_root() || self.inodes.is_looked_up(from.0) {
+                self.outbox.announce(Event::Replaced { folder: from.0, name: from.1 });
+            }
         }
+        self.retired.extend(retired.map(|top| (top, self.catalog.live().lookup(folder, &name))));
+        old.into_iter().for_each(|id| self.inodes.note_displaced(id));
         begun.into_iter().for_each(|it| self.end_entry(it, lsn));
         old.into_iter().for_each(|id| self.drop_if_unused(id));
         self.outbox.announce(Event::Replaced { folder, name });
@@ -120,23 +137,38 @@ impl State {
                     .filter(|_| live.inode(top).is_some_and(|it| it.is_scratch()))
                 {
                     Some((folder, name)) => ((folder, name.clone()), top),
-                    None => return Ok(true),
+                    None => {
+ self.retired.remove(&top);
+ return Ok(true);
+ }
                 },
             };
-            self.sweep_name(slot, id, actor.unwrap_or(Actor::Command { lsn: 0 }))?;
+            let is_shared = self.is_in_successor(&open, (&slot.1, id));
+            self.sweep_name(slot, id, (actor.unwrap_or(Actor::Command { lsn: 0 }), is_shared))?;
             left -= 1;
         }
         Ok(false)
     }
 
-    fn sweep_name(&mut self, (folder, name): Slot, id: InodeId, actor: Actor) -> Result<(), Errno> {
+    /// Whether the tree that has replaced this one has the same data at the same path. `folders` lead there.
+    fn is_in_successor(&self, folders: &[InodeId], (name, id): (&Name, InodeId)) -> bool {
+        let (live, top) = (self.catalog.live(), self.retired.get(&folders[0]).copied().flatten());
+        let mut names = folders[1..].iter().filter_map(|it| Some(live.name(*it)?.1)).chain([name]);
+        let twin = top.and_then(|top| names.try_fold(top, |folder, name| live.lookup(folder, name)));
+        twin.zip(live.tree(id)).is_some_and(|(twin, tree)| tree.extents(id, 0..u64::MAX).eq(tree.extents(twin, 0..u64::MAX)))
+    }
+
+    fn sweep_name(&mut self, (folder, name): Slot, id: InodeId, (actor, is_shared): (Actor, bool)) -> Result<(), Errno> {
         let (time, inode) = (self.context.clock.now(), self.inode(id)?);
         self.log_noted(Record::Unlink { folder, name: name.clone(), time }, None)?;
         if !inode.is_scratch() {
             let lsn = self.journal.last().0;
-            self.keep_ending((Reason::Swept, (folder, name.clone()), id), (lsn, actor));
+            if let Some((key, entry)) = self.begin_entry((Reason::Swept, (folder, name.clone()), id), actor) {
+                self.end_entry((key, Entry { bytes: if is_shared { 0 } else { entry.bytes }, ..entry }), lsn);
+            }
         }
         if self.inodes.is_looked_up(id) {
+            self.inodes.note_displaced(id);
             self.outbox.announce(Event::Removed { folder, name });
             self.outbox.announce(Event::AttributesChanged { inode: id });
         }

@@ -15,6 +15,7 @@ use super::survey::Survey;
 use super::{Committer, Core, Pacer, STRIDE};
 use crate::error::Errno;
 use crate::folder::DATA;
+use crate::maps::Map;
 use crate::progress::Progress;
 use crate::settings::COMPRESS_FROM;
 use crate::tasks::Task;
@@ -28,11 +29,15 @@ const SQUEEZE_SHARE: u64 = 16;
 const VACUUM_SHARE: u64 = 64;
 /// Dead bytes that wait to be shipped may take one part in this many of the disk.
 const HELD_SHARE: u64 = 10;
+/// The collector remembers this many of its own files. One that it forgets may be copied once in vain.
+const MOST_OUTPUTS: usize = 4096;
 pub(super) const RECHECK_AFTER: Duration = Duration::from_secs(1);
 
 /// What the collector remembers from one pass to the next.
 #[derive(Default)]
 struct Memo {
+    /// The stored bytes that it has moved into each file.
+    outputs: Map<FileId, u64>,
     /// Finding what to rewrite reads the whole catalog, so routine passes are spaced out.
     rests_until: Option<Instant>,
     last_deleted: Option<Instant>,
@@ -110,7 +115,7 @@ impl Collector {
             let state = core.state.read();
             (state.catalog.freeze(), state.catalog.read_views(), state.journal.last_change())
         };
-        let plan = Plan::make(&catalog, &views, victims, &goal, core);
+        let plan = Plan::make(&catalog, &views, (victims, &memo.outputs), &goal, core);
         memo.rests_until = Some(Instant::now() + (started.elapsed() * 8).max(RECHECK_AFTER / 4));
         let is_swept = self.sweep(&catalog, &plan);
         drop(catalog);
@@ -118,9 +123,27 @@ impl Collector {
         // What is read must have left the packs' queue.
         self.committer.make_durable(lsn)?;
         let written_bytes = compact(core, &plan, pacer);
+        self.note_outputs(memo, &plan);
         // If the copy failed, this deletes what it wrote.
         let freed_bytes = reaped_bytes + self.reap(memo, goal.share)?.0;
         Ok((freed_bytes.saturating_sub(written_bytes?), plan.is_partial || !is_swept))
+    }
+
+    /// Unless a blob has died on its way, the files that `plan` has filled hold no garbage.
+    fn note_outputs(&self, memo: &mut Memo, plan: &Plan) {
+        let catalog = self.core.state.read().catalog.freeze();
+        let mut outputs = Map::<FileId, u64>::default();
+        for (id, old) in &plan.moves {
+            let Some((new, _)) = catalog.blob(*id).filter(|(new, _)| new.place != old.place) else {
+                return;
+            };
+            *outputs.entry(new.place.file()).or_default() +=
+                self.core.blob_reader.codec().stored_bytes(&new);
+        }
+        if memo.outputs.len() > MOST_OUTPUTS {
+            memo.outputs.clear();
+        }
+        memo.outputs.extend(outputs);
     }
 
     /// Takes the blobs that nothing holds out of the table. False if the plan has become outdated.

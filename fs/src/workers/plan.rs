@@ -115,7 +115,7 @@ impl Plan {
     pub(super) fn make(
         catalog: &Frozen,
         views: &[Arc<View>],
-        mut victims: Vec<Victim>,
+        (mut victims, outputs): (Vec<Victim>, &Map<FileId, u64>),
         goal: &PassGoal,
         core: &Core,
     ) -> Self {
@@ -145,7 +145,9 @@ impl Plan {
         // What snapshots hold counts only now. A victim that they make too large would otherwise
         // take the others' place in every pass.
         let is_vain = |victim: &mut Victim| {
-            !victim.is_worth(goal.share) || victim.needed_bytes > goal.room_bytes
+            // The collector's own padding is no garbage, since another copy would have it too.
+            let is_fresh = outputs.get(&victim.file) == Some(&victim.needed_bytes);
+            is_fresh || !victim.is_worth(goal.share) || victim.needed_bytes > goal.room_bytes
         };
         plan.settled.extend(victims.extract_if(.., is_vain).map(|victim| victim.file));
         plan.is_partial |= cut_to(&mut victims, goal);

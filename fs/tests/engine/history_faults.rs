@@ -1,7 +1,7 @@
 //! Cases of history and undo that the crash campaign needs many seeds to meet.
 
 use keelfs_fs::engine::{
-    Asker, At, Creator, InodeId, Kind, NewKind, OpenMode, Options, Progress, WriteMode,
+    Asker, At, Creator, InodeId, Kind, Name, NewKind, OpenMode, Options, Progress, When, WriteMode,
 };
 
 use crate::rig::*;
@@ -85,4 +85,21 @@ fn each_name_of_a_file_comes_back_with_the_version_that_it_had() {
     undo(&rig, "top");
     let found = ["top/a", "top/inner/b"].map(|key| text(&rig.store.get(key).unwrap().unwrap()));
     assert_eq!(found, ["new", "old"]);
+}
+
+#[test]
+fn a_name_in_the_clone_of_a_run_does_not_hide_the_other_names_of_its_file() {
+    let rig = with_history();
+    let (engine, owner) = (&rig.engine, &Asker::Owner);
+    rig.store.put("folder/a", b"old").unwrap();
+    let run = engine.begin_run(owner, b"folder", Creator::default()).unwrap();
+    let file = inode(&rig, &format!("{}/a", text(run.name())));
+    rig.store.put("later/b", b"b").unwrap();
+    let later = inode(&rig, "later");
+    engine.wait_for(|it| engine.link((file, None), later, b"a", it)).unwrap();
+    engine.create_snapshot(b"during").unwrap();
+
+    engine.clone_tree(b".snapshots/during/later/a", b"copy").unwrap();
+    let when = When { snapshot: Name::new(b"during").ok(), moment: None };
+    engine.undo(owner, b"later/a", Some(&when), &Progress::default()).unwrap();
 }

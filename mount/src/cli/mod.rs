@@ -99,7 +99,7 @@ pub enum Command {
     /// Put back the previous version of a file or a deleted tree, in one step
     ///
     /// With --to, it makes a file or a folder as it was then. The rest of the store stays as it is,
-    /// and what it replaces goes to history, or with none to a snapshot.
+    /// and what it replaces goes to history, or else to a snapshot.
     #[command(after_help = example("keelfs undo files/model.pkl\nkeelfs undo --to \"10m ago\" files/project"))]
     Undo(UndoArgs),
 

@@ -47,12 +47,13 @@ pub fn undo(UndoArgs { to, path }: UndoArgs) -> Result {
     let (mut daemon, inside) = find(&path)?;
     let it: Undone = daemon.follow(&Request::Undo { path: inside, to: to.map(Into::into) }, "undoing")?;
     let (shown, back, gone) = (show(&path), count(it.restored, "object"), count(it.displaced, "name"));
-    print(match &it.kept_in {
-        _ if it.restored + it.displaced == 0 => format!("Nothing was changed: {shown} has the same names and versions as then."),
-        _ if it.displaced == 0 => format!("Put back {back} at {shown}."),
-        None => format!("Put back {back} at {shown}. What {gone} stood for is now in history."),
-        Some(snapshot) => format!("Put back {back} at {shown}. What {gone} stood for is in the snapshot {}.", show(snapshot)),
-    })?;
+    let mut said = Vec::from_iter((it.restored > 0).then(|| format!("put back {back}")));
+    said.extend((it.displaced > 0).then(|| match &it.kept_in {
+        None => format!("what {gone} stood for is now in history"),
+        Some(snapshot) => format!("what {gone} stood for is now in the snapshot {}", show(snapshot)),
+    }));
+    said.extend(said.is_empty().then(|| "it has the same names and versions as then".into()));
+    print(format_args!("{shown}: {}", said.join("; ")))?;
     if it.taken > 0 {
         note(format_args!("left {} that something else has by now; `keelfs history {shown}` shows the deleted versions", count(it.taken, "name")));
     }

@@ -192,7 +192,7 @@ fn verify(ReplicaArgs { key_file, place }: &ReplicaArgs) -> Result {
         }
         (true, false) => "the replica's newest state is whole, but some earlier ones are not",
         (false, true) => {
-            "the store has no sound copy of what the replica has lost either; run `keelfs scrub`"
+            "the store has no sound copy of what the replica has lost either; put those objects back, or delete the files"
         }
         (false, false) => {
             "the replica is damaged; run this where its store is mounted, which sends that again"

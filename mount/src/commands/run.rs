@@ -45,7 +45,9 @@ pub fn run(RunArgs { folder, command }: &RunArgs) -> Result<ExitCode> {
     let name: OsString = daemon.call(&Request::BeginRun { path, umask: mask.bits() as u16 })?;
     let end = supervise(command, &resolved.with_file_name(name));
     if let Ok(End::Exited(0)) = end {
-        return match daemon.call(&Request::FinishRun)? {
+        let finished = daemon.call(&Request::FinishRun);
+        finished.as_ref().err().inspect(|_| note(format_args!("{shown} is whole, but may or may not have been replaced")));
+        return match finished? {
             None => Ok(ExitCode::SUCCESS),
             Some(SetAside { name, why }) => {
                 fail!("{shown} was not replaced, since {why}; the result is kept as {}", show(resolved.with_file_name(name)))

@@ -93,7 +93,7 @@ impl State {
         let (inode, Through { window, expecting }) = (self.inode(id)?, mode.through);
         require(inode.kind == Kind::File, libc::EISDIR)?;
         if mode.changes() {
-            self.require_writable()?;
+            self.require_writable().and_then(|()| self.require_not_displaced(id))?;
             let flags = inode.attributes().flags;
             let only_appends = mode.append && !mode.truncate;
             require(!flags.has(Flags::IMMUTABLE), libc::EPERM)?;

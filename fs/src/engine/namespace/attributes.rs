@@ -95,6 +95,7 @@ impl State {
         require(!matches!(at, At::Snapshot(..)), libc::EROFS)?;
         let (_, id, seen) = self.locate(at)?;
         let (mut draft, inode) = (seen.map(Draft::id), self.inode(id)?);
+        self.require_not_displaced(id)?;
         change.check(inode.attributes().flags)?;
         if let Some(size) = change.size {
             require(inode.kind == Kind::File, libc::EINVAL)?;

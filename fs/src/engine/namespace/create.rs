@@ -35,6 +35,7 @@ pub enum NewKind<'a> {
 impl State {
     /// A name that may be added to `folder`, if it is free.
     pub(crate) fn new_name(&self, folder: InodeId, name: &[u8]) -> Result<Name> {
+        self.require_not_displaced(folder)?;
         let flags = self.inode(folder)?.attributes().flags;
         require(!flags.has(Flags::IMMUTABLE), libc::EPERM)?;
         require(folder != InodeId::ROOT || name != SNAPSHOTS_FOLDER, libc::EEXIST)?;
@@ -137,6 +138,11 @@ impl Engine {
                 Ok((state.hand_out(At::Live(inode))?, state.wait_in(folder)))
             },
         );
+    }
+
+    /// Tells history which process has created a file that is held, so that it knows temporary files.
+    pub fn note_maker(&self, inode: InodeId, process: u32) {
+        self.lock().inodes.note_maker(inode, process);
     }
 
     /// Makes a file and opens it: nameless if there is no `name`. The inode is held as by a lookup.

@@ -31,6 +31,7 @@ impl State {
     /// The inode of a name that may be taken from `folder`.
     pub(super) fn removable(&self, folder: InodeId, name: &[u8]) -> Result<InodeId> {
         require(folder != InodeId::ROOT || name != SNAPSHOTS_FOLDER, libc::EBUSY)?;
+        self.require_not_displaced(folder)?;
         let id = self.find(folder, name)?;
         require(!self.inode(id)?.is_scratch(), libc::EBUSY)?;
         for fixed in [folder, id] {

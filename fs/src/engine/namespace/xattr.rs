@@ -56,6 +56,7 @@ impl State {
         how: XattrMode,
     ) -> Result<()> {
         let (inode, name, time) = (self.inode(id)?, checked_name(name)?, self.context.clock.now());
+        self.require_not_displaced(id)?;
         let old = inode.attributes();
         require(!old.flags.is_fixed(), libc::EPERM)?;
         let (exists, is_acl) = (self.xattr(id, &name).is_some(), name.starts_with(b"system."));

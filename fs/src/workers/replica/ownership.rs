@@ -2,13 +2,13 @@
 
 use std::sync::{Arc, OnceLock};
 
-use keelfs_catalog::Frozen;
+use keelfs_catalog::{Blob, BlobId, Frozen};
 use keelfs_remote::{Cut, Epoch, Error, Owner, Result, Stand, has_conditions};
 use parking_lot::Mutex;
 
 use super::undurable;
 use crate::quarantine;
-use crate::replica::{Finder, Link, TIE, Tie, failed};
+use crate::replica::{Finder, Link, TIE, Tie, failed, files_using};
 use crate::workers::{Committer, Core};
 
 pub(crate) struct Ownership {
@@ -58,6 +58,7 @@ impl Ownership {
         let owner = Owner::begin(&self.link.replica, epoch, has_conditions)?;
         // A copy of this store may have shipped since it was looked at.
         owner.predecessor().map_or(Ok(()), |it| self.tie().require_shipped(it, owner.newest()))?;
+        self.require_cold_data(&owner)?;
         if owner.predecessor().is_some_and(|it| self.tie().was_claimed_elsewhere(it)) {
             owner.look_for_objects()?;
         }
@@ -68,6 +69,24 @@ impl Ownership {
             );
         }
         Ok(self.owner.get_or_init(|| owner))
+    }
+
+    /// An old copy of the replica has never heard of some cold data. If more went there, no copy would be whole.
+    fn require_cold_data(&self, owner: &Owner) -> Result<()> {
+        let catalog = self.core.state.read().catalog.freeze();
+        let unknown = |(id, blob): &(BlobId, Blob)| owner.find(*id, blob).is_none() && catalog.blob(*id).is_some_and(|(_, used)| used > 0);
+        let mut lacking = Vec::from_iter(catalog.cold_blobs().filter(unknown));
+        if !lacking.is_empty() {
+            let found = self.link.replica.search()?;
+            lacking.retain(|(id, blob)| found.find(*id, blob).is_none());
+        }
+        let files = files_using(&catalog.live, &lacking.into_iter().map(|(id, _)| id).collect());
+        files.first().map_or(Ok(()), |first| {
+            let count = files.len();
+            Err(Error::Refused(format!(
+                "it lacks the data of {first}, of {count} in all, so it may be an old copy; nothing is shipped until the right one is back, or those files are deleted"
+            )))
+        })
     }
 
     /// The claim is durable here before it is made there, so the store never meets one of its own that

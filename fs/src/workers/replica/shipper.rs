@@ -14,7 +14,7 @@ use super::retry::Retry;
 use super::tender::Tender;
 use super::undurable;
 use crate::progress::Progress;
-use crate::replica::Finder;
+use crate::replica::{Finder, files_using};
 use crate::state::{Mark, blob_bytes};
 use crate::status::Shipping;
 use crate::tasks::Task;
@@ -26,7 +26,7 @@ const GATHER: Duration = Duration::from_millis(900);
 const PATIENCE: Duration = Duration::from_secs(20);
 
 const SHIPPED_DAMAGE: &str =
-    "some data was damaged before the replica had it; `keelfs scrub` names the files";
+    "some data has no sound copy in the replica or on the disk; `keelfs replica verify` names the files";
 
 /// When there is more to do.
 type Again = Option<Duration>;
@@ -286,6 +286,12 @@ impl Shipper {
         });
         self.core.tasks.raise(Task::Ship);
         findings
+    }
+
+    /// The files that have data of which it has found no sound copy.
+    pub(crate) fn lost_files(&self) -> BTreeSet<String> {
+        let live = self.core.state.read().catalog.live().clone();
+        files_using(&live, &self.ownership.owner().into_iter().flat_map(Owner::shipped_damaged).collect())
     }
 
     pub(crate) fn has_made_good(&self, findings: &Findings) -> Result<bool> {

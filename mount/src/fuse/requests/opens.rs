@@ -13,6 +13,7 @@ use crate::fuse::coherence::{Change, Coherence};
 use crate::fuse::common::Common;
 use crate::fuse::kernel::{Kernel, Patience};
 use crate::fuse::privileges::Privileges;
+use crate::fuse::processes::Processes;
 use crate::fuse::replies::{Fallible, Pending, Replies};
 use crate::fuse::router::Router;
 use crate::fuse::tables::arrivals::Arrivals;
@@ -41,6 +42,7 @@ pub struct Opens {
     retries: Arc<Retries>,
     handles: Arc<Handles>,
     arrivals: Arc<Arrivals>,
+    processes: Arc<Processes>,
     keeps_fcntl_locks: bool,
     coherence: Arc<Coherence>,
     router: Arc<Router>,
@@ -63,6 +65,7 @@ impl Opens {
             retries,
             handles,
             arrivals,
+            processes,
             keeps_fcntl_locks,
             ..
         } = common.clone();
@@ -75,6 +78,7 @@ impl Opens {
             retries,
             handles,
             arrivals,
+            processes,
             keeps_fcntl_locks,
             coherence: coherence.clone(),
             router: router.clone(),
@@ -387,7 +391,9 @@ impl Opens {
             );
         }
         let (this, wait) = (self.clone(), reply.wait.clone());
+        let maker = self.engine.has_history().then(|| self.processes.process_of(thread)).flatten();
         let send = move |reply: ReplyCreate, (stat, opened): (Stat, Opened)| {
+            maker.into_iter().for_each(|process| this.engine.note_maker(stat.inode, process));
             let (inode, node, is_whole) = (stat.inode, plain(stat.inode), stat.is_whole);
             let seat = Seat::new(Class::of(mode), own_window(node), opened.is_rewrite);
             this.routes.with(inode, |file| {

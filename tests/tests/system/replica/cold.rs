@@ -225,3 +225,48 @@ fn the_replica_keeps_what_only_a_reader_or_the_quarantine_needs() {
         assert!(restored.len() > 8 * MIB && restored == noise(102, 40 * MIB)[..restored.len()]);
     });
 }
+
+#[test]
+fn an_object_that_is_put_back_after_a_verify_is_kept_and_restored() {
+    need(&[]).run(|| {
+        let site = Site::in_folder();
+        let mut store = with_cold_file(&site);
+        store.flags = vec!["--keep=1s".into()];
+        store.remount();
+        let (object, _) = locate(site.folder(), &noise(100, 32)).unwrap();
+        fs::rename(&object, "saved").unwrap();
+        store.on_mount(&["replica", "verify"]).fails().says("cold has data with no sound copy");
+        fs::rename("saved", &object).unwrap();
+        wait_until("the replica's collector has run for a while", || {
+            store.put("churn", noise(1, 2 * MIB));
+            ship(&store);
+            store.metric("replica_requests_total{kind=\"delete\"}") > 12.0
+        });
+        site.restored(&[]).holds("cold", noise(100, MIB));
+        store.on_mount(&["replica", "verify"]).succeeds();
+        assert!(store.status()["replica"]["last_error"].is_null());
+        store.holds("cold", noise(100, MIB));
+    });
+}
+
+#[test]
+fn nothing_is_shipped_to_an_old_copy_of_the_replica_that_lacks_cold_data() {
+    need(&[]).run(|| {
+        let site = Site::in_folder();
+        let (mut store, shell) = (site.owner(&[LOCAL]), |script| keelfs_tests::sh(script).arg(site.folder()).succeeds());
+        store.unmount();
+        shell(r#"cp -a "$1" old"#);
+        store.mount();
+        store.put("first", noise(1, 30 * MIB));
+        store.unmount();
+        shell(r#"mv "$1" right; mv old "$1""#);
+        store.mount();
+        store.put("second", noise(2, 30 * MIB));
+        store.on_mount(&["unmount"]).fails().says("lacks the data of first");
+        shell(r#"rm -r "$1"; mv right "$1""#);
+        store.mount();
+        ship(&store);
+        let restored = site.restored(&[]);
+        [("first", 1), ("second", 2)].into_iter().for_each(|(name, seed)| restored.holds(name, noise(seed, 30 * MIB)));
+    });
+}

@@ -61,3 +61,15 @@ fn a_command_that_has_no_room_costs_no_history() {
         assert_eq!(store.status()["history"]["entries"], 1001);
     });
 }
+
+#[test]
+fn a_run_counts_only_what_it_changes_and_an_undo_keeps_what_history_cannot() {
+    need(&[]).run(|| {
+        let store = TestStore::mounted(&["--history=1h", "--history-size=4M"]);
+        out(&store, "mkdir -p d/sub; echo 1 >d/note; echo small >f");
+        ["d/sub/large", "f"].into_iter().for_each(|name| store.put(name, noise(1, 8 * MIB)));
+        out(&store, "keelfs run d -- sh -c 'echo 2 >note'");
+        assert_eq!(store.status()["history"]["bytes"], 8);
+        store.sh("keelfs undo f; cmp .snapshots/before-undo-*/f d/sub/large").succeeds().says("in the snapshot");
+    });
+}

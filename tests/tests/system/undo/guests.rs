@@ -133,3 +133,12 @@ fn a_guests_run_does_not_replace_a_folder_that_has_been_closed_to_them_meanwhile
         store.lacks("home/d");
     });
 }
+
+#[test]
+fn in_a_sticky_folder_a_guests_undo_takes_back_their_own_deletion() {
+    shared(|store, guest| {
+        guest("echo 1 >tmp/mine; rm tmp/mine").succeeds();
+        out(store, "echo 1 >tmp/roots; rm tmp/roots");
+        assert!(guest("keelfs undo tmp; ls tmp").succeeds().stdout.ends_with("object\nmine\n"));
+    });
+}

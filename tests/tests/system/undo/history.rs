@@ -188,3 +188,19 @@ fn a_purge_takes_the_versions_of_a_deleted_bucket() {
         assert_eq!(errno(fs::read(place)), Errno::ENOENT);
     });
 }
+
+#[test]
+fn a_programs_own_temporary_files_do_not_come_back_unasked() {
+    need(&[Need::Tool("python3")]).run(|| {
+        let store = TestStore::mounted(&["--history=1h"]);
+        let commit = "import sqlite3, shutil; c = sqlite3.connect('db/a'); c.execute('create table if not exists t(x)'); c.execute('insert into t values(1)'); c.commit()";
+        let python = |script: &str| store.sh(r#"python3 -c "$1""#).arg(script).succeeds().stdout;
+        out(&store, "mkdir -p db/empty; echo n >db/notes; rm db/notes");
+        python(&format!("{commit}; open('db/empty/lock', 'w').close(); import os; os.remove('db/empty/lock')"));
+        assert_eq!(out(&store, "keelfs undo db >/dev/null; ls -AR db"), "db: a empty notes db/empty:");
+        python(&format!("{commit}; shutil.rmtree('db')"));
+        assert_eq!(out(&store, "keelfs undo db >/dev/null; ls -AR db"), "db: a empty notes db/empty:");
+        assert_eq!(python(&format!("{commit}; print(*c.execute('select count(*) from t'))")), "(3,)\n");
+        out(&store, "keelfs undo db/a-journal; test -s db/a-journal");
+    });
+}

@@ -126,7 +126,7 @@ fn a_reader_of_a_folder_that_is_replaced_again_and_again_finds_one_step_in_it() 
     need(&[]).run(|| {
         in_each_mode(|store| {
             let script = r#"mkdir work; step() { echo $1 >work/a; echo $1 >work/b; keelfs clone --replace work latest; }
-                step 0; (for n in $(seq 30); do step $n; done; touch done) &
+                step 0; (for n in $(seq 30); do step $n; done; echo >done) &
                 until test -e done; do test -d latest; (cd latest && cat a b | xargs) 2>/dev/null || :; done; wait $!"#;
             let seen = store.sh(script).succeeds().stdout;
             let pairs = Vec::from_iter(seen.lines().filter_map(|line| line.split_once(' ')));
@@ -151,5 +151,19 @@ fn a_run_takes_nothing_down_with_it_and_no_other_command_takes_it_down() {
         }
         assert_eq!(resume(inner).0, Some(0));
         assert_eq!(out(&store, "ls -A d/inner"), "result");
+    });
+}
+
+#[test]
+fn no_change_that_another_process_was_told_is_done_is_lost_to_a_run() {
+    need(&[]).run(|| {
+        in_each_mode(|store| {
+            let script = "mkdir d; touch d/log acked
+                (for n in $(seq 60); do (echo $n >>d/log) && echo $n >>acked; mkdir d/$n && echo $n/ >>acked; sleep .02; done; touch end) &
+                until test -e end; do keelfs run d -- true && echo replaced; done
+                { cat d/log; ls -p d | grep /; } | sort >found; sort acked | diff - found";
+            store.sh(script).succeeds().says("replaced");
+            assert!(out(store, "wc -l <acked").parse::<u32>().unwrap() > 100);
+        });
     });
 }

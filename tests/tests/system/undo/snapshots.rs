@@ -60,3 +60,18 @@ fn a_schedule_is_remembered_takes_its_first_snapshot_at_once_and_ends_with_off()
         });
     });
 }
+
+#[test]
+fn a_diff_across_a_run_names_what_the_command_has_changed_even_from_a_snapshot_in_its_midst() {
+    need(&[]).run(|| {
+        in_each_mode(|store| {
+            let script = "mkdir -p d/sub; for f in a b c sub/e; do echo 1 >d/$f; done; keelfs snapshot create . before
+                keelfs run d -- sh -c 'echo 2 >a; echo 1 >sub/new; keelfs snapshot create .. midst; rm c'";
+            out(store, script);
+            assert_eq!(out(store, "keelfs diff . before midst"), "");
+            for from in ["before", "midst"] {
+                assert_eq!(out(store, &format!("keelfs diff . {from}")), "changed d/a deleted d/c added d/sub/new");
+            }
+        });
+    });
+}
