@@ -9,9 +9,11 @@ use keelfs_wal::sim::{Call, Op};
 use super::Tally;
 use super::drafts::Drafts;
 use super::faults::Injections;
+use super::history::Sightings;
 use super::image::{Image, Machine};
 use super::judge::Crash;
 use super::model::Model;
+use super::runs::Running;
 use super::setup::Setup;
 use super::watch::{Edit, Pending, Promise};
 
@@ -40,6 +42,8 @@ pub(super) struct Ticket {
     pub may_fail: bool,
     /// Whether its success says that the replica has the change.
     pub awaits_replica: bool,
+    /// The model's last change before it.
+    pub change: u64,
 }
 
 /// Work of the engine that runs while the workload is free to interrupt it.
@@ -74,6 +78,8 @@ pub(super) struct World {
     pub latest: Time,
     pub fsynced: Vec<InodeId>,
     pub holds: Vec<InodeId>,
+    pub running: Option<Running>,
+    pub sightings: Sightings,
     pub injections: Injections,
     pub tally: Tally,
     job: Option<Job>,
@@ -103,6 +109,8 @@ impl World {
             latest,
             fsynced,
             holds,
+            running: None,
+            sightings: Sightings::default(),
             injections,
             tally,
             job,
@@ -123,6 +131,7 @@ impl World {
             must_fail: false,
             may_fail: false,
             awaits_replica: false,
+            change: self.model.changes,
         });
         let inbox = self.inbox.clone();
         let reply = move |answer: Result<T, Errno>| {
@@ -162,7 +171,9 @@ impl World {
 
     pub fn operate(&mut self) {
         let _skipped = match self.rng.u8(..100) {
-            0..66 => self.use_a_handle(),
+            0..58 => self.use_a_handle(),
+            58..65 => self.replace_or_undo(),
+            65 => self.pass_time(),
             66..80 => self.open_a_file(),
             80..94 => self.change_a_name(),
             94 if self.setup.trouble.has_replica() && self.rng.bool() => self.await_shipment(),
@@ -176,17 +187,21 @@ impl World {
         self.catch_up();
         // Only at these calls does a job hold no lock but its own. With a troubled disk, anything
         // that finds it full would wait for the collector, and so for the job.
-        let in_data = call.path.starts_with("data/");
+        let in_data = call.path.starts_with("data/") && !call.path.starts_with("data/id");
         let is_free = !self.setup.is_troubled()
             && match call.op {
                 Op::Allocate | Op::Remove if in_data => true,
                 Op::Write | Op::Sync if in_data => job == Job::Task(Task::Stream),
                 _ => call.path.starts_with("checkpoints"),
             };
+        let makes_data_file = call.path == "data" || in_data && call.op == Op::Create;
         // A change that must enlarge the reserve would wait for the job, which is on this very thread.
         // On a full disk the job keeps the reserve while it tries its call again.
-        let may_hold_reserve =
-            call.path == "reserve" || self.job_met_reserve && self.setup.is_troubled();
+        // And a change that finds the disk full has the quarantine give way, and the collector make a file.
+        let may_hold_reserve = call.path == "reserve"
+            || self.setup.trouble.is_full()
+                && (job == Job::Task(Task::Quarantine) || makes_data_file)
+            || self.job_met_reserve && self.setup.is_troubled();
         for _ in 0..self.rng.u8(..if is_free { 12 } else { 4 }) {
             self.tally.add("interruptions", 1);
             let task = Task::ALL[self.rng.usize(..Task::ALL.len())];
@@ -200,7 +215,7 @@ impl World {
             match self.rng.u8(..8) {
                 0..3 if is_free && !is_running => self.engine.step(task),
                 _ if self.pending.is_some() || self.setup.is_library || may_hold_reserve => {}
-                3 if is_free => drop(self.run_a_command()),
+                3 if is_free => drop(self.run_any_command()),
                 4 if !self.setup.is_troubled() => {
                     let _skipped = self.change_a_name();
                 }
@@ -223,7 +238,7 @@ impl World {
             match self.rng.u8(..8) {
                 0..4 if !is_blocked => self.engine.step(task),
                 _ if !is_free || self.pending.is_some() || self.setup.is_library => {}
-                4 => drop(self.run_a_command()),
+                4 => drop(self.run_any_command()),
                 5 => drop(self.change_a_name()),
                 _ => drop(self.use_a_handle()),
             }
@@ -313,7 +328,11 @@ impl Boot {
     pub fn play(&self, turns: usize, mut operate: impl FnMut(&mut World)) {
         // Each boot has a pace of its own for each task, so that any of them can fall far behind.
         let paces = Task::ALL.map(|_| self.with(|world| [1, 4, 8][world.rng.usize(..3)]));
-        let tasks = Task::ALL.iter().zip(paces).flat_map(|(task, pace)| vec![*task; pace]);
+        // But no checkpoint trims the log during a long change, so on a full disk that keeps up.
+        let is_full = self.with(|world| world.setup.trouble.is_full());
+        let pace_of = |task, pace| if is_full && task == Task::LongChange { 32 } else { pace };
+        let tasks =
+            Task::ALL.iter().zip(paces).flat_map(|(task, pace)| vec![*task; pace_of(*task, pace)]);
         let (tasks, mut waited) = (tasks.collect::<Vec<_>>(), 0);
         let busy_percent = self.with(|world| world.rng.u8(15..60));
         let mut turns_left = turns;

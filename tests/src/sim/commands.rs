@@ -9,11 +9,26 @@ use super::drafts::{Key, Standing};
 use super::model::{CACHE_BUCKET, KEEP_BUCKET};
 use super::names::MAX_PATHS;
 use super::setup::KIB;
-use super::tree::{Node, SNAPSHOTS, below, join, split};
+use super::tree::{Node, SNAPSHOTS, Tree, below, join, split};
 
-const MAX_SNAPSHOTS: usize = 3;
+pub(super) const MAX_SNAPSHOTS: usize = 3;
 
 impl World {
+    pub fn run_any_command(&mut self) -> Option<()> {
+        if self.rng.bool() { self.run_a_command() } else { self.replace_or_undo() }
+    }
+
+    pub fn replace_or_undo(&mut self) -> Option<()> {
+        match self.rng.u8(..100) {
+            0..25 => self.begin_or_end_run(),
+            25..38 => self.clone_and_replace(),
+            38..46 => self.remove_tree(),
+            46..60 => self.undo_to_snapshot(),
+            60..65 => self.purge(),
+            _ => self.undo_last_change(),
+        }
+    }
+
     pub fn run_a_command(&mut self) -> Option<()> {
         match self.rng.u8(..100) {
             0..20 => self.clone_tree(),
@@ -27,7 +42,7 @@ impl World {
 
     /// Applies a command that has returned to the model. One that failed along with the log may
     /// be on the disk all the same, so the model gets it too, unacknowledged.
-    fn follow<T>(
+    pub fn follow<T>(
         &mut self,
         what: String,
         result: Result<T, StoreError>,
@@ -40,13 +55,17 @@ impl World {
             self.promise(ticket, true);
         }
         reply(result.map(drop).map_err(|error| match error.to_string() {
-            why if why.contains("size limit") || why.contains("No space") => Errno::NO_SPACE,
+            why if why.contains("size limit") || why.contains("Quota") => Errno(libc::EDQUOT),
+            why if why.contains("No space") => Errno::NO_SPACE,
             why => {
                 assert!(self.has_met_fault(), "{why}");
                 Errno::IO
             }
         }));
-        self.tickets[ticket].is_limited = self.tickets[ticket].what.starts_with("clone");
+        let is_copy =
+            ["clone", "undo", "run"].iter().any(|it| self.tickets[ticket].what.starts_with(it));
+        self.tickets[ticket].is_limited =
+            is_copy && (self.setup.is_cache() || !self.engine.buckets().is_empty());
         Some(())
     }
 
@@ -127,6 +146,7 @@ impl World {
             }
             // A file that comes back may have been forgotten to have had an fsync.
             world.fsynced.clear();
+            world.drop_news_of_sweeps();
             // A reader keeps the version that it has to itself, but the inode may be gone.
             for open in &mut world.drafts.opens {
                 if world.engine.stat(At::Handle(open.handle)).is_err() {
@@ -137,23 +157,29 @@ impl World {
         })
     }
 
+    /// A path that can be cloned into `folder`, and all that is published, live or in a snapshot.
+    pub fn clone_source(&mut self, folder: InodeId) -> Option<(Arc<str>, Tree)> {
+        let mut all = self.model.live();
+        all.extend(self.model.snapshots.clone());
+        let (from, source) = self.pick(all.clone())?;
+        let in_cache = self.is_in_cache(source.inode) || self.is_in_cache(folder);
+        // The top of a snapshot is left out, since its buckets would not be copied with it.
+        let is_possible = source.inode != InodeId::ROOT
+            && (!in_cache || source.inode.volume() == folder.volume());
+        is_possible.then_some((from, all))
+    }
+
     fn clone_tree(&mut self) -> Option<()> {
         // A large clone comes after these, and the model must know what it is a copy of.
         while self.engine.has_long_changes() {
             self.engine.step(keelfs_fs::engine::Task::LongChange);
             self.catch_up();
         }
-        let (mut all, to) = (self.model.live(), self.free_path()?);
-        all.extend(self.model.snapshots.clone());
-        let (from, source) = self.pick(all.clone())?;
-        let folder = self.model.inode(split(&to).0);
-        let in_cache = self.is_in_cache(source.inode) || self.is_in_cache(folder);
-        // The top of a snapshot is left out, since its buckets would not be copied with it.
-        let is_possible = source.inode != InodeId::ROOT
-            && (!in_cache || source.inode.volume() == folder.volume());
+        let to = self.free_path()?;
+        let (from, all) = self.clone_source(self.model.inode(split(&to).0))?;
         let copied = all.iter().filter_map(|(path, node)| Some((below(path, &from)?, node)));
         let copied: Vec<(&str, &Node)> = copied.collect();
-        (is_possible && self.model.names.len() + copied.len() <= MAX_PATHS + 4).then_some(())?;
+        (self.model.names.len() + copied.len() <= MAX_PATHS + 4).then_some(())?;
         let result = self.engine.clone_tree(from.as_bytes(), to.as_bytes());
         self.follow(format!("clone {from} {to}"), result, |world| {
             for (rest, node) in copied {
@@ -169,7 +195,9 @@ impl World {
     fn create_or_delete_bucket(&mut self) -> Option<()> {
         let name = if self.rng.u8(..3) > 0 { CACHE_BUCKET } else { KEEP_BUCKET };
         if let Some(top) = self.model.names.get(name).copied() {
-            return (self.rng.u8(..3) == 0).then(|| self.delete_bucket(name, top))?;
+            // An undo brings a deleted bucket back as a plain folder.
+            return (top.is_root() && self.rng.u8(..3) == 0)
+                .then(|| self.delete_bucket(name, top))?;
         }
         let (cache, limit) = (Some(name == CACHE_BUCKET), self.rng.u64(16..64) * KIB);
         let ttl_seconds = Some((name == CACHE_BUCKET && self.rng.bool()).then_some(150));

@@ -54,6 +54,8 @@ pub(super) struct Draft {
     pub written: Option<Time>,
     /// When it was emptied, if that has not been published.
     pub emptied: Option<Time>,
+    /// The same for each time, since a publish that was sealed earlier has only the earlier ones.
+    pub emptyings: Vec<Time>,
     /// Whether that was by a rewrite which has been shared since, so that it is no one writer's.
     pub is_joint: bool,
     /// The versions that the engine has leave to publish, oldest first. A publish that has to wait
@@ -66,7 +68,13 @@ pub(super) struct Draft {
 impl Draft {
     pub fn over(version: Version, is_new: bool) -> Self {
         let emptied = is_new.then_some(version.mtime);
-        Self { version, is_dirty: is_new, emptied, ..Self::default() }
+        Self {
+            version,
+            is_dirty: is_new,
+            emptied,
+            emptyings: Vec::from_iter(emptied),
+            ..Self::default()
+        }
     }
 
     pub fn rewrite(mtime: Time) -> Self {

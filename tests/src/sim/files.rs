@@ -137,6 +137,7 @@ impl World {
         self.drafts.opens.push(Open { handle, key, mode, standing, has_seen_close: false });
         if is_rewrite {
             self.tally.add("rewrites", 1);
+            self.model.note_emptied(inode);
             self.latest =
                 self.engine.stat(At::Handle(handle)).expect("it is open").attributes.mtime;
             self.drafts.by_key.insert(key, Draft::rewrite(self.latest));
@@ -281,6 +282,7 @@ impl World {
         self.engine.set_attributes(At::Handle(handle), change, reply);
         if size == 0 && !open.writes() && !self.is_refused(ticket) {
             self.tally.add("drafts started over", 1);
+            self.model.note_emptied(open.key.0);
             self.drafts.open_mut(handle).standing = Standing::Sound;
             if open.key.1.is_some() {
                 self.latest = self.latest.plus_seconds(1);

@@ -1,19 +1,23 @@
 //! Recovers crash images, and decides whether they keep the promises.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
-use keelfs_fs::engine::{At, Engine, InodeId, Kind, Progress, RestoreTo, StoreError, Taken, Task};
+use keelfs_fs::engine::{
+    Asker, At, Engine, InodeId, Kind, Progress, RestoreTo, StoreError, Taken, Task,
+};
 use keelfs_wal::sim::SimDisk;
 use keelfs_wal::{BLOCK_BYTES, Disk};
 
 use super::Tally;
+use super::endings::{Ending, list_history, missing, pair, read_versions};
 use super::image::{Image, Machine};
 use super::model::Moment;
 use super::setup::{DEEPEST_ENTRY, Setup, Trouble};
-use super::tree::{Node, Tree, differences, read_bytes, read_tree};
+use super::tree::{Node, SNAPSHOTS, Tree, differences, read_bytes, read_tree};
 
 #[derive(Clone)]
 pub(super) struct Crash {
@@ -22,6 +26,8 @@ pub(super) struct Crash {
     pub states: Range<usize>,
     /// The last state of its boot that the replica was said to have.
     pub safe: Option<usize>,
+    /// The last change of which the running engine had let a version give way.
+    pub given_way: u64,
     /// After a misdirected write, a refusal or dropped files are right. Wrong bytes never are.
     pub may_be_damaged: bool,
 }
@@ -37,11 +43,11 @@ impl Judge<'_> {
     pub fn try_crash(&mut self, crash: &Crash, history: &[Moment]) {
         let (machine, states) = (crash.image.machine.fork(), &history[crash.states.clone()]);
         let is_crashed_again = self.rng.u8(..64) == 0;
-        let Some((engine, tree)) = self.recover(&machine, crash, states, is_crashed_again) else {
+        let Some((engine, shown)) = self.recover(&machine, crash, states, is_crashed_again) else {
             return;
         };
         if machine.objects.is_some() && self.rng.u8(..8) == 0 {
-            self.catch_up_and_restore(&engine, &machine, (crash, &tree));
+            self.catch_up_and_restore(&engine, &machine, (crash, &shown));
         }
         if self.rng.u8(..64) == 0 && !crash.may_be_damaged {
             self.look_for_leaks(&engine, &machine.disk);
@@ -56,7 +62,7 @@ impl Judge<'_> {
         crash: &Crash,
         states: &[Moment],
         is_crashed_again: bool,
-    ) -> Option<(Engine, Tree)> {
+    ) -> Option<(Engine, Moment)> {
         let (when, images, seed) =
             (&crash.image.when, Arc::new(Mutex::new(Vec::new())), self.rng.u64(..));
         let disk = &machine.disk;
@@ -91,7 +97,7 @@ impl Judge<'_> {
             }
             Err(error) => panic!("after {when}: {error}"),
         };
-        let tree = self.compare(&engine, crash, states);
+        let shown = self.compare(&engine, crash, states);
 
         let images = std::mem::take(&mut *images.lock().unwrap());
         if is_crashed_again && !crash.may_be_damaged {
@@ -109,13 +115,12 @@ impl Judge<'_> {
                 when: "once it serves".into(),
             });
             assert_quarantine_survives(disk, &crash.image.machine.disk, &quarantined);
-            let shown = [Moment { tree: tree.clone() }];
-            self.recover(&crash.image.machine, &crash, &shown, false);
+            self.recover(&crash.image.machine, &crash, std::slice::from_ref(&shown), false);
         }
-        Some((engine, tree))
+        Some((engine, shown))
     }
 
-    fn compare(&mut self, engine: &Engine, crash: &Crash, states: &[Moment]) -> Tree {
+    fn compare(&mut self, engine: &Engine, crash: &Crash, states: &[Moment]) -> Moment {
         let (when, recovery) = (&crash.image.when, engine.recovery());
         self.tally.add("torn tails", recovery.torn_tail.into());
         self.tally.add("unpublished files removed", recovery.unpublished_files);
@@ -147,12 +152,55 @@ impl Judge<'_> {
             };
             state.admits(&tree, &is_lost)
         };
-        if !states.iter().rev().any(is_match) {
+        let matching = Vec::from_iter(states.iter().rev().filter(|state| is_match(state)));
+        if matching.is_empty() {
             let nearest = states.iter().map(|state| differences(&tree, &state.tree));
             let nearest = nearest.min_by_key(Vec::len).unwrap_or_default().join("\n");
             panic!("after {when}, the store is in none of states {:?}:\n{nearest}", crash.states);
         }
-        tree
+        if !crash.may_be_damaged {
+            assert_nothing_is_hidden(engine, &tree, when);
+        }
+        let endings = match self.setup.keeps_history() {
+            true => self.compare_history(engine, crash, &matching),
+            false => Vec::new(),
+        };
+        Moment { tree, endings }
+    }
+
+    /// History must be that of one of the `states` that have the engine's tree, but for what has given way.
+    fn compare_history(
+        &mut self,
+        engine: &Engine,
+        crash: &Crash,
+        states: &[&Moment],
+    ) -> Vec<Ending> {
+        let when = &crash.image.when;
+        let mut found = list_history(engine, states.iter().flat_map(|state| &state.endings), []);
+        let unreadable = read_versions(engine, &mut found);
+        assert!(
+            crash.may_be_damaged || unreadable.is_empty(),
+            "after {when}, old versions of {unreadable:?} are damaged"
+        );
+        self.tally.add("versions read from history", found.len() as u64);
+        let mut outcomes = states.iter().map(|Moment { endings, .. }| {
+            let pairs = pair(endings, &found)?;
+            if !crash.may_be_damaged
+                && let Some(gone) =
+                    missing(endings, &pairs)?.pop().filter(|it| it.change > crash.given_way)
+            {
+                return Err(format!("history has lost {gone:?}"));
+            }
+            Ok(endings
+                .iter()
+                .filter(|it| !it.has_version() || pairs.contains_key(&it.id))
+                .cloned()
+                .collect())
+        });
+        let newest = outcomes.next().expect("some state has the tree");
+        newest
+            .or_else(|why| outcomes.find_map(Result::ok).ok_or(why))
+            .unwrap_or_else(|why| panic!("after {when}, {why}"))
     }
 
     /// Each unfinished file in the quarantine must be some draft as it once was, in full.
@@ -184,6 +232,12 @@ impl Judge<'_> {
         for snapshot in engine.snapshots() {
             engine.delete_snapshot(&snapshot.name).unwrap();
         }
+        let purge = || {
+            if self.setup.keeps_history() {
+                engine.purge_history(&Asker::Owner, b"").unwrap();
+            }
+        };
+        purge();
         // What waits to be shipped is no leak.
         let ship = || engine.wait_for(|reply| engine.when_shipped(reply)).unwrap();
         ship();
@@ -202,6 +256,7 @@ impl Judge<'_> {
             engine.delete_bucket(&bucket.name, true).unwrap();
         }
         empty(engine, InodeId::ROOT);
+        purge();
         ship();
         engine.vacuum(&Progress::default()).unwrap();
         engine.close().unwrap();
@@ -209,6 +264,20 @@ impl Judge<'_> {
         assert_eq!(used, 0, "an empty store has {files:?}");
         let checkpoints = disk.list("checkpoints").unwrap();
         assert!(checkpoints.len() <= 2, "an empty store has {checkpoints:?}");
+    }
+}
+
+/// A scratch tree is in no listing, but its inodes count.
+fn assert_nothing_is_hidden(engine: &Engine, tree: &Tree, when: &str) {
+    let live = tree.iter().filter(|(path, _)| !path.starts_with(SNAPSHOTS));
+    let inodes = BTreeSet::from_iter(live.map(|(_, node)| node.inode).chain([InodeId::ROOT]));
+    for top in inodes.iter().filter(|it| it.is_root()) {
+        let listed = inodes.iter().filter(|it| it.volume() == top.volume()).count() as u64;
+        assert_eq!(
+            engine.capacity(*top).unwrap().inodes,
+            listed,
+            "after {when}, some inodes are in no listing"
+        );
     }
 }
 

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use keelfs_fs::engine::{At, Errno, InodeId, Kind};
+use keelfs_fs::engine::{At, Errno, InodeId, Kind, Reason};
 use keelfs_fs::{Error, ErrorKind, Store, Transaction};
 
 use super::boot::World;
+use super::endings::Actor;
 use super::setup::draw_bytes;
 use super::tree::{Node, Tree, below, split};
 
@@ -105,13 +106,18 @@ impl Begun<'_> {
             bytes.is_none() && split(key).0 == FOLDER && world.model.names.contains_key(*key)
         };
         let may_prune = self.changes.iter().any(has_deleted);
+        world.model.begin_change();
         for (key, bytes) in self.changes {
+            let reason = if bytes.is_some() { Reason::Replaced } else { Reason::Deleted };
+            world.model.end(key, reason, Actor::Unknown);
             world.model.cut(key);
             if let Some(bytes) = bytes {
                 world.follow_put(key, bytes);
+                world.model.end(key, Reason::Arrived, Actor::Process);
             }
         }
         if may_prune && world.model.names.keys().filter_map(|p| below(p, FOLDER)).count() == 1 {
+            world.model.end(FOLDER, Reason::Deleted, Actor::Unknown);
             world.model.cut(FOLDER);
         }
         let waits = world.setup.options.durability != keelfs_fs::engine::Durability::Async;

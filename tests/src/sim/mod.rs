@@ -10,7 +10,8 @@
 //! | `run`, `setup` | one seed's boots, and the options and faults that it draws |
 //! | `boot`, `watch`, `steps` | scheduling a workload, and keeping the model up with the engine |
 //! | `files`, `names`, `commands`, `library` | the workload's operations |
-//! | `model`, `drafts`, `tree` | what the store should hold |
+//! | `history`, `undo`, `runs` | those of history, and the commands that replace a tree |
+//! | `model`, `drafts`, `endings`, `tree` | what the store should hold |
 //! | `image`, `judge` | taking a crash image, and recovering it |
 //! | `replica` | restoring from what a crash leaves in the replica |
 //! | `follower` | following the replica through those states |
@@ -20,9 +21,11 @@ mod boot;
 mod campaign;
 mod commands;
 mod drafts;
+mod endings;
 mod faults;
 mod files;
 mod follower;
+mod history;
 mod image;
 mod judge;
 mod library;
@@ -30,9 +33,11 @@ mod model;
 mod names;
 mod replica;
 mod run;
+mod runs;
 mod setup;
 mod steps;
 mod tree;
+mod undo;
 mod watch;
 
 pub use campaign::{Campaign, Failure, Tally};

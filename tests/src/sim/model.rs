@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use keelfs_fs::engine::{InodeId, Kind};
 
-use super::tree::{Node, SNAPSHOTS, Tree, Version, below, join};
+use super::endings::{Actor, Ending};
+use super::tree::{Node, SNAPSHOTS, Tree, Version, below, is_in_scratch, join};
 
 /// The names of the two buckets, which say what their policies are.
 pub(super) const CACHE_BUCKET: &str = "cache";
@@ -15,6 +16,8 @@ pub(super) const KEEP_BUCKET: &str = "keep";
 #[derive(Clone, Default)]
 pub(super) struct Moment {
     pub tree: Tree,
+    /// Oldest first. Those at the start may have given way.
+    pub endings: Vec<Ending>,
 }
 
 impl Moment {
@@ -37,11 +40,20 @@ pub(super) struct Model {
     pub unpublished: BTreeSet<InodeId>,
     pub snapshots: Tree,
     pub history: Vec<Moment>,
+    pub keeps_history: bool,
+    pub modes_when_emptied: BTreeMap<InodeId, BTreeSet<u16>>,
+    /// Oldest first.
+    pub endings: Vec<Ending>,
+    /// The last numbers that endings have been given.
+    pub changes: u64,
+    pub ending_ids: u64,
 }
 
 impl Model {
-    pub fn of(tree: Tree) -> Self {
-        let mut model = Self::default();
+    pub fn of(Moment { tree, mut endings }: Moment, keeps_history: bool) -> Self {
+        endings.iter_mut().filter(|it| !it.has_version()).for_each(|it| it.actor = Actor::Unknown);
+        let (changes, ending_ids) = endings.last().map_or((0, 0), |it| (it.change, it.id));
+        let mut model = Self { keeps_history, endings, changes, ending_ids, ..Self::default() };
         for (path, node) in tree {
             if path.starts_with(SNAPSHOTS) {
                 model.snapshots.insert(path, node);
@@ -87,7 +99,10 @@ impl Model {
 
     /// The live names that a crash would keep.
     pub fn live(&self) -> Tree {
-        let published = self.names.iter().filter(|(_, inode)| !self.unpublished.contains(inode));
+        let published = self
+            .names
+            .iter()
+            .filter(|(path, inode)| !self.unpublished.contains(inode) && !is_in_scratch(path));
         published.map(|(path, inode)| (path.clone(), self.nodes[inode].clone())).collect()
     }
 
@@ -100,8 +115,10 @@ impl Model {
     pub fn record(&mut self) {
         let mut tree = self.live();
         tree.extend(self.snapshots.clone());
-        if self.history.last().is_none_or(|last| last.tree != tree) {
-            self.history.push(Moment { tree });
+        self.update_places();
+        if self.history.last().is_none_or(|last| last.tree != tree || last.endings != self.endings)
+        {
+            self.history.push(Moment { tree, endings: self.endings.clone() });
         }
     }
 

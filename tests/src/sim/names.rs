@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use keelfs_fs::engine::{
-    At, AttributeChange, Durability, HandleId, InodeId, Kind, NewKind, RenameMode, XattrMode,
+    At, AttributeChange, Durability, HandleId, InodeId, Kind, NewKind, Reason, RenameMode,
+    XattrMode,
 };
 
 use super::boot::World;
+use super::endings::Actor;
 use super::files::CREATOR;
-use super::tree::{Node, XATTR, below, join, split};
+use super::tree::{Node, XATTR, below, is_in_scratch, join, split};
 use super::watch::{Change, Edit, Pending};
 
 /// So few that names are used again and again.
@@ -17,9 +19,11 @@ pub(super) const MAX_PATHS: usize = 20;
 
 impl World {
     /// A path in a folder that exists, taken or not.
-    fn any_path(&mut self) -> Arc<str> {
-        let folders = self.model.paths(Kind::Folder).map(|(path, _)| path);
-        let folder = self.pick(folders.chain(["".into()]).collect::<Vec<_>>()).unwrap_or_default();
+    pub fn any_path(&mut self) -> Arc<str> {
+        let is_for_run = self.running.is_some() && self.rng.bool();
+        let folders = self.model.paths(Kind::Folder).map(|(path, _)| path).chain(["".into()]);
+        let folders = folders.filter(|path| !is_for_run || is_in_scratch(path));
+        let folder = self.pick(folders.collect::<Vec<_>>()).unwrap_or_default();
         join(&folder, NAMES[self.rng.usize(..NAMES.len())])
     }
 
@@ -29,10 +33,10 @@ impl World {
         paths.into_iter().find(|path| has_room && !self.model.names.contains_key(path))
     }
 
-    /// Any name but a bucket's.
-    fn named(&mut self) -> Option<(Arc<str>, InodeId)> {
+    /// Any name but a bucket's, or that of a run's clone.
+    pub fn named(&mut self) -> Option<(Arc<str>, InodeId)> {
         let names = self.model.names.clone().into_iter();
-        self.pick(names.filter(|(_, inode)| !inode.is_root()))
+        self.pick(names.filter(|(path, inode)| !inode.is_root() && !is_in_scratch(split(path).1)))
     }
 
     fn names_wait(&self) -> bool {
@@ -83,25 +87,31 @@ impl World {
     }
 
     fn unlink(&mut self) -> Option<()> {
-        let (path, inode) = self.named()?;
+        let (path, _) = self.named()?;
+        self.model.begin_change();
+        self.remove(&path)
+    }
+
+    /// Each change of the model is a process of its own.
+    pub fn remove(&mut self, path: &str) -> Option<()> {
+        let inode = *self.model.names.get(path).filter(|_| !is_in_scratch(split(path).1))?;
         let is_in_the_way = |(other, inode): (&Arc<str>, _)| {
-            below(other, &path).is_some_and(|rest| !rest.is_empty())
+            below(other, path).is_some_and(|rest| !rest.is_empty())
                 && !self.drafts.hidden.contains(inode)
         };
         if self.model.names.iter().any(is_in_the_way) {
             return None;
         }
-        let (folder, name) = split(&path);
+        let (folder, name) = split(path);
         let (folder, name) = (self.model.inode(folder), name.as_bytes());
         let (ticket, reply) = self.ticket(format!("unlink {path}"));
-        match self.model.nodes[&inode].kind {
-            Kind::Folder => self.engine.remove_folder(folder, name, reply),
-            _ => self.engine.unlink(folder, name, reply),
-        }
+        let is_folder = self.model.nodes[&inode].kind == Kind::Folder;
+        self.engine.remove(self.model.changes as u32, (folder, name), is_folder, reply);
         if !self.is_refused(ticket) {
             self.tickets[ticket].awaits_replica =
                 self.removal_waits(inode) && self.awaits_replica(inode);
-            self.model.cut(&path);
+            self.model.end(path, Reason::Deleted, Actor::Process);
+            self.model.cut(path);
             self.promise(ticket, self.removal_waits(inode));
         }
         Some(())
@@ -143,6 +153,13 @@ impl World {
             && below(&to, &from).or(below(&from, &to)).is_none()
             && target != Some(inode);
         is_possible.then_some(())?;
+        // Nothing moves into the clone of a run.
+        if is_in_scratch(&from) != is_in_scratch(&to) && (exchange || is_in_scratch(&to)) {
+            let (ticket, reply) = self.ticket(format!("rename-into-a-run {from} {to}"));
+            self.tickets[ticket].must_fail = true;
+            self.engine.rename(old, new, RenameMode { exchange, ..RenameMode::default() }, reply);
+            return None;
+        }
         let is_durable = self.removal_waits(inode) || target.is_some_and(|t| self.removal_waits(t));
         let name = if exchange { "exchange" } else { "rename" };
         let (ticket, reply) = self.ticket(format!("{name} {from} {to}"));

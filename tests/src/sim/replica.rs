@@ -13,6 +13,7 @@ use keelfs_wal::Disk;
 use keelfs_wal::sim::SimDisk;
 
 use super::boot::World;
+use super::endings::{list_history, pair, read_versions};
 use super::image::Machine;
 use super::judge::{Crash, Judge};
 use super::model::{CACHE_BUCKET, Moment};
@@ -216,7 +217,7 @@ impl Judge<'_> {
         &mut self,
         engine: &Engine,
         machine: &Machine,
-        (crash, tree): (&Crash, &Tree),
+        (crash, Moment { tree, endings }): (&Crash, &Moment),
     ) {
         let (when, objects) =
             (&crash.image.when, machine.objects.as_ref().expect("it has a replica"));
@@ -225,6 +226,18 @@ impl Judge<'_> {
         let restored = restore_from(&objects.still(), engine::Moment::Newest, &self.setup.options);
         let restored = restored.unwrap_or_else(|error| panic!("after {when} and a mount: {error}"));
         assert_among(&restored, &[without_caches(tree)], when);
+        if self.setup.keeps_history() {
+            let mut found = list_history(&restored, endings, []);
+            let unreadable = read_versions(&restored, &mut found);
+            assert!(unreadable.is_empty(), "after {when}, a restore lacks old {unreadable:?}");
+            pair(endings, &found).unwrap_or_else(|why| panic!("after {when} and a restore, {why}"));
+            // The owner's may have given way since.
+            assert!(
+                found.len() >= list_history(engine, endings, []).len(),
+                "after {when}, a restore lacks history"
+            );
+            self.tally.add("versions read from a restore", found.len() as u64);
+        }
         self.tally.add("replicas caught up after a crash", 1);
     }
 }

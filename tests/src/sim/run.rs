@@ -4,7 +4,7 @@ use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use keelfs_fs::engine::{At, Engine, Errno, InodeId, Kind, NewKind, Time};
+use keelfs_fs::engine::{Engine, Errno, InodeId, Kind, NewKind, Time};
 use keelfs_wal::Disk;
 use keelfs_wal::sim::SimDisk;
 
@@ -31,7 +31,7 @@ pub fn run(seed: u64, trouble: Trouble) -> Tally {
     if trouble.is_full() {
         image.machine.disk.set_capacity(rng.u64(520..900) * KIB);
     }
-    let mut crash = Crash { image, states: 0..1, safe: None, may_be_damaged: false };
+    let mut crash = Crash { image, states: 0..1, safe: None, given_way: 0, may_be_damaged: false };
     let (mut history, mut latest) = (vec![Moment::default()], Time::default());
     for number in 0..BOOTS {
         setup.remount(&mut rng);
@@ -45,19 +45,18 @@ pub fn run(seed: u64, trouble: Trouble) -> Tally {
         }
         let machine = crash.image.machine.clone();
         let states = &history[crash.states.clone()];
-        let (engine, tree) =
+        let (engine, shown) =
             judge.recover(&machine, &crash, states, true).expect("it is undamaged");
         if trouble.has_replica() {
-            lineage.extend(&history, &crash, &tree);
+            lineage.extend(&history, &crash, &shown.tree);
         }
 
         // The clock of a manual engine starts over at each mount, and mtimes must not repeat.
-        let ticks =
-            latest.seconds() - engine.stat(At::Live(InodeId::ROOT)).unwrap().btime.seconds();
-        (0..=ticks).for_each(|_| engine.note_read(At::Live(InodeId::ROOT)));
-        let world = World::new(engine, setup.clone(), judge.rng.fork(), Model::of(tree), latest);
+        engine.skip_time((latest.seconds() + 1 - engine.skip_time(0).seconds()).max(0) as u32);
+        let model = Model::of(shown, setup.keeps_history());
+        let world = World::new(engine, setup.clone(), judge.rng.fork(), model, latest);
         let mut world = live(world, &machine, &mut judge);
-        (history, latest) = (std::mem::take(&mut world.model.history), world.latest);
+        (history, latest) = (std::mem::take(&mut world.model.history), world.clock());
         world.crashes.iter().for_each(|crash| judge.try_crash(crash, &history));
         if trouble.has_replica() {
             judge.try_restores(&world.crashes, &history, &lineage);
@@ -102,6 +101,7 @@ fn live(mut world: World, machine: &Machine, judge: &mut Judge) -> World {
         Trouble::Ignored(sync) => sync.ignore_on(disk),
     }
     world.injections = injections.clone();
+    world.follow_history();
     let boot = Boot::begin(world, machine);
     // Dropping the store closes the engine, which must wait until the end, and not follow a panic.
     let (turns, store) = (judge.rng.usize(20..300), ManuallyDrop::new(engine.clone().into_store()));
@@ -161,6 +161,7 @@ fn live(mut world: World, machine: &Machine, judge: &mut Judge) -> World {
         assert!(found == expected, "at the end:\n{}", differences(&found, &expected).join("\n"));
         judge.look_for_leaks(&engine, disk);
     }
+    world.drop_run();
     drop(ManuallyDrop::into_inner(store));
     judge.tally.merge(std::mem::take(&mut world.tally));
     world
@@ -172,6 +173,7 @@ fn close_all(boot: &Boot) {
         assert!(round < 200, "a draft is never published");
         boot.drain();
         let is_done = boot.with(|world| {
+            world.drop_run();
             world.engine.forget(world.holds.drain(..).map(|inode| (inode, 1)));
             if let Some(open) = world.pick(world.drafts.opens.clone()) {
                 world.release(open);

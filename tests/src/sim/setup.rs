@@ -95,6 +95,7 @@ impl Setup {
         // The least pack is twice this, and must be whole blocks.
         geometry.small_bytes = rng.u64(2..=3) * 2 * KIB;
         geometry.record_items = rng.usize(1..8);
+        options.history_seconds = (options.cache_bytes.is_none() && rng.bool()).then_some(Some(1));
         Self { options, trouble, is_library: false, drafted: Arc::default() }
     }
 
@@ -112,11 +113,25 @@ impl Setup {
             options.local_bytes = Some((rng.u8(..8) > 0).then(|| rng.u64(16..160) * KIB));
         }
         options.compress = Some(rng.u8(..3) == 0);
+        // History that has been ended is not begun again.
+        if options.history_seconds.flatten().is_some() {
+            let seconds = [100, 400, 100_000, 100_000][rng.usize(..4)];
+            options.history_seconds = Some((rng.u8(..12) > 0).then_some(seconds));
+            let bytes = options
+                .history_seconds
+                .flatten()
+                .and([None, Some(rng.u64(4..80) * KIB), Some(1 << 30)][rng.usize(..3)]);
+            options.history_bytes = Some(bytes);
+        }
         options.memory_bytes = [8 * KIB, 24 * KIB, 1024 * KIB][rng.usize(..3)];
         options.whole_files = rng.u8(..3) == 0;
         options.entry_depth =
             options.cache_bytes.map(|_| std::num::NonZero::new(rng.u8(..=DEEPEST_ENTRY)));
         options.verify = if rng.u8(..5) == 0 { Verify::Read } else { Verify::Mount };
+    }
+
+    pub fn keeps_history(&self) -> bool {
+        self.options.history_seconds.flatten().is_some()
     }
 
     pub fn is_cache(&self) -> bool {

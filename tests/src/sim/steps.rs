@@ -54,6 +54,9 @@ impl World {
                 self.drafts.open_mut(handle).standing = Standing::Sharing;
             }
         }
+        if empties {
+            self.model.note_emptied(inode);
+        }
         let is_asked = self.drafts.is_asked(key);
         let draft = self.drafts.by_key.get_mut(&key).expect("a writer has a draft");
         let mut bytes = draft.version.bytes.to_vec();
@@ -63,6 +66,7 @@ impl World {
         (draft.is_dirty, draft.written) = (true, Some(mtime));
         draft.emptied = draft.emptied.max(empties.then_some(mtime));
         draft.is_joint &= !empties;
+        draft.emptyings.extend(empties.then_some(mtime));
         if is_append && key.1.is_none() || is_asked || !draft.due.is_empty() {
             draft.offer();
         }
@@ -152,6 +156,12 @@ impl World {
         draft.is_dirty = draft.version.mtime != mtime;
         draft.emptied = draft.emptied.filter(|emptied| *emptied > mtime);
         let (began, written) = (draft.began, draft.written);
+        let is_from_empty = draft.emptyings.extract_if(.., |emptied| *emptied <= mtime).count() > 0;
+        if is_from_empty
+            || began.is_some_and(|began| self.drafts.origins.get(&inode) != Some(&began))
+        {
+            self.model.end_by_rewrite(inode);
+        }
         self.model.unpublished.remove(&inode);
         self.drafts.hidden.remove(&inode);
         self.model.node(inode).version = version;

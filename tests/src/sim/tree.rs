@@ -60,6 +60,22 @@ pub(super) fn below<'a>(path: &'a str, top: &str) -> Option<&'a str> {
     path.strip_prefix(top).filter(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
+/// Whether a path leads into the clone of a run, or any other scratch tree.
+pub(super) fn is_in_scratch(path: &str) -> bool {
+    path.contains(".keelfs-")
+}
+
+/// Gives `node` the attribute and the bytes that the engine has. None if it cannot be read.
+pub(super) fn read_node(engine: &Engine, at: At, mut node: Node) -> Option<Node> {
+    node.xattr = engine.xattr(at, XATTR).ok().map(|value| keelfs_wal::crc32c(&value));
+    node.version.bytes = match node.kind {
+        Kind::File => read_bytes(engine, at).ok()?,
+        Kind::Symlink => engine.read_link(at).ok()?,
+        _ => Arc::default(),
+    };
+    Some(node)
+}
+
 pub(super) fn read_bytes(engine: &Engine, at: At) -> Result<Arc<[u8]>, Errno> {
     let mut bytes = vec![0xa5; engine.stat(at)?.size as usize + 1];
     let len = engine.read(at, 0, &mut bytes)?;
@@ -83,23 +99,12 @@ pub fn read_tree(engine: &Engine) -> (Tree, Vec<Arc<str>>) {
             Taken::Yes
         });
         listed.expect("a folder can be listed");
-        for (path, mut node) in entries {
+        for (path, node) in entries {
             let at = folder.beside(node.inode);
-            node.xattr = engine.xattr(at, XATTR).ok().map(|value| keelfs_wal::crc32c(&value));
-            let read = match node.kind {
-                Kind::File => read_bytes(engine, at),
-                Kind::Symlink => engine.read_link(at),
-                _ => {
-                    folders.push((path.clone(), at));
-                    Ok(Arc::default())
-                }
-            };
-            match read {
-                Ok(bytes) => {
-                    node.version.bytes = bytes;
-                    tree.insert(path, node);
-                }
-                Err(_) => unreadable.push(path),
+            folders.extend((node.kind == Kind::Folder).then(|| (path.clone(), at)));
+            match read_node(engine, at, node) {
+                Some(node) => drop(tree.insert(path, node)),
+                None => unreadable.push(path),
             }
         }
     }

@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 
-use keelfs_fs::engine::{At, Errno, Event, HandleId, InodeId, Name};
+use keelfs_fs::engine::{At, Errno, Event, HandleId, InodeId, Name, Phase, Reason};
 
 use super::boot::{News, World};
+use super::endings::Actor;
 use super::judge::Crash;
 use super::model::CACHE_BUCKET;
 use super::setup::Trouble;
-use super::tree::join;
+use super::tree::{join, split};
 
 type Apply = Box<dyn FnOnce(&mut Vec<u8>) + Send>;
 
@@ -116,10 +117,13 @@ impl World {
         self.follow_pending();
         let model = &self.model;
         self.drafts.retire(|inode| model.has_name(inode));
+        self.follow_history();
+        self.watch_run();
         self.file_news();
         let must_be_read_only = self.injections.lock().unwrap().is_final;
-        if must_be_read_only || !self.has_met_fault() {
-            let phase = self.engine.status().phase;
+        let phase = self.engine.status().phase;
+        // A store that is closing says so, whatever has failed.
+        if phase != Phase::Closing && (must_be_read_only || !self.has_met_fault()) {
             assert_eq!(self.is_read_only(), must_be_read_only, "the store is {phase:?}");
         }
     }
@@ -148,16 +152,37 @@ impl World {
         {
             self.tickets[*ticket].may_fail |= [from, to].iter().any(|it| ***it == *path);
         }
+        // And any new name may find its folder evicted.
+        if let Some(Pending {
+            ticket,
+            change: Change::Rename { to, .. } | Change::Link { to, .. },
+            ..
+        }) = &self.pending
+        {
+            self.tickets[*ticket].may_fail |= split(to).0 == &*path;
+        }
         self.model.cut(&path);
         self.model.record();
     }
 
     pub fn follow_new_name(&mut self) {
         let Pending { ticket, change, is_durable } = self.pending.take().expect("it was asked for");
+        self.model.begin_change();
         match change {
-            Change::Rename { from, to, exchange } => self.model.rename(&from, &to, exchange),
+            Change::Rename { from, to, exchange } => {
+                let (reason, actor) = if exchange {
+                    (Reason::Moved, Actor::Unknown)
+                } else {
+                    (Reason::Replaced, Actor::Process)
+                };
+                self.model.end(&to, reason, actor);
+                self.model.end(&from, Reason::Moved, Actor::Unknown);
+                self.model.rename(&from, &to, exchange);
+                self.model.end(&to, Reason::Arrived, Actor::Process);
+            }
             Change::Link { inode, to } => {
-                self.model.names.insert(to, inode);
+                self.model.names.insert(to.clone(), inode);
+                self.model.end(&to, Reason::Arrived, Actor::Process);
                 self.engine.forget([(inode, 1)]);
             }
             Change::Edit { .. } => panic!("a file got a name that no one asked for"),
@@ -192,7 +217,14 @@ impl World {
                     let floor =
                         if self.injections.lock().unwrap().hit_log { 0 } else { self.floor };
                     let states = floor..self.model.history.len();
-                    self.crashes.push(Crash { image, states, safe: self.safe, may_be_damaged });
+                    let given_way = self.sightings.given_way;
+                    self.crashes.push(Crash {
+                        image,
+                        states,
+                        safe: self.safe,
+                        given_way,
+                        may_be_damaged,
+                    });
                 }
                 event @ News::Event(_) => self.inbox.lock().unwrap().push(event),
             }
@@ -212,7 +244,12 @@ impl World {
             }
             (Err(Errno::STALE), _) if self.tally.get("bucket-delete") > 0 => {}
             (Err(_), _) if may_fail => self.tally.add("refused by the rule", 1),
-            (Err(errno), _) => self.excuse(&what, errno),
+            (Err(errno), _) => {
+                self.excuse(&what, errno);
+                if !self.has_met_fault() {
+                    self.assert_history_gave_way(&what, self.tickets[number].change);
+                }
+            }
             (Ok(()), _) if ticket.must_fail => panic!("{what} succeeded for a discarded draft"),
             (Ok(()), None) => {}
             (Ok(()), Some(Promise { mut state, is_durable })) => {

@@ -54,6 +54,20 @@ fn every_crash_leaves_a_prefix_with_all_that_was_acknowledged() {
         "commit",
         "conflicts",
         "shutdown",
+        "versions read from history",
+        "versions past their time",
+        "versions past the size of history",
+        "undo-of-a-version",
+        "undo-of-a-deletion",
+        "undo-of-a-tree",
+        "undo-of-a-command",
+        "undo-to-a-snapshot",
+        "purge",
+        "clone-replace",
+        "folders replaced by a run",
+        "runs set aside",
+        "runs dropped",
+        "commands refused for a writer",
     ];
     campaign(Trouble::None, 40_000, &must_happen);
 }
@@ -74,7 +88,16 @@ fn a_failing_call_hangs_no_one_and_loses_nothing_acknowledged() {
 
 #[test]
 fn a_full_disk_refuses_writes_and_the_store_stays_writable() {
-    campaign(Trouble::Full, 25_000, &["refused by a full disk", "unlink", "searches for leaks"]);
+    campaign(
+        Trouble::Full,
+        25_000,
+        &[
+            "refused by a full disk",
+            "unlink",
+            "searches for leaks",
+            "versions that gave way to a write",
+        ],
+    );
 }
 
 #[test]
@@ -90,6 +113,7 @@ fn every_restore_is_a_prefix_with_all_that_was_called_safe() {
         "changes called safe",
         "restores",
         "restores of the past",
+        "versions read from a restore",
         "states followed",
         "lazy take-overs",
         "replicas whose collector had run",
