@@ -87,7 +87,7 @@ pub(super) fn random_record(catalog: &Catalog, rng: &mut Rng, lsn: u64) -> Recor
     let snapshot = rng.bool().then(|| second.clone());
     let changes: Vec<Change> =
         (0..rng.u8(..4)).map(|_| random_change(rng, file.volume())).collect();
-    match rng.u8(..34) {
+    match rng.u8(..36) {
         0..=4 => create(catalog, Kind::File, folder, first),
         5..=6 => create(catalog, Kind::Folder, folder, first),
         7 => create(catalog, Kind::Symlink, folder, first),
@@ -127,6 +127,7 @@ pub(super) fn random_record(catalog: &Catalog, rng: &mut Rng, lsn: u64) -> Recor
         }
         31 => Record::SetPolicy { volume: inode.volume(), policy },
         32 => Record::DeleteBucket { volume: inode.volume(), time },
+        33..=34 => Record::Copy { snapshot, source: inode, folder, name: first, time },
         _ => Record::SetFeedBytes { bytes: rng.u64(..) },
     }
 }

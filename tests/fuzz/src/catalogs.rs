@@ -62,7 +62,7 @@ pub fn draw_record(input: &mut Input, catalog: &Catalog) -> Record {
     let [inode, folder] = [(); 2].map(|()| inodes[input.below(inodes.len())]);
     let (time, attributes, volume) = (Time::default(), Attributes::default(), inode.volume());
     let (other, name) = (name(input), name(input));
-    match input.below(25) {
+    match input.below(26) {
         0 | 1 => {
             let kind = [Kind::File, Kind::Folder, Kind::Symlink, Kind::CharDevice][input.below(4)];
             let target = if kind == Kind::Symlink { other[..].into() } else { [].into() };
@@ -114,6 +114,10 @@ pub fn draw_record(input: &mut Input, catalog: &Catalog) -> Record {
         }
         22 => Record::CommitStaged { inode, mtime: time, ctime: time },
         23 => Record::Abandon { rows: input.byte().into() },
+        24 => {
+            let snapshot = input.flag().then_some(other);
+            Record::Copy { snapshot, source: inode, folder, name, time }
+        }
         _ => Record::DeleteBucket { volume, time },
     }
 }
