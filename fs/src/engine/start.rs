@@ -138,8 +138,8 @@ impl Engine {
         let Replayed { catalog, checkpoint, end, .. } = replayed;
         let disk_bytes =
             folder.disk.space().map_err(folder.failed("measure the disk"))?.total_bytes;
-        options.history_bytes =
-            Some(options.history_bytes.flatten().or(Some(disk_bytes / HISTORY_SHARE)));
+        let default_bytes = options.history_seconds.flatten().map(|_| disk_bytes / HISTORY_SHARE);
+        options.history_bytes = Some(options.history_bytes.flatten().or(default_bytes));
         let cache_bytes = options.cache_bytes.or(main_policy(&catalog).limit_bytes);
         let geometry = StoreFolder::geometry(&options, disk_bytes, cache_bytes);
         let geometry = options

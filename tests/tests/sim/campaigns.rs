@@ -145,7 +145,7 @@ fn no_crash_leaves_a_blob_in_neither_place() {
     campaign(Trouble::Cold, 15_000, &must_happen);
     campaign(
         Trouble::FullWithCold,
-        5000,
+        12_000,
         &["refused by a full disk", "crash states with cold data"],
     );
 }
