@@ -78,7 +78,7 @@ impl Codec {
 
     /// A blob's nonces are made of its id, so each copy has a key of its own.
     fn frame_cipher(&self, salt: &[u8]) -> Option<Cipher> {
-        Some(self.identity.key.as_ref()?.derive("compressed blob", salt.try_into().ok()?))
+        Some(self.identity.key.as_ref()?.derive("compressed blob", salt))
     }
 
     /// Given a blob as it is stored, a smaller copy, which has been unpacked and compared. Absent if the

@@ -67,7 +67,13 @@ impl View {
 
     /// This view with just the volume that `id` belongs to.
     pub fn only(&self, id: InodeId) -> Self {
-        Self { volumes: self.volume(id.volume()).map(|it| (id.volume(), it.clone())).into_iter().collect() }
+        Self {
+            volumes: self
+                .volume(id.volume())
+                .map(|it| (id.volume(), it.clone()))
+                .into_iter()
+                .collect(),
+        }
     }
 
     /// All of them, the hidden one too.

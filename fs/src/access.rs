@@ -160,7 +160,8 @@ impl Asker {
 
     /// False if `folder` is sticky, and they own neither it nor `id`.
     pub(crate) fn may_pass_sticky(&self, view: &View, folder: InodeId, id: InodeId) -> bool {
-        let [above, own] = [folder, id].map(|id| view.inode(id).map(|it| it.attributes()).unwrap_or_default());
+        let [above, own] =
+            [folder, id].map(|id| view.inode(id).map(|it| it.attributes()).unwrap_or_default());
         above.mode & STICKY == 0 || self.owns(above.uid) || self.owns(own.uid)
     }
 

@@ -108,11 +108,16 @@ impl Comparison<'_> {
                 below.for_each(|(id, at)| names.entry(at).or_default()[side] = Some(id));
             }
         });
-        let shown = |view, side: usize| names.iter().filter_map(move |(at, ids)| Some((ids[side]?, shown_path(view, *at, ids[side]?)?)));
+        let shown = |view, side: usize| {
+            names
+                .iter()
+                .filter_map(move |(at, ids)| Some((ids[side]?, shown_path(view, *at, ids[side]?)?)))
+        };
         let mut left = Map::<InodeId, Vec<_>>::default();
         shown(self.before, 0).for_each(|(id, path)| left.entry(id).or_default().push(path));
         let mut gone = BTreeMap::from_iter(shown(self.before, 0).map(|(id, path)| (path, id)));
-        let come = shown(self.after, 1).map(|(id, path)| (id, path, left.get_mut(&id).and_then(Vec::pop)));
+        let come =
+            shown(self.after, 1).map(|(id, path)| (id, path, left.get_mut(&id).and_then(Vec::pop)));
         let come = Vec::from_iter(come);
         let moved = Set::from_iter(come.iter().filter_map(|(.., old_path)| old_path.clone()));
         for (id, path, old_path) in come {
@@ -121,14 +126,21 @@ impl Comparison<'_> {
         }
         for (path, id) in gone.into_iter().filter(|(path, _)| !moved.contains(path)) {
             let is_folder = old.inode(id).is_some_and(|it| it.kind == Kind::Folder);
-            self.add(Note::new(if is_folder { NoteKind::Rmdir } else { NoteKind::Unlink }, path), false);
+            self.add(
+                Note::new(if is_folder { NoteKind::Rmdir } else { NoteKind::Unlink }, path),
+                false,
+            );
         }
         old.changed_inodes(new, |id, before, after| {
             let is_changed = !is_untouched(before, after) && self.was_shown(id);
             if let Some((kind, size)) = is_changed.then(|| change((old, id), (new, id))).flatten() {
                 let named = new.names(id).filter_map(|at| shown_path(self.after, at, id));
-                let paths = Vec::from_iter(named.chain(self.after.path(id, usize::MAX).filter(|_| id.is_root())));
-                paths.into_iter().for_each(|path| self.add(Note { size, ..Note::new(kind, path) }, false));
+                let paths = Vec::from_iter(
+                    named.chain(self.after.path(id, usize::MAX).filter(|_| id.is_root())),
+                );
+                paths
+                    .into_iter()
+                    .for_each(|path| self.add(Note { size, ..Note::new(kind, path) }, false));
             }
         });
     }
@@ -139,9 +151,16 @@ impl Comparison<'_> {
     }
 
     /// For a path that stands for `id` now, and stood for `former`. A copy that is the same is no change.
-    fn add_name(&mut self, (old, former): (&Tree, Option<InodeId>), (new, id): (&Tree, InodeId), (path, old_path): (Vec<u8>, Option<Vec<u8>>)) {
+    fn add_name(
+        &mut self,
+        (old, former): (&Tree, Option<InodeId>),
+        (new, id): (&Tree, InodeId),
+        (path, old_path): (Vec<u8>, Option<Vec<u8>>),
+    ) {
         let Some(inode) = new.inode(id) else { return };
-        let twin = former.filter(|it| old.inode(*it).is_some_and(|it| (it.kind, it.device()) == (inode.kind, inode.device())));
+        let twin = former.filter(|it| {
+            old.inode(*it).is_some_and(|it| (it.kind, it.device()) == (inode.kind, inode.device()))
+        });
         let found = match (twin.filter(|it| old.target(*it) == new.target(id)), inode.kind) {
             _ if old_path.is_some() => Some((NoteKind::Rename, None)),
             (Some(twin), _) => change((old, twin), (new, id)),
@@ -152,13 +171,19 @@ impl Comparison<'_> {
             _ => Some((NoteKind::Mknod, None)),
         };
         if let Some((kind, size)) = found {
-            self.add(Note { old_path: old_path.map(Into::into), size, ..Note::new(kind, path) }, former.is_none());
+            self.add(
+                Note { old_path: old_path.map(Into::into), size, ..Note::new(kind, path) },
+                former.is_none(),
+            );
         }
     }
 }
 
 /// How an inode differs from an earlier one of its kind, and its size if that is in its bytes.
-fn change((old, former): (&Tree, InodeId), (new, id): (&Tree, InodeId)) -> Option<(NoteKind, Option<u64>)> {
+fn change(
+    (old, former): (&Tree, InodeId),
+    (new, id): (&Tree, InodeId),
+) -> Option<(NoteKind, Option<u64>)> {
     let (a, b) = old.inode(former).zip(new.inode(id))?;
     let attributes = |it: &Inode| {
         let Attributes { mode, flags, uid, gid, mtime, .. } = it.attributes();
@@ -167,5 +192,6 @@ fn change((old, former): (&Tree, InodeId), (new, id): (&Tree, InodeId)) -> Optio
     if a.size != b.size || old.extents(former, 0..u64::MAX).ne(new.extents(id, 0..u64::MAX)) {
         return Some((NoteKind::Write, Some(b.size)));
     }
-    (attributes(a) != attributes(b) || old.xattrs(former).ne(new.xattrs(id))).then_some((NoteKind::Attributes, None))
+    (attributes(a) != attributes(b) || old.xattrs(former).ne(new.xattrs(id)))
+        .then_some((NoteKind::Attributes, None))
 }

@@ -24,8 +24,6 @@ pub struct Schedule {
 }
 wire_struct!(Schedule { hourly, daily, weekly });
 
-
-
 /// The same, as a file's name can hold it on any filesystem.
 pub(crate) fn stamp(time: Time) -> String {
     date(time).replace(':', "-")

@@ -26,6 +26,11 @@ pub fn escape(bytes: &[u8]) -> String {
     text
 }
 
+pub(crate) fn date(time: keelfs_catalog::Time) -> String {
+    humantime::format_rfc3339_seconds(std::time::SystemTime::from(time).max(std::time::UNIX_EPOCH))
+        .to_string()
+}
+
 #[cfg(test)]
 mod tests {
     #[test]
@@ -33,8 +38,4 @@ mod tests {
         assert_eq!(super::escape("caf\u{e9} \"x\"".as_bytes()), "caf\u{e9} \"x\"");
         assert_eq!(super::escape(b"a\n\x1b[2J\xff\\x41"), r"a\x0a\x1b[2J\xff\\x41");
     }
-}
-
-pub(crate) fn date(time: keelfs_catalog::Time) -> String {
-    humantime::format_rfc3339_seconds(std::time::SystemTime::from(time).max(std::time::UNIX_EPOCH)).to_string()
 }

@@ -57,7 +57,8 @@ impl Owner {
             let (mut cold, _guard) = cold()?;
             let ledger = &mut *self.ledger.lock();
             cold.retain(|(id, blob)| {
-                catalog.blob(*id).is_none() && (ledger.index.find(*id, blob).is_some() || ledger.keep_place(*id, blob))
+                catalog.blob(*id).is_none()
+                    && (ledger.index.find(*id, blob).is_some() || ledger.keep_place(*id, blob))
             });
             let Some(index) =
                 ledger.index.only(catalog.blobs().map(|(id, blob, _)| (id, blob)).chain(cold))

@@ -154,8 +154,15 @@ impl Index {
 
     /// Where a blob was before it was forgotten, marked as damaged.
     pub(crate) fn last_place(&self, id: BlobId, blob: &Blob) -> Option<Placed> {
-        let Spot { object, entry } = *self.lost.get(&id).filter(|it| (it.entry.len, it.entry.crc) == (blob.len, blob.crc))?;
-        Some(Placed { object, weight: *self.weights.get(&object)?, entries: vec![Entry { is_damaged: true, ..entry }] })
+        let Spot { object, entry } = *self
+            .lost
+            .get(&id)
+            .filter(|it| (it.entry.len, it.entry.crc) == (blob.len, blob.crc))?;
+        Some(Placed {
+            object,
+            weight: *self.weights.get(&object)?,
+            entries: vec![Entry { is_damaged: true, ..entry }],
+        })
     }
 
     /// The index of just `blobs`. Absent if this one lacks any.
@@ -166,7 +173,12 @@ impl Index {
         for Spot { object, .. } in spots.values() {
             weights.entry(*object).or_insert_with(|| self.weights[object]);
         }
-        Some(Self { spots, weights, suspects: self.damaged().map(|it| it.entry.id).collect(), lost: BTreeMap::new() })
+        Some(Self {
+            spots,
+            weights,
+            suspects: self.damaged().map(|it| it.entry.id).collect(),
+            lost: BTreeMap::new(),
+        })
     }
 
     /// By object, leaving out those that no blob is in any more.

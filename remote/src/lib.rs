@@ -48,7 +48,7 @@ pub use index::{Index, Spot};
 pub use label::Label;
 pub use names::{Epoch, ObjectId};
 pub use objects::{Created, Listed, Objects, Requests};
-pub use owner::{Consignment, Owner, Source};
+pub use owner::{Consignment, Owner, Sink, Source};
 pub use replica::{Replica, Sizes};
 pub use shipment::{Group, Stand};
 pub use state::{Moment, Restorable};

@@ -20,11 +20,10 @@ const REQUEST_BYTES: u64 = 16 << 10;
 /// get its fence in ahead of them.
 const LOOK_EVERY: u64 = 64;
 
-/// Gives its second argument a copy of each of the blobs, and whether it is sound, or leaves out
-/// those that it lacks.
-pub type Source<'a> = dyn Fn(&mut [(BlobId, Blob)], &mut dyn FnMut(BlobId, &Blob, &[u8], bool)) -> Result<()>
-    + Sync
-    + 'a;
+/// Takes a copy of a blob, and whether it is sound.
+pub type Sink<'a> = dyn FnMut(BlobId, &Blob, &[u8], bool) + 'a;
+/// Gives the sink each of the blobs, or leaves out those that it lacks.
+pub type Source<'a> = dyn Fn(&mut [(BlobId, Blob)], &mut Sink<'_>) -> Result<()> + Sync + 'a;
 
 /// What is to go into one shipment.
 pub struct Consignment {
@@ -71,7 +70,9 @@ pub(crate) struct Ledger {
 impl Ledger {
     /// Has a cold blob that is lost keep its place, and so its object, which someone may yet put back.
     pub(crate) fn keep_place(&mut self, id: BlobId, blob: &Blob) -> bool {
-        let Some(placed) = self.index.last_place(id, blob).filter(|_| blob.place.is_cold()) else { return false };
+        let Some(placed) = self.index.last_place(id, blob).filter(|_| blob.place.is_cold()) else {
+            return false;
+        };
         self.index.add(&placed);
         match self.unannounced.last_mut().filter(|last| last.object == placed.object) {
             Some(last) => last.entries.extend(placed.entries),

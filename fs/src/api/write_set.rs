@@ -163,7 +163,10 @@ impl State {
                 // To the change feed this is one write, with no moment at which the key is absent.
                 let (name, time) = (Name::new(name)?, self.context.clock.now());
                 self.log_noted(Record::Unlink { folder, name: name.clone(), time }, None)?;
-                self.keep_ending((Reason::Replaced, (folder, name), old), (self.journal.last().0, Actor::Process { id: 0 }));
+                self.keep_ending(
+                    (Reason::Replaced, (folder, name), old),
+                    (self.journal.last().0, Actor::Process { id: 0 }),
+                );
                 self.drop_if_unused(old);
             }
             None => {}

@@ -98,7 +98,7 @@ impl RoomSearch {
                 self.has_traded = growth.may_evict
                     && caches.into_iter().any(|it| engine.evictor.evict(it, wanted));
                 let could_help = engine.state.read().could_history_make_room(growth);
- if !self.has_traded && could_help && engine.shorten_history() {
+                if !self.has_traded && could_help && engine.shorten_history() {
                     return Ok(());
                 }
                 self.has_traded

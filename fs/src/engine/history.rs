@@ -68,8 +68,13 @@ impl Engine {
             let is_open =
                 kept.entry.was_open_to(asker, depth) && holder.entry.was_open_to(asker, 0);
             // Its path is today's, so its folders must be open today too.
-            let mut above = ledger.above(kept.entry.folder).take(depth as usize).filter(|(it, _)| it.kept.is_none());
-            let is_open = is_open && (!asker.is_guest() || above.all(|(it, _)| asker.require(READ | SEARCH, &view, it.origin).is_ok()));
+            let mut above = ledger
+                .above(kept.entry.folder)
+                .take(depth as usize)
+                .filter(|(it, _)| it.kept.is_none());
+            let is_open = is_open
+                && (!asker.is_guest()
+                    || above.all(|(it, _)| asker.require(READ | SEARCH, &view, it.origin).is_ok()));
             let inode = view.inode(holder.copy?).filter(|_| is_shown && is_open)?;
             let (kind, size, mtime) = (inode.kind, inode.size, inode.attributes().mtime);
             let name = can_be_read(inode).then(|| history::name_of(holder.number));
@@ -89,7 +94,11 @@ impl Engine {
 
     /// Finds a version by its [`Ended::name`]. It is then read at [`At::HISTORY`]. An asker who is not
     /// known finds only what all could reach.
-    pub fn lookup_version(&self, asker: impl FnOnce() -> Option<Asker>, name: &[u8]) -> Result<Stat> {
+    pub fn lookup_version(
+        &self,
+        asker: impl FnOnce() -> Option<Asker>,
+        name: &[u8],
+    ) -> Result<Stat> {
         let number =
             name.strip_prefix(b"@").and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
         let key = key_of(number.ok_or(Errno::NOT_FOUND)?);
@@ -101,7 +110,11 @@ impl Engine {
         let (copy, entry) = copy.zip(Entry::at(view, &key)).ok_or(Errno::NOT_FOUND)?;
         let stat = state.stat(At::Snapshot(At::HISTORY, copy));
         drop(state);
-        if entry.gates.is_empty() || asker().is_some_and(|it| entry.was_open_to(&it, 0)) { stat } else { Err(Errno(libc::EACCES)) }
+        if entry.gates.is_empty() || asker().is_some_and(|it| entry.was_open_to(&it, 0)) {
+            stat
+        } else {
+            Err(Errno(libc::EACCES))
+        }
     }
 
     /// Deletes all history at `path` and below it, and that of the same files under other names. A guest

@@ -84,8 +84,17 @@ impl Engine {
         self.await_shipment(shipper, progress)?;
         let is_whole = !findings.harms_newest
             || shipper.has_made_good(&findings).map_err(|error| self.replica_failed(error))?;
-        let mut found = ReplicaFindings { is_newest_whole: is_whole, has_sent_again: findings.harms_newest, ..findings.into() };
-        found.problems.extend(shipper.lost_files().into_iter().map(|path| format!("{path} has data with no sound copy")));
+        let mut found = ReplicaFindings {
+            is_newest_whole: is_whole,
+            has_sent_again: findings.harms_newest,
+            ..findings.into()
+        };
+        found.problems.extend(
+            shipper
+                .lost_files()
+                .into_iter()
+                .map(|path| format!("{path} has data with no sound copy")),
+        );
         Ok(found)
     }
 }

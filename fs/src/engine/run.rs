@@ -54,7 +54,9 @@ impl Target {
     fn catch_up(&mut self, engine: &Engine) -> Result<(), Why> {
         let (now, (folder, name)) = (engine.state.read().catalog.live().clone(), &self.slot);
         require_unchanged(&self.view, &now, &self.tops())?;
-        self.asker.require_reach(&now, *folder).and_then(|()| self.asker.require_replace(&now, *folder, name))?;
+        self.asker
+            .require_reach(&now, *folder)
+            .and_then(|()| self.asker.require_replace(&now, *folder, name))?;
         self.view = now;
         Ok(())
     }
@@ -79,7 +81,12 @@ impl Engine {
         {
             return Err("it is a bucket or the clone of a run; name something in it".into());
         }
-        asker.require_replace(&view, slot.0, &slot.1).map(|()| Target { view: view.only(slot.0), slot, found, asker: asker.clone() })
+        asker.require_replace(&view, slot.0, &slot.1).map(|()| Target {
+            view: view.only(slot.0),
+            slot,
+            found,
+            asker: asker.clone(),
+        })
     }
 
     /// As [`Engine::find_target`], once it has no writer.
@@ -126,7 +133,9 @@ impl Engine {
         let (turn, doing) =
             (self.commands.lock(), format!("clone {} to {}", escape(source), escape(target)));
         let target = match self.find_target(target, asker) {
-            Ok(Target { found: Some(_), .. }) if !replaces => Err(keelfs_catalog::Refusal::Exists.into()),
+            Ok(Target { found: Some(_), .. }) if !replaces => {
+                Err(keelfs_catalog::Refusal::Exists.into())
+            }
             Ok(Target { found: Some(_), .. }) => self.find_quiet_target(target, asker),
             other => other,
         };
@@ -172,7 +181,10 @@ impl Engine {
             if !state.runs.contains(&scratch.top) {
                 return Err("a rollback has undone the command's work".into());
             }
-            let allowed = target.require_same_name(state).and(unchanged).and_then(|()| target.require_as_found(state))
+            let allowed = target
+                .require_same_name(state)
+                .and(unchanged)
+                .and_then(|()| target.require_as_found(state))
                 .and_then(|()| state.require_no_writer(&both));
             let (Err(Why(why)), (folder, own)) = (allowed, &target.slot) else {
                 return Ok(target.slot.clone());

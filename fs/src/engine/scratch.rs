@@ -49,7 +49,11 @@ impl State {
 
     /// A run counts as one.
     pub(super) fn require_no_writer(&self, tops: &Set<InodeId>) -> Result<(), Why> {
-        if self.runs.iter().any(|run| !tops.contains(run) && is_within(self.catalog.live(), *run, tops)) {
+        if self
+            .runs
+            .iter()
+            .any(|run| !tops.contains(run) && is_within(self.catalog.live(), *run, tops))
+        {
             return Err("a run is under way in it".into());
         }
         self.writer_within(tops)

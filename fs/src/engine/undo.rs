@@ -94,7 +94,9 @@ impl Engine {
         let room = if has_history { self.state.read().history.half() } else { (0, 0) };
         let needs_snapshot = is_larger(&catalog.live, &found, room);
         if needs_snapshot && asker.is_guest() {
-            return Err(refused("history cannot keep what it would replace; move that away first".into()));
+            return Err(refused(
+                "history cannot keep what it would replace; move that away first".into(),
+            ));
         }
         self.state.read().require_no_writer(&found).map_err(refused)?;
 
@@ -105,7 +107,7 @@ impl Engine {
             .map_err(refused)?;
 
         let (prefix, now) = (self.scratch_name(), self.state.read().catalog.live().clone());
- require_unchanged(&catalog.live, &now, &found).map_err(refused)?;
+        require_unchanged(&catalog.live, &now, &found).map_err(refused)?;
         let growth = |state: &State| {
             if needs_snapshot { state.growth_by_snapshot() } else { Growth::of_command(0) }
         };
@@ -244,7 +246,7 @@ impl Engine {
                     view.tree(node.source).zip(view.inode(node.source)).ok_or(Errno::STALE)?;
                 let growth = Growth {
                     may_evict: false,
-spares_history: true,
+                    spares_history: true,
                     ..Growth::of_inode(folder, &name, tree, node.source)
                 };
                 let mut state = self.lock_with_room(|_| growth).map_err(|errno| {

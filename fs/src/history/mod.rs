@@ -18,7 +18,9 @@ mod past;
 mod plan;
 
 use keelfs_catalog::wire::Wire;
-use keelfs_catalog::{Catalog, Flags, InodeId, Name, Record, Time, View, VolumeId, wire_enum, wire_struct};
+use keelfs_catalog::{
+    Catalog, Flags, InodeId, Name, Record, Time, View, VolumeId, wire_enum, wire_struct,
+};
 
 pub(crate) use self::ledger::Ledger;
 pub(crate) use self::past::{Past, Point};
@@ -74,7 +76,11 @@ wire_struct!(Horizon { time, lsn, actor });
 
 impl Horizon {
     pub(crate) fn raised(self, to: Self) -> Self {
-        Self { time: self.time.max(to.time), lsn: self.lsn.max(to.lsn), actor: to.actor.or(self.actor) }
+        Self {
+            time: self.time.max(to.time),
+            lsn: self.lsn.max(to.lsn),
+            actor: to.actor.or(self.actor),
+        }
     }
 }
 
@@ -202,7 +208,11 @@ pub(crate) fn values_in(view: &View) -> impl Iterator<Item = (&Name, &[u8])> {
 }
 
 /// The records that take away the entries of `copies`, which are about to be purged.
-pub(crate) fn tombstones(view: &View, copies: impl Iterator<Item = InodeId>, time: Time) -> Vec<Record> {
+pub(crate) fn tombstones(
+    view: &View,
+    copies: impl Iterator<Item = InodeId>,
+    time: Time,
+) -> Vec<Record> {
     let (mut records, mut horizon) = (Vec::new(), HORIZON.get_in(view).unwrap_or_default());
     for (inode, key) in copies.filter_map(|id| place_of(view, id)) {
         if let Some(entry) = Entry::at(view, key) {
@@ -221,7 +231,9 @@ pub(crate) fn place_of(view: &View, id: InodeId) -> Option<(InodeId, &Name)> {
 
 /// Where a copy can be read.
 pub(crate) fn path_of(view: &View, id: InodeId) -> Option<Vec<u8>> {
-    place_of(view, id).map(|(_, key)| [crate::paths::SNAPSHOTS_FOLDER, name_of(number_of(key)).as_bytes()].join(&b'/'))
+    place_of(view, id).map(|(_, key)| {
+        [crate::paths::SNAPSHOTS_FOLDER, name_of(number_of(key)).as_bytes()].join(&b'/')
+    })
 }
 
 /// What a copy is called in the folder of snapshots.

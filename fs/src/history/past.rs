@@ -66,15 +66,20 @@ impl<'a> Past<'a> {
                 listed.map(|(name, id)| (name, Version::of(id))).collect()
             }
             (Self::Ended(ledger), Some(Reason::Deleted)) => {
-                let is_meant = |it: &Entry| !it.was_own || Some(it.actor) == folder.kept.map(|it| it.entry.actor);
-                let last = ledger.in_folder(id).rfind(|it| it.entry.reason == Reason::Deleted && is_meant(&it.entry));
+                let is_meant = |it: &Entry| {
+                    !it.was_own || Some(it.actor) == folder.kept.map(|it| it.entry.actor)
+                };
+                let last = ledger
+                    .in_folder(id)
+                    .rfind(|it| it.entry.reason == Reason::Deleted && is_meant(&it.entry));
                 last.map(|it| deleted_together(ledger, id, it.entry.actor)).unwrap_or_default()
             }
             (Self::Ended(ledger), Some(_)) => {
                 // A folder that a rollback has brought back can be replaced again.
                 let own = folder.kept.map(|it| (Reason::Swept, it.entry.actor));
-                let swept =
-                    ledger.in_folder(id).filter(|it| Some((it.entry.reason, it.entry.actor)) == own);
+                let swept = ledger
+                    .in_folder(id)
+                    .filter(|it| Some((it.entry.reason, it.entry.actor)) == own);
                 swept.filter_map(|it| Some((&it.entry.name, ledger.before(it)?))).collect()
             }
             (Self::At(ledger, point), _) => {

@@ -88,7 +88,8 @@ impl Plan {
         let (live, mut within) = (ledger.view, ledger.within(path));
         // Below a folder, neither a program's temporary file nor what the asker could not have deleted is meant.
         let is_meant = |kept: &Kept| {
-            let is_theirs = kept.copy.is_none_or(|copy| asker.may_pass_sticky(live, kept.entry.folder, copy));
+            let is_theirs =
+                kept.copy.is_none_or(|copy| asker.may_pass_sticky(live, kept.entry.folder, copy));
             !kept.entry.was_own && is_theirs
         };
         within.retain(|(kept, depth)| *depth == 0 || *depth != Ledger::ADRIFT && is_meant(kept));

@@ -83,7 +83,7 @@ impl Download<'_> {
             blob.place.offset() as usize
                 ..(blob.place.offset() + self.codec.stored_bytes(blob)) as usize
         };
-        let mut bytes = AlignedBuf::default();
+        let mut bytes = AlignedBuf::with_capacity((end as usize).next_multiple_of(BLOCK_BYTES));
         if let Ok(earlier) = disk.open(&path, Access::ReadDirect) {
             bytes.resize_for_read((end as usize).next_multiple_of(BLOCK_BYTES));
             let is_all_there = earlier.read_at(&mut bytes, 0).is_ok_and(|read| read == bytes.len());

@@ -72,7 +72,9 @@ impl Casualty {
         }
         catalog.each_held_extent(&[], note);
         // An unfinished file's copy is never served, and goes to the quarantine as it is.
-        suspects.retain(|inode| inode.volume() != VolumeId::HIDDEN || history::place_of(&catalog.live, *inode).is_some());
+        suspects.retain(|inode| {
+            inode.volume() != VolumeId::HIDDEN || history::place_of(&catalog.live, *inode).is_some()
+        });
         let snapshots =
             catalog.snapshots.iter().map(|snapshot| (Some(&snapshot.name), &snapshot.view));
         let views = std::iter::once((None, &catalog.live)).chain(snapshots);
@@ -100,7 +102,8 @@ impl Casualty {
             };
             Some(Change { offset, len: extent.len, content })
         });
-        let mut path = view.path(id, usize::MAX).or_else(|| history::path_of(view, id)).unwrap_or_default();
+        let mut path =
+            view.path(id, usize::MAX).or_else(|| history::path_of(view, id)).unwrap_or_default();
         if let Some(name) = snapshot {
             path = [SNAPSHOTS_FOLDER, name, &path].join(&b'/');
         }

@@ -37,7 +37,14 @@ pub(crate) enum Lack {
 impl Growth {
     /// Rows that no volume's size counts.
     pub(crate) fn of_rows(at: InodeId, catalog_bytes: u64) -> Self {
-        Self { at, catalog_bytes, files: 0, charge_bytes: 0, may_evict: true, spares_history: false }
+        Self {
+            at,
+            catalog_bytes,
+            files: 0,
+            charge_bytes: 0,
+            may_evict: true,
+            spares_history: false,
+        }
     }
 
     /// A cache evicts nothing for an operator's command, which may be to clone the very files that would go.
@@ -115,9 +122,12 @@ impl State {
 
     /// False if the catalog would have no room for it even with no history.
     pub(crate) fn could_history_make_room(&self, growth: &Growth) -> bool {
-        let hidden_bytes = self.catalog.live().volume(VolumeId::HIDDEN).map_or(0, |it| it.tree.bytes());
+        let hidden_bytes =
+            self.catalog.live().volume(VolumeId::HIDDEN).map_or(0, |it| it.tree.bytes());
         let rest_bytes = self.catalog_bytes().saturating_sub(hidden_bytes + hidden_bytes / 16);
-        !growth.spares_history && rest_bytes.saturating_add(growth.catalog_bytes) <= self.context.options.catalog_memory_bytes
+        !growth.spares_history
+            && rest_bytes.saturating_add(growth.catalog_bytes)
+                <= self.context.options.catalog_memory_bytes
     }
 
     /// The one that takes most of the catalog is first.

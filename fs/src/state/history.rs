@@ -124,7 +124,8 @@ impl State {
                 time,
             };
             self.log_noted(copy, None).ok()?;
-            if let Some(last) = self.files.get(inode).and_then(|file| file.last_readers()).cloned() {
+            if let Some(last) = self.files.get(inode).and_then(|file| file.last_readers()).cloned()
+            {
                 self.give_permissions(self.catalog.live().lookup(home, &key)?, last.own);
                 gates = last.gates;
             }
@@ -133,12 +134,27 @@ impl State {
         let was_own = self.inodes.maker(inode).is_some_and(|id| actor == Actor::Process { id });
         Some((
             key,
-            Entry { lsn: 0, time, actor, reason, folder, name, inode, born: original.btime, bytes, was_own, gates },
+            Entry {
+                lsn: 0,
+                time,
+                actor,
+                reason,
+                folder,
+                name,
+                inode,
+                born: original.btime,
+                bytes,
+                was_own,
+                gates,
+            },
         ))
     }
 
     /// The first of a file's names that history covers, with its gates.
-    pub(crate) fn name_in_history(&self, id: InodeId) -> Option<((InodeId, Name), Vec<crate::access::Gate>)> {
+    pub(crate) fn name_in_history(
+        &self,
+        id: InodeId,
+    ) -> Option<((InodeId, Name), Vec<crate::access::Gate>)> {
         let live = self.catalog.live();
         let mut names = live.tree(id).filter(|_| self.history.is_on())?.names(id);
         names.find_map(|(folder, name)| Some(((folder, name.clone()), gates_of(live, folder)?)))
@@ -148,17 +164,33 @@ impl State {
     pub(crate) fn note_readers(&mut self, id: InodeId) {
         if let Some((_, gates)) = self.name_in_history(id) {
             let own = Permissions::of(self.catalog.live(), id);
-            self.files.get_mut(id).into_iter().for_each(|file| file.note_readers(Readers { own: own.clone(), gates: gates.clone() }));
+            self.files.get_mut(id).into_iter().for_each(|file| {
+                file.note_readers(Readers { own: own.clone(), gates: gates.clone() })
+            });
         }
     }
 
     fn give_permissions(&mut self, inode: InodeId, wanted: Permissions) {
-        let (found, old) = (Permissions::of(self.catalog.live(), inode), self.inode(inode).expect("it is there").attributes());
-        let (name, is_other) = (Name::new(crate::acl::ACCESS).expect("it is short"), wanted != found);
+        let (found, old) = (
+            Permissions::of(self.catalog.live(), inode),
+            self.inode(inode).expect("it is there").attributes(),
+        );
+        let (name, is_other) =
+            (Name::new(crate::acl::ACCESS).expect("it is short"), wanted != found);
         let Permissions { uid, gid, mode, acl } = wanted;
-        let acl = (acl != found.acl).then_some(Record::SetXattr { inode, name, value: acl, time: old.ctime });
-        let rest = is_other.then_some(Record::SetAttributes { inode, attributes: Attributes { uid, gid, mode, ..old } });
-        acl.into_iter().chain(rest).for_each(|record| self.log_noted(record, None).expect("the file has had these"));
+        let acl = (acl != found.acl).then_some(Record::SetXattr {
+            inode,
+            name,
+            value: acl,
+            time: old.ctime,
+        });
+        let rest = is_other.then_some(Record::SetAttributes {
+            inode,
+            attributes: Attributes { uid, gid, mode, ..old },
+        });
+        acl.into_iter()
+            .chain(rest)
+            .for_each(|record| self.log_noted(record, None).expect("the file has had these"));
     }
 
     /// `lsn` is that of the change.

@@ -118,7 +118,7 @@ impl State {
             dropped: Set::default(),
             history: History::new(&catalog, &context.options),
             runs: Set::default(),
-retired: Map::default(),
+            retired: Map::default(),
             context,
             catalog: LiveCatalog::new(catalog),
             journal: Journal::new(end),

@@ -34,12 +34,17 @@ impl State {
     /// the path again, where a change would otherwise be swept away.
     pub(crate) fn require_not_displaced(&self, id: InodeId) -> Result<(), Errno> {
         let live = self.catalog.live();
-        let is_retired = |folder| live.upwards(folder).any(|above| self.retired.contains_key(&above));
-        let is_displaced = match live.tree(id).filter(|_| self.inode(id).is_ok_and(|it| it.links > 0)) {
-            None => self.inodes.was_displaced(id),
-            Some(_) if self.retired.is_empty() || id.is_root() => false,
-            Some(tree) => self.retired.contains_key(&id) || tree.names(id).all(|(folder, _)| is_retired(folder)),
-        };
+        let is_retired =
+            |folder| live.upwards(folder).any(|above| self.retired.contains_key(&above));
+        let is_displaced =
+            match live.tree(id).filter(|_| self.inode(id).is_ok_and(|it| it.links > 0)) {
+                None => self.inodes.was_displaced(id),
+                Some(_) if self.retired.is_empty() || id.is_root() => false,
+                Some(tree) => {
+                    self.retired.contains_key(&id)
+                        || tree.names(id).all(|(folder, _)| is_retired(folder))
+                }
+            };
         if is_displaced { Err(Errno::STALE) } else { Ok(()) }
     }
 
@@ -138,9 +143,9 @@ impl State {
                 {
                     Some((folder, name)) => ((folder, name.clone()), top),
                     None => {
- self.retired.remove(&top);
- return Ok(true);
- }
+                        self.retired.remove(&top);
+                        return Ok(true);
+                    }
                 },
             };
             let is_shared = self.is_in_successor(&open, (&slot.1, id));
@@ -154,17 +159,30 @@ impl State {
     fn is_in_successor(&self, folders: &[InodeId], (name, id): (&Name, InodeId)) -> bool {
         let (live, top) = (self.catalog.live(), self.retired.get(&folders[0]).copied().flatten());
         let mut names = folders[1..].iter().filter_map(|it| Some(live.name(*it)?.1)).chain([name]);
-        let twin = top.and_then(|top| names.try_fold(top, |folder, name| live.lookup(folder, name)));
-        twin.zip(live.tree(id)).is_some_and(|(twin, tree)| tree.extents(id, 0..u64::MAX).eq(tree.extents(twin, 0..u64::MAX)))
+        let twin =
+            top.and_then(|top| names.try_fold(top, |folder, name| live.lookup(folder, name)));
+        twin.zip(live.tree(id)).is_some_and(|(twin, tree)| {
+            tree.extents(id, 0..u64::MAX).eq(tree.extents(twin, 0..u64::MAX))
+        })
     }
 
-    fn sweep_name(&mut self, (folder, name): Slot, id: InodeId, (actor, is_shared): (Actor, bool)) -> Result<(), Errno> {
+    fn sweep_name(
+        &mut self,
+        (folder, name): Slot,
+        id: InodeId,
+        (actor, is_shared): (Actor, bool),
+    ) -> Result<(), Errno> {
         let (time, inode) = (self.context.clock.now(), self.inode(id)?);
         self.log_noted(Record::Unlink { folder, name: name.clone(), time }, None)?;
         if !inode.is_scratch() {
             let lsn = self.journal.last().0;
-            if let Some((key, entry)) = self.begin_entry((Reason::Swept, (folder, name.clone()), id), actor) {
-                self.end_entry((key, Entry { bytes: if is_shared { 0 } else { entry.bytes }, ..entry }), lsn);
+            if let Some((key, entry)) =
+                self.begin_entry((Reason::Swept, (folder, name.clone()), id), actor)
+            {
+                self.end_entry(
+                    (key, Entry { bytes: if is_shared { 0 } else { entry.bytes }, ..entry }),
+                    lsn,
+                );
             }
         }
         if self.inodes.is_looked_up(id) {

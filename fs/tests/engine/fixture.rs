@@ -137,8 +137,13 @@ fn the_replicas_of_format_1_restore_whole_and_can_be_taken_over() {
         let owner = restore("owner", Moment::Newest.into(), true);
         owner.put("new", lines("new", 10)).unwrap();
         owner.close().unwrap();
-        let all =
-            tree(&[first, ("small", "late", 10), ("large", "large", 1000), ("compressed", "compressed", 5000), ("new", "new", 10)]);
+        let all = tree(&[
+            first,
+            ("small", "late", 10),
+            ("large", "large", 1000),
+            ("compressed", "compressed", 5000),
+            ("new", "new", 10),
+        ]);
         assert!(objects(&restore("newest", Moment::Newest.into(), false)) == all);
     }
 }

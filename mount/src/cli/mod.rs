@@ -62,7 +62,7 @@ pub enum Command {
         "keelfs mount store files\nkeelfs mount --cache 20G -o allow_other,noatime /srv/cc /mnt/cc",
         ", 3 --on-damage refuse met damage",
     ))]
-    Mount(MountArgs),
+    Mount(Box<MountArgs>),
     /// Unmount, and wait until the daemon has finished
     ///
     /// A busy mount is left as it is, and the processes that use it are named. What the replica

@@ -125,7 +125,11 @@ pub fn size_or_off(text: &str) -> Parsed<Limit<u64>> {
 }
 
 pub fn unless_off<T>(text: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<Limit<T>> {
-    if text.trim().eq_ignore_ascii_case("off") { Ok(Limit::Lifted) } else { parse(text).map(Limit::Of) }
+    if text.trim().eq_ignore_ascii_case("off") {
+        Ok(Limit::Lifted)
+    } else {
+        parse(text).map(Limit::Of)
+    }
 }
 
 fn limit<T>(text: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<Limit<T>> {

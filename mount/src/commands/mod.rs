@@ -36,7 +36,7 @@ pub fn run(invocation: Invocation) -> Result<ExitCode> {
         Invocation::MountHelper(args) => return mount(MountRequest::from_helper(args)?),
     };
     match command {
-        Command::Mount(args) => return mount(MountRequest::from_command(args)?),
+        Command::Mount(args) => return mount(MountRequest::from_command(*args)?),
         Command::Unmount(mounted) => unmount::run(&mounted.path),
         Command::Status { json, key_file, path } => status::run(&path, key_file.as_deref(), json),
         Command::Sync { replica: false, mounted } => {
@@ -61,7 +61,9 @@ pub fn run(invocation: Invocation) -> Result<ExitCode> {
         Command::Undo(args) => history::undo(args),
         Command::Run(args) => return run::run(&args),
         Command::Diff(args) => snapshots::diff(args),
-        Command::Export { snapshot, store, target } => export::run(&store, snapshot.as_deref(), &target),
+        Command::Export { snapshot, store, target } => {
+            export::run(&store, snapshot.as_deref(), &target)
+        }
         Command::Bucket(command) => buckets::run(command),
         Command::Scrub(mounted) => upkeep::scrub(&mounted.path),
         Command::Vacuum(mounted) => upkeep::vacuum(&mounted.path),

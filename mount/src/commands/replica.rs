@@ -16,7 +16,7 @@ use crate::control::replica::Findings;
 use crate::control::report::Status;
 use crate::failure::{Exit, Failure, Result, fail};
 use crate::host::mount_table::MountTable;
-use crate::host::paths;
+use crate::host::{allocator, paths};
 use crate::output::{count, date, inert, print, show, size, table};
 use crate::{json, key_file};
 
@@ -24,6 +24,8 @@ pub fn restore(args: RestoreArgs) -> Result {
     let RestoreArgs { at, take_over, lazy, key_file, url, store } = args;
     paths::require_apart_from_replica(&url, &[&paths::resolve(&store)?])?;
     let options = options(key_file.as_deref())?;
+    // Each object is fetched whole.
+    allocator::keep_freed_buffers(32 << 20);
     let steps_back = at.is_some();
     let wanted = Restoration {
         from: url,

@@ -46,11 +46,16 @@ pub fn run(RunArgs { folder, command }: &RunArgs) -> Result<ExitCode> {
     let end = supervise(command, &resolved.with_file_name(name));
     if let Ok(End::Exited(0)) = end {
         let finished = daemon.call(&Request::FinishRun);
-        finished.as_ref().err().inspect(|_| note(format_args!("{shown} is whole, but may or may not have been replaced")));
+        finished.as_ref().err().inspect(|_| {
+            note(format_args!("{shown} is whole, but may or may not have been replaced"))
+        });
         return match finished? {
             None => Ok(ExitCode::SUCCESS),
             Some(SetAside { name, why }) => {
-                fail!("{shown} was not replaced, since {why}; the result is kept as {}", show(resolved.with_file_name(name)))
+                fail!(
+                    "{shown} was not replaced, since {why}; the result is kept as {}",
+                    show(resolved.with_file_name(name))
+                )
             }
         };
     }
@@ -63,7 +68,9 @@ pub fn run(RunArgs { folder, command }: &RunArgs) -> Result<ExitCode> {
         End::Killed(signal) => {
             // A shell leaves its loop only if Ctrl-C has ended the program that it waits for.
             if signal == libc::SIGINT {
-                let _ = SigSet::from(Signal::SIGINT).thread_unblock().and_then(|()| raise(Signal::SIGINT));
+                let _ = SigSet::from(Signal::SIGINT)
+                    .thread_unblock()
+                    .and_then(|()| raise(Signal::SIGINT));
             }
             128 + signal as u8
         }
@@ -78,7 +85,11 @@ fn supervise(command: &[OsString], clone: &Path) -> Result<End> {
     let child = match start(command, clone, mask) {
         Ok(child) => child,
         Err(error) => {
-            let hint = if command[0].as_bytes().starts_with(b".") { "; a relative path starts in the folder's clone" } else { "" };
+            let hint = if command[0].as_bytes().starts_with(b".") {
+                "; a relative path starts in the folder's clone"
+            } else {
+                ""
+            };
             note(format_args!("cannot run {}: {}{hint}", show(&command[0]), cause(&error)));
             return Ok(End::Exited(if error.kind() == ErrorKind::NotFound { 127 } else { 126 }));
         }
@@ -87,21 +98,36 @@ fn supervise(command: &[OsString], clone: &Path) -> Result<End> {
     start_thread("signals", move || {
         while let Ok(Some(it)) = received.read_signal() {
             // The terminal sends these to the command too.
-            let is_typed = it.ssi_code == libc::SI_KERNEL && [libc::SIGINT, libc::SIGQUIT].contains(&(it.ssi_signo as i32));
-            let _has_ended = kill(pid, Signal::try_from(it.ssi_signo as i32).ok().filter(|_| !is_typed));
+            let is_typed = it.ssi_code == libc::SI_KERNEL
+                && [libc::SIGINT, libc::SIGQUIT].contains(&(it.ssi_signo as i32));
+            let _has_ended =
+                kill(pid, Signal::try_from(it.ssi_signo as i32).ok().filter(|_| !is_typed));
         }
     })?;
     // It is never reaped, so no other process can get its id and a late signal.
-    let (child, options) = (WaitId::Pid(rustix::process::Pid::from_child(&child)), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
+    let (child, options) = (
+        WaitId::Pid(rustix::process::Pid::from_child(&child)),
+        WaitIdOptions::EXITED | WaitIdOptions::NOWAIT,
+    );
     let status = waitid(child, options).context(doing)?.expect("it has waited");
-    Ok(status.exit_status().map_or_else(|| End::Killed(status.terminating_signal().unwrap_or(0)), |code| End::Exited(code as u8)))
+    Ok(status.exit_status().map_or_else(
+        || End::Killed(status.terminating_signal().unwrap_or(0)),
+        |code| End::Exited(code as u8),
+    ))
 }
 
 fn start(words: &[OsString], clone: &Path, mask: SigSet) -> io::Result<std::process::Child> {
     let mut command = Command::new(with_path(&words[0], clone));
-    command.args(words[1..].iter().map(|word| with_path(word, clone))).current_dir(clone).env("PWD", clone);
+    command
+        .args(words[1..].iter().map(|word| with_path(word, clone)))
+        .current_dir(clone)
+        .env("PWD", clone);
     // SAFETY: both are plain system calls, which take no lock and allocate nothing.
-    unsafe { command.pre_exec(move || Ok(set_pdeathsig(Signal::SIGKILL).and_then(|()| mask.thread_set_mask())?)) };
+    unsafe {
+        command.pre_exec(move || {
+            Ok(set_pdeathsig(Signal::SIGKILL).and_then(|()| mask.thread_set_mask())?)
+        })
+    };
     command.spawn()
 }
 
@@ -109,9 +135,15 @@ fn start(words: &[OsString], clone: &Path, mask: SigSet) -> io::Result<std::proc
 fn with_path(word: &OsStr, clone: &Path) -> OsString {
     let word = word.as_bytes();
     let is_option = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.".contains(byte);
-    let value_at = word.iter().position(|it| !is_option(it)).filter(|at| word[*at] == b'=').map_or(0, |at| at + 1);
+    let value_at = word
+        .iter()
+        .position(|it| !is_option(it))
+        .filter(|at| word[*at] == b'=')
+        .map_or(0, |at| at + 1);
     OsString::from_vec(match word[value_at..].strip_prefix(b"{}") {
-        Some(rest @ ([] | [b'/', ..])) => [&word[..value_at], clone.as_os_str().as_bytes(), rest].concat(),
+        Some(rest @ ([] | [b'/', ..])) => {
+            [&word[..value_at], clone.as_os_str().as_bytes(), rest].concat()
+        }
         _ => word.to_vec(),
     })
 }
@@ -119,7 +151,10 @@ fn with_path(word: &OsStr, clone: &Path) -> OsString {
 #[test]
 fn braces_stand_for_the_clone_only_at_the_start_of_a_path() {
     let filled = |word: &str| with_path(word.as_ref(), "/c".as_ref()).into_string().unwrap();
-    assert_eq!(["{}", "{}/a=b", "--out={}", "of={}/x"].map(filled), ["/c", "/c/a=b", "--out=/c", "of=/c/x"]);
+    assert_eq!(
+        ["{}", "{}/a=b", "--out={}", "of={}/x"].map(filled),
+        ["/c", "/c/a=b", "--out=/c", "of=/c/x"]
+    );
     for word in ["", "d = {}", "{}x", r#"{"a":{}}"#, "print('{}')", "a b={}"] {
         assert_eq!(filled(word), word);
     }

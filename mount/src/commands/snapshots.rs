@@ -19,17 +19,24 @@ use crate::output::{note, print, show, size, stream, table};
 
 pub fn run(command: SnapshotCommand) -> Result {
     match command {
-        SnapshotCommand::Create { mounted, name: Some(name) } => Connection::to(&mounted.path)?.call(&Request::CreateSnapshot(name)),
-        SnapshotCommand::Create { mounted, name: None } => print(show(Connection::to(&mounted.path)?.call::<OsString>(&Request::CreateDatedSnapshot)?)),
+        SnapshotCommand::Create { mounted, name: Some(name) } => {
+            Connection::to(&mounted.path)?.call(&Request::CreateSnapshot(name))
+        }
+        SnapshotCommand::Create { mounted, name: None } => print(show(
+            Connection::to(&mounted.path)?.call::<OsString>(&Request::CreateDatedSnapshot)?,
+        )),
         SnapshotCommand::Delete { mounted, names } => {
             // An older daemon knows only the request for one.
-            let request = <[_; 1]>::try_from(names).map_or_else(Request::DeleteSnapshots, |[name]| Request::DeleteSnapshot(name));
+            let request = <[_; 1]>::try_from(names)
+                .map_or_else(Request::DeleteSnapshots, |[name]| Request::DeleteSnapshot(name));
             Connection::to(&mounted.path)?.call(&request)
         }
-        SnapshotCommand::Schedule { mounted, change } => match Connection::to(&mounted.path)?.call::<Schedule>(&Request::Schedule(change))? {
-            none if none == Schedule::default() => print("No snapshots are scheduled."),
-            schedule => print(format_args!("The schedule keeps {schedule}.")),
-        },
+        SnapshotCommand::Schedule { mounted, change } => {
+            match Connection::to(&mounted.path)?.call::<Schedule>(&Request::Schedule(change))? {
+                none if none == Schedule::default() => print("No snapshots are scheduled."),
+                schedule => print(format_args!("The schedule keeps {schedule}.")),
+            }
+        }
         SnapshotCommand::Rollback { snapshot, yes } => roll_back(snapshot, yes),
         SnapshotCommand::List(listing) => list(&listing),
     }
@@ -41,10 +48,15 @@ fn roll_back(Named { mounted, name }: Named, is_confirmed: bool) -> Result {
     if let Some(part) =
         daemon.path_inside(&paths::resolve(&mounted.path)?).filter(|it| it != Path::new(""))
     {
-        let saved =
-            Path::new(&daemon.greeting.mount_point).join(text_of(SNAPSHOTS_FOLDER)).join(&name).join(part);
+        let saved = Path::new(&daemon.greeting.mount_point)
+            .join(text_of(SNAPSHOTS_FOLDER))
+            .join(&name)
+            .join(part);
         let way = match saved.symlink_metadata() {
-            Ok(_) => format!("; to get just that back, `keelfs undo --to {shown} {}`", show(&mounted.path)),
+            Ok(_) => format!(
+                "; to get just that back, `keelfs undo --to {shown} {}`",
+                show(&mounted.path)
+            ),
             Err(_) => String::new(),
         };
         let given = show(&mounted.path);
@@ -83,7 +95,7 @@ fn list(listing: &Listing) -> Result {
             it.lsn.to_string(),
             it.objects.to_string(),
             size(it.bytes),
-it.frees_bytes.map_or("-".into(), size),
+            it.frees_bytes.map_or("-".into(), size),
         ]
     };
     let mut rows = vec![["NAME", "CREATED", "LSN", "OBJECTS", "SIZE", "FREES"].map(String::from)];
@@ -94,7 +106,10 @@ it.frees_bytes.map_or("-".into(), size),
 pub fn diff(DiffArgs { json: as_json, mounted, from, to }: DiffArgs) -> Result {
     for it in Connection::to(&mounted.path)?.call::<Vec<Difference>>(&Request::Diff { from, to })? {
         let line = match &it.old_path {
-            _ if as_json => json::line(&json::object(&it, &[("path", Some(&it.path)), ("old_path", it.old_path.as_ref())])),
+            _ if as_json => json::line(&json::object(
+                &it,
+                &[("path", Some(&it.path)), ("old_path", it.old_path.as_ref())],
+            )),
             Some(old) => format!("{:8} {} -> {}", it.change, show(old), show(&it.path)),
             None => format!("{:8} {}", it.change, show(&it.path)),
         };

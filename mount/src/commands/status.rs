@@ -237,7 +237,12 @@ fn contents_rows(contents: &Contents, is_mounted: bool) -> Vec<Row> {
 fn history(it: &History) -> String {
     let keep = humantime::format_duration(Duration::from_secs(it.keep_seconds));
     let limit = it.limit_bytes.map(|bytes| format!(" of {}", size(bytes))).unwrap_or_default();
-    format!("keeps {keep}; {} since {}, {}{limit}", count(it.entries, "change"), it.since, size(it.bytes))
+    format!(
+        "keeps {keep}; {} since {}, {}{limit}",
+        count(it.entries, "change"),
+        it.since,
+        size(it.bytes)
+    )
 }
 
 fn local_data(contents: &Contents) -> String {

@@ -117,7 +117,8 @@ impl Connection {
         let Some(owner) = mount.fuse_owner() else { return Ok(None) };
         let daemons = Self::all(Address::Mount(mount.device), owner, &mount.point)?;
         // The kernel gives the device number away while an unmounted daemon is still closing.
-        let daemon = daemons.into_iter().find(|daemon| daemon.greeting.device == Some(mount.device));
+        let daemon =
+            daemons.into_iter().find(|daemon| daemon.greeting.device == Some(mount.device));
         if let Some(daemon) = daemon.as_ref().filter(|it| it.greeting.is_to_guest) {
             let shown = super::guests::show_top(daemon.reader.get_ref(), &mount.point);
             shown.context(|| format!("cannot open {}", show(&mount.point)))?;

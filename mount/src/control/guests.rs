@@ -11,9 +11,7 @@ use std::path::Path;
 
 use keelfs_fs::engine::InodeId;
 use rustix::fs::{AtFlags, Mode, OFlags, StatVfsMountFlags, StatxFlags, fstatvfs, open, statx};
-use rustix::net::{
-    SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg,
-};
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 
 use crate::host::mount_table::Device;
 
@@ -30,7 +28,8 @@ pub enum Reach {
 
 pub fn show_top(stream: &UnixStream, top: &Path) -> io::Result<()> {
     let top = open(top, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-    let (descriptors, mut space) = ([top.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+    let (descriptors, mut space) =
+        ([top.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
     let mut messages = SendAncillaryBuffer::new(&mut space);
     messages.push(SendAncillaryMessage::ScmRights(&descriptors));
     Ok(sendmsg(stream, &[IoSlice::new(b" ")], &mut messages, SendFlags::NOSIGNAL).map(drop)?)
@@ -39,10 +38,19 @@ pub fn show_top(stream: &UnixStream, top: &Path) -> io::Result<()> {
 /// Takes one byte, and the descriptor that came with it.
 pub fn look_at_top(stream: &UnixStream, device: Device) -> Reach {
     let is_top = |shown: &OwnedFd| {
-        let status = statx(shown, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::INO);
-        status.is_ok_and(|it| (it.stx_dev_major, it.stx_dev_minor, it.stx_ino) == (device.major, device.minor, InodeId::ROOT.0))
+        let status =
+            statx(shown, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::INO);
+        status.is_ok_and(|it| {
+            (it.stx_dev_major, it.stx_dev_minor, it.stx_ino)
+                == (device.major, device.minor, InodeId::ROOT.0)
+        })
     };
-    match crate::host::receive_descriptor(stream).ok().flatten().filter(is_top).and_then(|it| fstatvfs(it).ok()) {
+    match crate::host::receive_descriptor(stream)
+        .ok()
+        .flatten()
+        .filter(is_top)
+        .and_then(|it| fstatvfs(it).ok())
+    {
         None => Reach::Nothing,
         Some(mount) if mount.f_flag.contains(StatVfsMountFlags::RDONLY) => Reach::ReadOnly,
         Some(_) => Reach::Writable,
@@ -55,7 +63,13 @@ pub fn groups_of(stream: &UnixStream) -> io::Result<Vec<u32>> {
     let mut bytes = size_of_val(&groups[..]) as libc::socklen_t;
     // SAFETY: the kernel writes at most `bytes` bytes to `groups`, which has as many.
     let result = unsafe {
-        libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PEERGROUPS, groups.as_mut_ptr().cast(), &mut bytes)
+        libc::getsockopt(
+            stream.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERGROUPS,
+            groups.as_mut_ptr().cast(),
+            &mut bytes,
+        )
     };
     nix::errno::Errno::result(result)?;
     Ok(groups[..bytes as usize / size_of::<u32>()].to_vec())

@@ -46,7 +46,10 @@ impl From<Then> for When {
             Point::Lsn(lsn) => Moment::Lsn(lsn),
             Point::Time(seconds, nanos) => Moment::Time(Time::new(seconds, nanos)),
         };
-        Self { snapshot: snapshot.and_then(|it| Name::new(it.as_bytes()).ok()), moment: moment.map(of) }
+        Self {
+            snapshot: snapshot.and_then(|it| Name::new(it.as_bytes()).ok()),
+            moment: moment.map(of),
+        }
     }
 }
 
@@ -78,7 +81,9 @@ impl Version {
             ended: date(it.time.into()),
             reason: it.reason.name().into(),
             lsn: it.lsn,
-            read_at: it.name.map(|name| mount_point.join(text_of(SNAPSHOTS_FOLDER)).join(name).into()),
+            read_at: it
+                .name
+                .map(|name| mount_point.join(text_of(SNAPSHOTS_FOLDER)).join(name).into()),
         }
     }
 }
@@ -96,8 +101,22 @@ pub struct Undone {
 
 impl From<engine::Undone> for Undone {
     fn from(it: engine::Undone) -> Self {
-        let engine::Undone { restored, displaced, taken, changed_in_place, may_be_partial, kept_in } = it;
-        Self { restored, displaced, taken, changed_in_place, may_be_partial, kept_in: kept_in.map(|it| text_of(&it)) }
+        let engine::Undone {
+            restored,
+            displaced,
+            taken,
+            changed_in_place,
+            may_be_partial,
+            kept_in,
+        } = it;
+        Self {
+            restored,
+            displaced,
+            taken,
+            changed_in_place,
+            may_be_partial,
+            kept_in: kept_in.map(|it| text_of(&it)),
+        }
     }
 }
 
@@ -130,7 +149,13 @@ impl Difference {
             _ => "changed",
         };
         let (path, old_path) = (text_of(&note.path), note.old_path.as_deref().map(text_of));
-        Self { kind: note.kind.name().into(), change: change.into(), path, old_path, size: note.size }
+        Self {
+            kind: note.kind.name().into(),
+            change: change.into(),
+            path,
+            old_path,
+            size: note.size,
+        }
     }
 }
 
@@ -145,8 +170,16 @@ pub struct History {
 }
 
 impl History {
-    pub fn of(&engine::HistoryStatus { retention, entries, bytes, since }: &engine::HistoryStatus) -> Self {
-        Self { keep_seconds: retention.seconds, limit_bytes: retention.bytes, entries, bytes, since: date(since) }
+    pub fn of(
+        &engine::HistoryStatus { retention, entries, bytes, since }: &engine::HistoryStatus,
+    ) -> Self {
+        Self {
+            keep_seconds: retention.seconds,
+            limit_bytes: retention.bytes,
+            entries,
+            bytes,
+            since: date(since),
+        }
     }
 }
 

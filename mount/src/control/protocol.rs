@@ -70,15 +70,27 @@ pub enum Request {
         source: OsString,
         target: OsString,
     },
-    CloneOver { source: OsString, target: OsString },
+    CloneOver {
+        source: OsString,
+        target: OsString,
+    },
     History(OsString),
     PurgeHistory(OsString),
-    Undo { path: OsString, to: Option<Then> },
+    Undo {
+        path: OsString,
+        to: Option<Then>,
+    },
     /// The run lasts until one of the next two, or as long as the connection.
-    BeginRun { path: OsString, umask: u16 },
+    BeginRun {
+        path: OsString,
+        umask: u16,
+    },
     FinishRun,
     AbandonRun,
-    Diff { from: OsString, to: Option<OsString> },
+    Diff {
+        from: OsString,
+        to: Option<OsString>,
+    },
     CreateSnapshot(OsString),
     CreateDatedSnapshot,
     DeleteSnapshot(OsString),
@@ -103,7 +115,16 @@ impl Request {
     /// Whether it is one of those that check what their asker may do, and change something.
     pub fn is_checked_change(&self) -> bool {
         use Request::*;
-        matches!(self, Clone { .. } | CloneOver { .. } | PurgeHistory(_) | Undo { .. } | BeginRun { .. } | FinishRun | AbandonRun)
+        matches!(
+            self,
+            Clone { .. }
+                | CloneOver { .. }
+                | PurgeHistory(_)
+                | Undo { .. }
+                | BeginRun { .. }
+                | FinishRun
+                | AbandonRun
+        )
     }
 }
 

@@ -201,7 +201,7 @@ impl Contents {
             ),
             entry_depth: status.entry_depth.map(Into::into),
             history: status.history.as_ref().map(History::of),
-snapshot_schedule: status.schedule.map(Into::into),
+            snapshot_schedule: status.schedule.map(Into::into),
             replica: status.replica.as_ref().map(Replica::of),
             local_size_bytes: status.local_limit_bytes,
             local_bytes: status.local_bytes,
@@ -299,7 +299,7 @@ impl Snapshot {
             created: date(SystemTime::from(info.time)),
             objects: info.objects,
             bytes: info.bytes,
-frees_bytes,
+            frees_bytes,
         }
     }
 }

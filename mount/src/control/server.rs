@@ -49,7 +49,8 @@ impl Client {
     }
 
     fn next_request(&mut self) -> Option<Request> {
-        let most = if matches!(self.asker, Asker::Owner) { u64::MAX } else { MOST_GUEST_REQUEST_BYTES };
+        let most =
+            if matches!(self.asker, Asker::Owner) { u64::MAX } else { MOST_GUEST_REQUEST_BYTES };
         let received = protocol::receive((&mut self.reader).take(most));
         if received.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidData) {
             let remedy = "the daemon is an older keelfs than this one; unmount and mount again";
@@ -81,16 +82,28 @@ fn accept(listener: &UnixListener, shared: Option<Device>, service: &Arc<impl Se
 }
 
 fn denial(exception: &str) -> Failure {
-    let whom = if geteuid().is_root() { "root".to_owned() } else { format!("user {} and root", geteuid()) };
+    let whom = if geteuid().is_root() {
+        "root".to_owned()
+    } else {
+        format!("user {} and root", geteuid())
+    };
     Failure::new(format_args!("permission denied: the daemon answers only {whom}{exception}"))
 }
 
-fn admit(stream: UnixStream, shared: Option<Device>, service: &Arc<impl Service>) -> io::Result<()> {
+fn admit(
+    stream: UnixStream,
+    shared: Option<Device>,
+    service: &Arc<impl Service>,
+) -> io::Result<()> {
     let peer = getsockopt(&stream, PeerCredentials)?;
     let (uid, gid) = (peer.uid(), peer.gid());
     let admitted = match shared.map(|_| guests::groups_of(&stream)) {
-        _ if [0, geteuid().as_raw()].contains(&uid) => COMMANDS.take().map(|seat| (seat, Asker::Owner)),
-        Some(Ok(groups)) => GUESTS.take().map(|seat| (seat, Asker::Guest { uid, gid, groups: [groups, vec![gid]].concat() })),
+        _ if [0, geteuid().as_raw()].contains(&uid) => {
+            COMMANDS.take().map(|seat| (seat, Asker::Owner))
+        }
+        Some(Ok(groups)) => GUESTS
+            .take()
+            .map(|seat| (seat, Asker::Guest { uid, gid, groups: [groups, vec![gid]].concat() })),
         _ => Err(denial("")),
     };
     let (seat, asker) = match admitted {
@@ -103,7 +116,8 @@ fn admit(stream: UnixStream, shared: Option<Device>, service: &Arc<impl Service>
     };
     let guest_of = shared.filter(|_| !matches!(asker, Asker::Owner));
     let (reader, run) = (BufReader::new(stream.try_clone()?), Mutex::default());
-    let (mut client, service) = (Client { reader, stream: stream.into(), peer, asker, run }, Arc::clone(service));
+    let (mut client, service) =
+        (Client { reader, stream: stream.into(), peer, asker, run }, Arc::clone(service));
     thread::Builder::new().name("command".into()).spawn(move || {
         let mut _seat = seat;
         client.finish(Ok(Greeting { is_to_guest: guest_of.is_some(), ..service.greeting() }));
@@ -130,7 +144,9 @@ fn check_guest(reach: Reach, request: &Request) -> Result {
             Err(denial(", but for clone, run, history and undo"))
         }
         Reach::Nothing => Err(denial(", and those who can reach the mount's top folder")),
-        Reach::ReadOnly if request.is_checked_change() => Err(Failure::new("the mount is read-only")),
+        Reach::ReadOnly if request.is_checked_change() => {
+            Err(Failure::new("the mount is read-only"))
+        }
         _ => Ok(()),
     }
 }

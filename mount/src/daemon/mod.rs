@@ -1,6 +1,5 @@
 //! The life of the daemon: check, open the store, mount, serve, close.
 
-mod allocator;
 mod background;
 mod exposition;
 mod feed;
@@ -32,7 +31,7 @@ use crate::control::server;
 use crate::failure::{Context, Exit, Failure, Result};
 use crate::fuse::{self, Adapter, Crew};
 use crate::host::kernel_mount::KernelMount;
-use crate::host::{paths, start_thread};
+use crate::host::{allocator, paths, start_thread};
 use crate::key_file::{self, Key};
 use crate::output::show;
 pub use background::is_the_daemon;
@@ -68,7 +67,7 @@ pub fn mount(mut request: MountRequest) -> Result<ExitCode> {
     log_file::start(foreground && request.flags.log_file.is_none());
     process::end_on_panic();
     process::raise_descriptor_limit();
-    allocator::keep_freed_buffers();
+    allocator::keep_freed_buffers(4 << 20);
     run(&request, key).map(|()| ExitCode::SUCCESS)
 }
 

@@ -3,7 +3,9 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use keelfs_fs::engine::{self, Creator, Engine, Outcome, Progress, QuarantineId, RestoreTo, StoreError};
+use keelfs_fs::engine::{
+    self, Creator, Engine, Outcome, Progress, QuarantineId, RestoreTo, StoreError,
+};
 use nix::mount::MsFlags;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -33,7 +35,7 @@ impl Service for Daemon {
             device: self.device(),
             opened_read_only: self.opened_read_only,
             keeps_fcntl_locks: self.serving.get().map(|it| it.kernel.keeps_fcntl_locks()),
-is_to_guest: false,
+            is_to_guest: false,
         }
     }
 
@@ -104,7 +106,9 @@ impl Daemon {
             Request::Clone { source, target } => {
                 json!(writer()?.clone_for(asker, (source.as_bytes(), target.as_bytes()), false)?)
             }
-            Request::CloneOver { source, target } => json!(writer()?.clone_for(asker, (source.as_bytes(), target.as_bytes()), true)?),
+            Request::CloneOver { source, target } => {
+                json!(writer()?.clone_for(asker, (source.as_bytes(), target.as_bytes()), true)?)
+            }
             Request::History(path) => {
                 let versions = reader()?.history(asker, path.as_bytes())?.into_iter();
                 json!(Vec::from_iter(versions.map(|it| Version::of(it, &self.mount_point))))
@@ -112,10 +116,16 @@ impl Daemon {
             Request::PurgeHistory(path) => json!(writer()?.purge_history(asker, path.as_bytes())?),
             Request::Undo { path, to } => {
                 let (engine, to) = (writer()?, to.map(Into::into));
-                json!(Undone::from(long_job(client, |progress| engine.undo(asker, path.as_bytes(), to.as_ref(), progress))?))
+                json!(Undone::from(long_job(client, |progress| engine.undo(
+                    asker,
+                    path.as_bytes(),
+                    to.as_ref(),
+                    progress
+                ))?))
             }
             Request::BeginRun { path, umask } => {
-                let creator = Creator { uid: client.peer.uid(), gid: client.peer.gid(), mode: 0o777, umask };
+                let creator =
+                    Creator { uid: client.peer.uid(), gid: client.peer.gid(), mode: 0o777, umask };
                 let run = writer()?.begin_run(asker, path.as_bytes(), creator)?;
                 json!(text_of(client.run.lock().insert(run).name()))
             }
@@ -123,13 +133,21 @@ impl Daemon {
                 let Some(run) = client.run.lock().take() else { fail!("no run has begun") };
                 match writer()?.finish_run(run)? {
                     Outcome::Replaced => Value::Null,
-                    Outcome::SetAside { name, why } => json!(SetAside { name: text_of(&name), why }),
+                    Outcome::SetAside { name, why } => {
+                        json!(SetAside { name: text_of(&name), why })
+                    }
                 }
             }
             Request::AbandonRun => json!(client.run.lock().take().map(drop)),
-            Request::Diff { from, to } => list(&reader()?.diff(from.as_bytes(), to.as_deref().map(OsStr::as_bytes))?, Difference::of),
+            Request::Diff { from, to } => list(
+                &reader()?.diff(from.as_bytes(), to.as_deref().map(OsStr::as_bytes))?,
+                Difference::of,
+            ),
             Request::CreateDatedSnapshot => json!(text_of(&writer()?.create_dated_snapshot()?)),
-            Request::DeleteSnapshots(names) => json!(writer()?.delete_snapshots(&Vec::from_iter(names.iter().map(|it| it.as_bytes())))?),
+            Request::DeleteSnapshots(names) => json!(
+                writer()?
+                    .delete_snapshots(&Vec::from_iter(names.iter().map(|it| it.as_bytes())))?
+            ),
             Request::Schedule(change) => {
                 let old = reader()?.status().schedule.unwrap_or_default();
                 let new = engine::Schedule {

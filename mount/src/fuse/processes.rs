@@ -205,7 +205,10 @@ impl Processes {
 
     /// A thread's supplementary groups.
     pub fn groups_of(&self, thread: u32) -> Option<Vec<u32>> {
-        field(&self.status(thread)?, "Groups")?.split_whitespace().map(|it| it.parse().ok()).collect()
+        field(&self.status(thread)?, "Groups")?
+            .split_whitespace()
+            .map(|it| it.parse().ok())
+            .collect()
     }
 
     /// Whether a thread may keep the setgid bit of a file in the group `gid`.

@@ -1,5 +1,6 @@
 //! The machine around the daemon: its mounts, its paths and its processes.
 
+pub mod allocator;
 mod fusermount;
 pub mod holders;
 pub mod kernel_mount;

@@ -138,11 +138,12 @@ fn the_release_refuses_a_store_with_features_as_newer_and_never_repairs_it() {
         let by_clone = TestStore::mounted(&[]);
         by_clone.sh("mkdir many; cd many; seq 5000 | xargs mkdir").succeeds();
         keelfs_tests::keelfs(["clone"]).args(["many", "copy"].map(|it| by_clone.at(it))).succeeds();
-        let [by_run, by_schedule] = ["keelfs run new -- true", "keelfs snapshot schedule . --daily 1"].map(|script| {
-            let store = TestStore::mounted(&[]);
-            store.sh(script).succeeds();
-            store
-        });
+        let [by_run, by_schedule] =
+            ["keelfs run new -- true", "keelfs snapshot schedule . --daily 1"].map(|script| {
+                let store = TestStore::mounted(&[]);
+                store.sh(script).succeeds();
+                store
+            });
         let replica = format!("file://{}", folder("replica").display());
         let by_flags = [
             &["--whole-files=always"][..],
@@ -152,7 +153,10 @@ fn the_release_refuses_a_store_with_features_as_newer_and_never_repairs_it() {
             &["--replica", &replica],
             &["--cache=8M", "--entry-depth=1"],
         ];
-        for mut store in [by_bucket, by_clone, by_run, by_schedule].into_iter().chain(by_flags.map(TestStore::mounted)) {
+        for mut store in [by_bucket, by_clone, by_run, by_schedule]
+            .into_iter()
+            .chain(by_flags.map(TestStore::mounted))
+        {
             store.put("file", "kept");
             store.unmount();
             store.flags.clear();

@@ -16,7 +16,11 @@ fn in_each_mode(test: impl Fn(&mut TestStore)) {
     let (key, url) = (folder("key").join("key"), format!("file://{}", folder("replica").display()));
     std::fs::write(&key, [7; 32]).unwrap();
     let key = ["--key-file", key.to_str().unwrap()];
-    for (key, flags) in [(&[][..], &[][..]), (&[], &["--whole-files"]), (&key, &["--replica", &url, "--compress=zstd"])] {
+    for (key, flags) in [
+        (&[][..], &[][..]),
+        (&[], &["--whole-files"]),
+        (&key, &["--replica", &url, "--compress=zstd"]),
+    ] {
         let mut store = TestStore::mounted(&[&["--history=1h"], key, flags].concat());
         store.flags.remove(0);
         test(&mut store);
@@ -32,7 +36,14 @@ fn out(store: &TestStore, script: &str) -> String {
 
 #[track_caller]
 fn versions(store: &TestStore, path: &str) -> Vec<Value> {
-    store.keelfs(&["history", "--json"]).arg(store.at(path)).succeeds().json().as_array().unwrap().clone()
+    store
+        .keelfs(&["history", "--json"])
+        .arg(store.at(path))
+        .succeeds()
+        .json()
+        .as_array()
+        .unwrap()
+        .clone()
 }
 
 fn place_of(version: &Value) -> PathBuf {

@@ -36,7 +36,8 @@ impl<W> OpenFile<W> {
 
     /// Present while the file is emptied. A chmod or a rename since then is meant for the new bytes.
     pub(crate) fn last_readers(&self) -> Option<&Readers> {
-        let is_emptied = self.drafts.iter().any(|it| it.has_emptied_the_file() || it.publishes_from_empty());
+        let is_emptied =
+            self.drafts.iter().any(|it| it.has_emptied_the_file() || it.publishes_from_empty());
         self.last_readers.as_deref().filter(|_| is_emptied)
     }
 

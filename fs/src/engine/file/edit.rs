@@ -337,7 +337,13 @@ impl Engine {
                         engine.state.read().lacks_disk(&plan.demand, free_bytes)
                     };
                     let renews = left == 0 && lacks_disk() && engine.shorten_history();
-                    engine.edit(handle, range, edit, if renews { PATIENCE / 8 } else { left }, reply);
+                    engine.edit(
+                        handle,
+                        range,
+                        edit,
+                        if renews { PATIENCE / 8 } else { left },
+                        reply,
+                    );
                 });
                 return state.wait_for_room(WaitingChange { demand: plan.demand, retry });
             }

@@ -170,8 +170,8 @@ impl State {
         let (mtime, ctime) = (times.mtime, times.ctime.max(inode.attributes().ctime));
         // No one can have seen anything of a file that had no version and no other handle.
         let is_new_edition = is_rewrite && (inode.is_published() || file.has_windows_on_the_file());
-        let ends_a_version = inode.size > 0
-            && (draft.publishes_from_empty() || file.replaces_all(draft));
+        let ends_a_version =
+            inode.size > 0 && (draft.publishes_from_empty() || file.replaces_all(draft));
         if is_rewrite {
             self.keep_for_readers(id, None)?;
         }

@@ -55,8 +55,12 @@ impl State {
         require(id.is_root() || from.0.volume() == to.0.volume(), libc::EXDEV)?;
         // A scratch tree is swept away with no history and no checks, so nothing moves into one. `mv` copies.
         let live = self.catalog.live();
-        let scratch_of = |folder| live.upwards(folder).find(|id| live.inode(*id).is_some_and(|it| it.is_scratch()));
-        let enters = |from, to| from != to && scratch_of(to).is_some_and(|top| scratch_of(from) != Some(top));
+        let scratch_of = |folder| {
+            live.upwards(folder).find(|id| live.inode(*id).is_some_and(|it| it.is_scratch()))
+        };
+        let enters = |from, to| {
+            from != to && scratch_of(to).is_some_and(|top| scratch_of(from) != Some(top))
+        };
         require(!(enters(from.0, to.0) || mode.exchange && enters(to.0, from.0)), libc::EXDEV)?;
         Ok((id, target))
     }

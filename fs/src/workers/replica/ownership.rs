@@ -74,7 +74,9 @@ impl Ownership {
     /// An old copy of the replica has never heard of some cold data. If more went there, no copy would be whole.
     fn require_cold_data(&self, owner: &Owner) -> Result<()> {
         let catalog = self.core.state.read().catalog.freeze();
-        let unknown = |(id, blob): &(BlobId, Blob)| owner.find(*id, blob).is_none() && catalog.blob(*id).is_some_and(|(_, used)| used > 0);
+        let unknown = |(id, blob): &(BlobId, Blob)| {
+            owner.find(*id, blob).is_none() && catalog.blob(*id).is_some_and(|(_, used)| used > 0)
+        };
         let mut lacking = Vec::from_iter(catalog.cold_blobs().filter(unknown));
         if !lacking.is_empty() {
             let found = self.link.replica.search()?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keelfs_catalog::{Blob, BlobId};
-use keelfs_remote::{Error, Findings, Owner, Result};
+use keelfs_remote::{Error, Findings, Owner, Result, Sink};
 use keelfs_wal::Lsn;
 use parking_lot::Mutex;
 
@@ -25,8 +25,7 @@ const GATHER: Duration = Duration::from_millis(900);
 /// A caller who has waited this long for the replica fails with the next request that does.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-const SHIPPED_DAMAGE: &str =
-    "some data has no sound copy in the replica or on the disk; `keelfs replica verify` names the files";
+const SHIPPED_DAMAGE: &str = "some data has no sound copy in the replica or on the disk; `keelfs replica verify` names the files";
 
 /// When there is more to do.
 type Again = Option<Duration>;
@@ -216,7 +215,7 @@ impl Shipper {
         &self,
         gaps: u64,
         blobs: &mut [(BlobId, Blob)],
-        take: &mut dyn FnMut(BlobId, &Blob, &[u8], bool),
+        take: &mut Sink<'_>,
     ) -> Result<()> {
         let mut damaged = 0;
         let read = self.ownership.read_outbound(blobs, |id, blob, stored, is_sound| {
@@ -291,7 +290,10 @@ impl Shipper {
     /// The files that have data of which it has found no sound copy.
     pub(crate) fn lost_files(&self) -> BTreeSet<String> {
         let live = self.core.state.read().catalog.live().clone();
-        files_using(&live, &self.ownership.owner().into_iter().flat_map(Owner::shipped_damaged).collect())
+        files_using(
+            &live,
+            &self.ownership.owner().into_iter().flat_map(Owner::shipped_damaged).collect(),
+        )
     }
 
     pub(crate) fn has_made_good(&self, findings: &Findings) -> Result<bool> {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use fuser::{FileAttr, INodeNo, Owner, RenameFlags, ReplyData, ReplyEmpty, ReplyEntry, Request};
 use keelfs_fs::engine::{
-    Asker, At, Creator, Engine, Errno, HandleId, InodeId, Kind, NewKind, Operation, RenameMode, Result,
-    SNAPSHOTS_FOLDER, Stat,
+    Asker, At, Creator, Engine, Errno, HandleId, InodeId, Kind, NewKind, Operation, RenameMode,
+    Result, SNAPSHOTS_FOLDER, Stat,
 };
 
 use crate::fuse::common::Common;
@@ -50,8 +50,18 @@ pub struct Names {
 
 impl Names {
     pub fn new(common: &Common, router: &Arc<Router>) -> Self {
-        let Common { engine, replies, nodes, routes, retries, handles, listings, kernel, processes, .. } =
-            common.clone();
+        let Common {
+            engine,
+            replies,
+            nodes,
+            routes,
+            retries,
+            handles,
+            listings,
+            kernel,
+            processes,
+            ..
+        } = common.clone();
         Self {
             engine,
             replies,
@@ -109,7 +119,11 @@ impl Names {
         let (uid, gid) = request.uid().zip(request.gid())?;
         match [0, nix::unistd::geteuid().as_raw()].contains(&uid) {
             true => Some(Asker::Owner),
-            false => Some(Asker::Guest { uid, gid, groups: [self.processes.groups_of(request.pid())?, vec![gid]].concat() }),
+            false => Some(Asker::Guest {
+                uid,
+                gid,
+                groups: [self.processes.groups_of(request.pid())?, vec![gid]].concat(),
+            }),
         }
     }
 
@@ -119,7 +133,11 @@ impl Names {
         let folder = match self.nodes.get(node)? {
             NodeTarget::Inode(folder) => folder,
             NodeTarget::Snapshots => {
-                let entry = match self.engine.snapshot_lsn(name).map(|lsn| At::Snapshot(lsn.0, InodeId::ROOT)) {
+                let entry = match self
+                    .engine
+                    .snapshot_lsn(name)
+                    .map(|lsn| At::Snapshot(lsn.0, InodeId::ROOT))
+                {
                     Some(top) => self.entry(thread, top, self.engine.stat(top)?)?,
                     None => {
                         let version = self.engine.lookup_version(|| self.asker(request), name)?;
@@ -242,10 +260,22 @@ impl Names {
         }
     }
 
-    pub fn unlink(self: &Arc<Self>, request: &Request, (folder, name): (INodeNo, &[u8]), is_folder: bool, reply: Pending<ReplyEmpty>) {
-        let process = self.engine.has_history().then(|| self.processes.process_of(request.pid())).flatten();
+    pub fn unlink(
+        self: &Arc<Self>,
+        request: &Request,
+        (folder, name): (INodeNo, &[u8]),
+        is_folder: bool,
+        reply: Pending<ReplyEmpty>,
+    ) {
+        let process =
+            self.engine.has_history().then(|| self.processes.process_of(request.pid())).flatten();
         match self.nodes.live(folder) {
-            Ok(folder) => self.engine.on_behalf_of(reply.wait.caller()).remove(process.unwrap_or(0), (folder, name), is_folder, self.replies.later_ok(Operation::Unlink, reply)),
+            Ok(folder) => self.engine.on_behalf_of(reply.wait.caller()).remove(
+                process.unwrap_or(0),
+                (folder, name),
+                is_folder,
+                self.replies.later_ok(Operation::Unlink, reply),
+            ),
             Err(errno) => reply.fail(errno),
         }
     }

@@ -253,7 +253,8 @@ fn an_object_that_is_put_back_after_a_verify_is_kept_and_restored() {
 fn nothing_is_shipped_to_an_old_copy_of_the_replica_that_lacks_cold_data() {
     need(&[]).run(|| {
         let site = Site::in_folder();
-        let (mut store, shell) = (site.owner(&[LOCAL]), |script| keelfs_tests::sh(script).arg(site.folder()).succeeds());
+        let (mut store, shell) =
+            (site.owner(&[LOCAL]), |script| keelfs_tests::sh(script).arg(site.folder()).succeeds());
         store.unmount();
         shell(r#"cp -a "$1" old"#);
         store.mount();
@@ -267,6 +268,8 @@ fn nothing_is_shipped_to_an_old_copy_of_the_replica_that_lacks_cold_data() {
         store.mount();
         ship(&store);
         let restored = site.restored(&[]);
-        [("first", 1), ("second", 2)].into_iter().for_each(|(name, seed)| restored.holds(name, noise(seed, 30 * MIB)));
+        [("first", 1), ("second", 2)]
+            .into_iter()
+            .for_each(|(name, seed)| restored.holds(name, noise(seed, 30 * MIB)));
     });
 }

@@ -8,7 +8,8 @@ use super::{out, place_of, texts, versions};
 fn history_gives_way_oldest_first_before_a_write_finds_the_disk_full() {
     need(&[Need::Loop(Format::Ext4)]).run(|| {
         let image = Image::new(Format::Ext4, 256);
-        let mut store = TestStore::at_path(image.root().join("store"), &["--history=1h", "--history-size=1T"]);
+        let mut store =
+            TestStore::at_path(image.root().join("store"), &["--history=1h", "--history-size=1T"]);
         store.mount();
         (0..60).for_each(|seed| store.put("f", noise(seed, 10 * MIB)));
         let kept = versions(&store, "f");
@@ -70,6 +71,9 @@ fn a_run_counts_only_what_it_changes_and_an_undo_keeps_what_history_cannot() {
         ["d/sub/large", "f"].into_iter().for_each(|name| store.put(name, noise(1, 8 * MIB)));
         out(&store, "keelfs run d -- sh -c 'echo 2 >note'");
         assert_eq!(store.status()["history"]["bytes"], 8);
-        store.sh("keelfs undo f; cmp .snapshots/before-undo-*/f d/sub/large").succeeds().says("in the snapshot");
+        store
+            .sh("keelfs undo f; cmp .snapshots/before-undo-*/f d/sub/large")
+            .succeeds()
+            .says("in the snapshot");
     });
 }

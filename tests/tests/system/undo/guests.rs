@@ -8,7 +8,8 @@ use super::{out, place_of, versions};
 
 fn shared(test: impl FnOnce(&TestStore, &dyn Fn(&str) -> Command)) {
     need(&[Need::Root, Need::Tool("setfacl")]).run(|| {
-        let (store, user) = (TestStore::mounted(&["--allow-other", "--history=1h"]), User::named("nobody"));
+        let (store, user) =
+            (TestStore::mounted(&["--allow-other", "--history=1h"]), User::named("nobody"));
         out(&store, "mkdir home; chown nobody home; mkdir -m 700 closed; mkdir -m 1777 tmp");
         test(&store, &|script| {
             let mut command = store.sh(script);
@@ -25,7 +26,10 @@ fn a_guest_clones_runs_and_undoes_what_is_theirs_and_their_copies_are_theirs() {
         let script = "cd home; umask 027; keelfs run d -- sh -c 'echo 1 >f'; echo 2 >d/f; keelfs history d/f; keelfs undo d/f
             keelfs clone d e; rm -r d; keelfs undo d; keelfs clone --replace ../public e; keelfs history --purge d";
         guest(script).succeeds().says("rewritten");
-        assert_eq!(out(store, "cat home/d/f; stat -c '%U %a' home/d home/e/tool"), "1 nobody 750 nobody 755");
+        assert_eq!(
+            out(store, "cat home/d/f; stat -c '%U %a' home/d home/e/tool"),
+            "1 nobody 750 nobody 755"
+        );
         assert!(versions(store, "home/d/f").is_empty());
     });
 }
@@ -38,18 +42,34 @@ fn a_guest_reads_nothing_through_a_command_that_they_could_not_read() {
             echo secret >open/private; keelfs snapshot create . s; echo secret >closed/gone; rm closed/gone
             mkdir -m 700 home/was; echo secret >home/was/f; rm -r home/was";
         out(store, script);
-        let hidden = ["closed/f", "closed/gone", "acl/f", "home/was/f", "open/private"].map(|path| versions(store, path).pop().unwrap());
+        let hidden = ["closed/f", "closed/gone", "acl/f", "home/was/f", "open/private"]
+            .map(|path| versions(store, path).pop().unwrap());
         // Opening a folder later does not open what was deleted in it.
-        out(store, "chmod 755 closed; mv closed opened; mkdir -m 700 closed; echo secret >closed/f");
+        out(
+            store,
+            "chmod 755 closed; mv closed opened; mkdir -m 700 closed; echo secret >closed/f",
+        );
         for version in &hidden {
             guest(r#"cat "$1""#).arg(place_of(version)).fails().says("Permission denied");
         }
-        let listed = guest("keelfs history .; keelfs history opened; keelfs history opened/gone").succeeds().stdout;
+        let listed = guest("keelfs history .; keelfs history opened; keelfs history opened/gone")
+            .succeeds()
+            .stdout;
         assert!(!listed.contains("gone") && !listed.contains("was/f"), "{listed}");
-        for source in ["closed/f", "closed", "open", "open/private", "acl/f", ".snapshots/s/closed/f", ".snapshots/s"] {
+        for source in [
+            "closed/f",
+            "closed",
+            "open",
+            "open/private",
+            "acl/f",
+            ".snapshots/s/closed/f",
+            ".snapshots/s",
+        ] {
             guest(&format!("keelfs clone {source} home/copy")).fails().says("permission denied");
         }
-        for command in ["history closed/f", "history acl/f", "undo home/was", "undo home/was/f", "undo home"] {
+        for command in
+            ["history closed/f", "history acl/f", "undo home/was", "undo home/was/f", "undo home"]
+        {
             guest(&format!("keelfs {command}")).fails().says("permission denied");
         }
         assert_eq!(out(store, "ls -A home"), "");
@@ -97,10 +117,17 @@ fn a_guest_needs_a_shared_mount_that_they_can_reach_and_write_through() {
 #[test]
 fn a_supplementary_group_counts_for_a_guest_and_against_one() {
     shared(|store, _| {
-        out(store, "mkdir -m 770 for; mkdir -m 707 against; chgrp 77 for against; for f in for/f against/f; do echo 1 >$f; echo 2 >$f; done");
-        let member = |script: &str| store.sh(&format!("setpriv --reuid 78 --regid 78 --groups 77 {script}"));
+        out(
+            store,
+            "mkdir -m 770 for; mkdir -m 707 against; chgrp 77 for against; for f in for/f against/f; do echo 1 >$f; echo 2 >$f; done",
+        );
+        let member =
+            |script: &str| store.sh(&format!("setpriv --reuid 78 --regid 78 --groups 77 {script}"));
         member("cat \"$1\"").arg(place_of(&versions(store, "for/f")[0])).succeeds().says("1");
-        member("cat \"$1\"").arg(place_of(&versions(store, "against/f")[0])).fails().says("Permission denied");
+        member("cat \"$1\"")
+            .arg(place_of(&versions(store, "against/f")[0]))
+            .fails()
+            .says("Permission denied");
         member("keelfs undo for/f").succeeds();
         member("keelfs undo against/f").fails().says("permission denied");
         assert_eq!(out(store, "cat for/f against/f"), "1 2");
@@ -115,8 +142,12 @@ fn a_version_keeps_the_readers_that_it_had_when_it_was_emptied() {
         store.keelfs(&["bucket", "create"]).arg(&store.mountpoint).arg("whole").succeeds();
         for folder in [".", "whole"] {
             out(store, &format!("cd {folder}; mkdir -p -m 700 closed; {script}"));
-            let kept = ["a", "b", "c", "closed/c"].into_iter().flat_map(|name| versions(store, &format!("{folder}/{name}")));
-            let secrets = Vec::from_iter(kept.filter(|it| it["size"] == 7 && std::fs::read(place_of(it)).unwrap() == b"secret\n"));
+            let kept = ["a", "b", "c", "closed/c"]
+                .into_iter()
+                .flat_map(|name| versions(store, &format!("{folder}/{name}")));
+            let secrets = Vec::from_iter(kept.filter(|it| {
+                it["size"] == 7 && std::fs::read(place_of(it)).unwrap() == b"secret\n"
+            }));
             assert!(secrets.len() >= 3);
             for version in secrets {
                 guest(r#"cat "$1""#).arg(place_of(&version)).fails().says("Permission denied");
@@ -129,7 +160,10 @@ fn a_version_keeps_the_readers_that_it_had_when_it_was_emptied() {
 #[test]
 fn a_guests_run_does_not_replace_a_folder_that_has_been_closed_to_them_meanwhile() {
     shared(|store, guest| {
-        guest("keelfs run home/d -- sh -c 'touch f; chmod 555 ..'").fails().says("permission denied").says("d.result-1");
+        guest("keelfs run home/d -- sh -c 'touch f; chmod 555 ..'")
+            .fails()
+            .says("permission denied")
+            .says("d.result-1");
         store.lacks("home/d");
     });
 }

@@ -37,7 +37,8 @@ fn an_undo_is_durable_can_be_undone_and_leaves_a_reader_its_version() {
             let good = noise(1, 3 * MIB);
             store.put("model", &good);
             store.put("model", "a quarter");
-            let (mut reader, mut read) = (fs::File::open(store.at("model")).unwrap(), String::new());
+            let (mut reader, mut read) =
+                (fs::File::open(store.at("model")).unwrap(), String::new());
             out(store, "keelfs undo model");
             store.holds("model", &good);
             reader.read_to_string(&mut read).unwrap();
@@ -109,7 +110,10 @@ fn without_history_an_undo_needs_a_snapshot_and_keeps_what_it_replaces() {
         }
         store.sh("keelfs undo --to s f").succeeds().says("before-undo-");
         assert_eq!(out(&store, "cat f .snapshots/before-undo-*/f"), "1 2");
-        TestStore::new(&["--cache=8M", "--history=1h"]).mount_command().fails().says("leaves caches out");
+        TestStore::new(&["--cache=8M", "--history=1h"])
+            .mount_command()
+            .fails()
+            .says("leaves caches out");
     });
 }
 
@@ -171,7 +175,10 @@ fn a_version_that_has_rotted_is_named_and_dropped_like_any_file() {
         store.rot(&old);
         store.on_store(&["check"]).fails().says("affects .snapshots/@");
         store.mount().says("dropped 1 damaged file");
-        assert_eq!((texts(&store, "f"), store.status()["history"]["entries"].as_u64()), (vec!["first".into()], Some(1)));
+        assert_eq!(
+            (texts(&store, "f"), store.status()["history"]["entries"].as_u64()),
+            (vec!["first".into()], Some(1))
+        );
         store.holds("f", "last");
         store.unmount();
         store.on_store(&["check"]).succeeds();

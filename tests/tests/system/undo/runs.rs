@@ -18,8 +18,17 @@ fn run_in(store: &TestStore, folder: &str, words: &[&str]) -> Command {
 
 /// Starts it as a shell would, in a group of its own, and waits for its first line.
 fn start(mut command: Command) -> Child {
-    let mut child = command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    assert_eq!(BufReader::new(child.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap(), "ready");
+    let mut child = command
+        .process_group(0)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    assert_eq!(
+        BufReader::new(child.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap(),
+        "ready"
+    );
     child
 }
 
@@ -38,17 +47,34 @@ fn a_save_that_ends_early_in_any_way_leaves_the_last_checkpoint() {
     need(&[Need::Python("numpy")]).run(|| {
         let mut store = TestStore::mounted(&[]);
         for form in ["pickle", "numpy", "shards"] {
-            let save = |store: &TestStore, words: &[&str]| run_in(store, form, &[&["python3", "-c", include_str!("save.py"), form], words].concat());
-            let state = |store: &TestStore| (out(store, &format!("ls -A; cksum {form}/*")), store.figure("objects"));
+            let save = |store: &TestStore, words: &[&str]| {
+                run_in(
+                    store,
+                    form,
+                    &[&["python3", "-c", include_str!("save.py"), form], words].concat(),
+                )
+            };
+            let state = |store: &TestStore| {
+                (out(store, &format!("ls -A; cksum {form}/*")), store.figure("objects"))
+            };
             save(&store, &["1"]).succeeds();
             let good = state(&store);
             let failed = save(&store, &["2", "raise"]).fails();
-            assert_eq!((failed.says("out of patience").status.code(), state(&store)), (Some(1), good.clone()));
+            assert_eq!(
+                (failed.says("out of patience").status.code(), state(&store)),
+                (Some(1), good.clone())
+            );
             // As the terminal sends Ctrl-C, as a scheduler ends a job, and as the OOM killer ends either.
-            for (signal, to_group, status) in [(SIGINT, true, -2), (SIGTERM, false, 143), (SIGKILL, true, -9), (SIGKILL, false, -9)] {
+            for (signal, to_group, status) in [
+                (SIGINT, true, -2),
+                (SIGTERM, false, 143),
+                (SIGKILL, true, -9),
+                (SIGKILL, false, -9),
+            ] {
                 let mut run = start(save(&store, &["2", "wait"]));
                 assert_eq!(state(&store).0, good.0);
-                if to_group { killpg(pid_of(&run), signal) } else { kill(pid_of(&run), signal) }.unwrap();
+                if to_group { killpg(pid_of(&run), signal) } else { kill(pid_of(&run), signal) }
+                    .unwrap();
                 let end = run.wait().unwrap();
                 assert_eq!(end.code().or(end.signal().map(|it| -it)), Some(status));
                 wait_until("the clone has been cleared away", || state(&store) == good);
@@ -80,11 +106,20 @@ fn a_result_appears_whole_and_can_be_undone() {
             run_in(store, "d", &["dd", "if={}/a", "of={}/copy"]).succeeds();
             store.crash();
             assert_eq!(out(store, "cat d/copy; keelfs undo d >/dev/null; ls d"), "new a b");
-            for (words, code) in [(&["sh", "-c", "rm a; exit 7"][..], 7), (&["sh", "-c", "rm a; kill -9 $$"], 137), (&["absent"], 127)] {
+            for (words, code) in [
+                (&["sh", "-c", "rm a; exit 7"][..], 7),
+                (&["sh", "-c", "rm a; kill -9 $$"], 137),
+                (&["absent"], 127),
+            ] {
                 assert_eq!(run_in(store, "d", words).fails().status.code(), Some(code));
             }
             assert_eq!(out(store, "ls -A . d"), ".: d e d: a b");
-            for (folder, words) in [("", "a mount point"), ("e", "not a folder"), ("x/y", "does not exist"), ("..", "not in a keelfs mount")] {
+            for (folder, words) in [
+                ("", "a mount point"),
+                ("e", "not a folder"),
+                ("x/y", "does not exist"),
+                ("..", "not in a keelfs mount"),
+            ] {
                 run_in(store, folder, &["true"]).fails().says(words);
             }
         });
@@ -145,7 +180,8 @@ fn a_run_takes_nothing_down_with_it_and_no_other_command_takes_it_down() {
         out(&store, "mkdir -p d/inner data; echo precious >data/f");
         run_in(&store, "d", &["sh", "-c", "mv ../data .; false"]).fails();
         assert_eq!(out(&store, "keelfs undo data >/dev/null; cat data/f"), "precious");
-        let inner = start(run_in(&store, "d/inner", &["sh", "-c", "touch result; echo ready; cat"]));
+        let inner =
+            start(run_in(&store, "d/inner", &["sh", "-c", "touch result; echo ready; cat"]));
         for command in ["keelfs run d -- true", "keelfs clone --replace data d"] {
             store.sh(command).fails().says("a run is under way");
         }

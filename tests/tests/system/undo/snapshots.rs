@@ -35,11 +35,20 @@ fn a_list_says_what_each_snapshot_frees_and_several_go_together_or_not_at_all() 
             let second = out(store, "rm own; keelfs snapshot create .; rm shared");
             let frees = || {
                 let list = store.on_mount(&["snapshot", "list", "--json"]).succeeds().json();
-                Vec::from_iter(list.as_array().unwrap().iter().map(|it| it["frees_bytes"].as_u64().unwrap() >> 20))
+                Vec::from_iter(
+                    list.as_array()
+                        .unwrap()
+                        .iter()
+                        .map(|it| it["frees_bytes"].as_u64().unwrap() >> 20),
+                )
             };
             assert_eq!(frees(), [0, 0]);
             out(store, "keelfs history --purge .");
-            store.on_mount(&["snapshot", "delete"]).args([&first, "absent"]).fails().says("absent does not exist");
+            store
+                .on_mount(&["snapshot", "delete"])
+                .args([&first, "absent"])
+                .fails()
+                .says("absent does not exist");
             assert_eq!(frees(), [2, 0]);
             store.on_mount(&["snapshot", "delete"]).args([first, second]).succeeds();
             assert_eq!(frees(), [0; 0]);

@@ -1,4 +1,4 @@
-//! Tunes glibc's allocator for buffers of a megabyte that live for milliseconds. Other C
+//! Tunes glibc's allocator for buffers of megabytes that live for milliseconds. Other C
 //! libraries are left as they are.
 
 #![allow(unsafe_code)]
@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 
 /// By default each such buffer is mapped afresh, and faulting its pages in costs more than the
 /// write that it holds. With one arena, what any thread frees is of use to all.
-pub fn keep_freed_buffers() {
+pub fn keep_freed_buffers(largest_bytes: i32) {
     #[cfg(target_env = "gnu")]
     for (option, value) in [
-        (libc::M_MMAP_THRESHOLD, 4 << 20),
-        (libc::M_TRIM_THRESHOLD, 64 << 20),
+        (libc::M_MMAP_THRESHOLD, largest_bytes),
+        (libc::M_TRIM_THRESHOLD, 16 * largest_bytes),
         (libc::M_ARENA_MAX, 1),
     ] {
         // SAFETY: mallopt takes two integers, and refuses any that it does not know.
