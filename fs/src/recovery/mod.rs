@@ -109,8 +109,12 @@ pub(crate) fn recover(
     }
     options.require_fit(is_cache)?;
     let retention = Retention::in_force(catalog, options)?;
-    let attachment =
-        Attachment::find(&folder, (catalog, replayed.end.position.last_lsn()), options)?;
+    let attachment = Attachment::find(
+        &folder,
+        (catalog, replayed.end.position.last_lsn()),
+        || crate::quarantine::cold_blobs(&folder),
+        options,
+    )?;
 
     // 2. Every blob is checked. Each file that uses a damaged block is a casualty, unless the replica
     // mends that.

@@ -13,7 +13,6 @@ use super::{Link, TIE, Tie, connect, failed};
 use crate::error::StoreError;
 use crate::folder::StoreFolder;
 use crate::options::Options;
-use crate::quarantine;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -52,10 +51,11 @@ pub(crate) struct Attachment {
 }
 
 impl Attachment {
-    /// `catalog` is as of the record `last`. This changes nothing.
+    /// `catalog` is as of the record `last`. `quarantined` gives the quarantine's cold blobs. This changes nothing.
     pub(crate) fn find(
         folder: &StoreFolder,
         (catalog, last): (&Catalog, Lsn),
+        quarantined: impl Fn() -> Result<Vec<(BlobId, Blob)>, StoreError>,
         options: &Options,
     ) -> Result<Self, StoreError> {
         let known = TIE.get(catalog).map(|tie| tie.ended_at(last));
@@ -73,9 +73,7 @@ impl Attachment {
                 let why = "it has the only copy of some data; mount with --local-size off, and `keelfs warm` all of it and purge its history first. If that replica is lost or another's, `keelfs export` saves all that is left";
                 return Err(StoreError::refused("end the replica", why));
             }
-            if known.as_ref().is_some_and(|it| it.address.is_some())
-                && !quarantine::cold_blobs(folder)?.is_empty()
-            {
+            if known.as_ref().is_some_and(|it| it.address.is_some()) && !quarantined()?.is_empty() {
                 let why = "it has the only copy of some quarantined data; `keelfs salvage` that, and `keelfs quarantine empty`";
                 return Err(StoreError::refused("end the replica", why));
             }
@@ -97,7 +95,7 @@ impl Attachment {
             Err(error) => return Err(failed(&wanted)(error)),
         };
         if is_new {
-            let mut cold = quarantine::cold_blobs(folder)?;
+            let mut cold = quarantined()?;
             cold.extend(catalog.freeze().cold_blobs());
             require_all_of(&cold, &link, is_empty).map_err(failed(&wanted))?;
         }

@@ -186,9 +186,9 @@ fn the_demo_keeps_the_promise_for_an_ordinary_user_and_leaves_nothing() {
         open_fuse_to_users();
         let mounts_before = fs::read("/proc/self/mounts").unwrap();
         let outcome = user.runs(keelfs(["demo"]).env("TMPDIR", &user.home)).succeeds();
-        outcome.says("SIGKILL").says("Every file is as promised");
-        assert_eq!(outcome.stdout.matches("every byte as it was closed").count(), 2);
-        assert_eq!(outcome.stdout.matches("No such file").count(), 2);
+        outcome.says("SIGKILL").says("deleted the store").says("Every file is as promised");
+        assert_eq!(outcome.stdout.matches("every byte as it was closed").count(), 4);
+        assert_eq!(outcome.stdout.matches("No such file").count(), 4);
         assert!(names(Path::new(&user.home)).is_empty());
         assert_eq!(fs::read("/proc/self/mounts").unwrap(), mounts_before);
     });

@@ -188,7 +188,7 @@ fn a_rollback_by_a_subfolder_says_what_it_does_and_asks_on_a_terminal() {
         }
 
         let told = keelfs(["snapshot", "rollback"]).arg(store.at("proj")).arg("old").succeeds();
-        told.says("reverts the whole store").says(".snapshots/old/proj");
+        told.says("reverts the whole store").says("keelfs undo --to old");
         store.lacks("other");
         let undo = told.stderr.lines().find(|line| line.ends_with("undoes this")).unwrap();
         sh(undo.split('`').nth(1).unwrap()).succeeds();

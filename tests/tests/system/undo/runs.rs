@@ -64,19 +64,19 @@ fn a_save_that_ends_early_in_any_way_leaves_the_last_checkpoint() {
                 (failed.says("out of patience").status.code(), state(&store)),
                 (Some(1), good.clone())
             );
-            // As the terminal sends Ctrl-C, as a scheduler ends a job, and as the OOM killer ends either.
+            // As Ctrl-C, a scheduler and the OOM killer end it.
             for (signal, to_group, status) in [
-                (SIGINT, true, -2),
+                (SIGINT, false, 130),
                 (SIGTERM, false, 143),
-                (SIGKILL, true, -9),
-                (SIGKILL, false, -9),
+                (SIGKILL, true, 137),
+                (SIGKILL, false, 137),
             ] {
                 let mut run = start(save(&store, &["2", "wait"]));
                 assert_eq!(state(&store).0, good.0);
                 if to_group { killpg(pid_of(&run), signal) } else { kill(pid_of(&run), signal) }
                     .unwrap();
                 let end = run.wait().unwrap();
-                assert_eq!(end.code().or(end.signal().map(|it| -it)), Some(status));
+                assert_eq!(end.code().or(end.signal().map(|it| 128 + it)), Some(status));
                 wait_until("the clone has been cleared away", || state(&store) == good);
             }
             let run = start(save(&store, &["2", "wait"]));
@@ -201,5 +201,21 @@ fn no_change_that_another_process_was_told_is_done_is_lost_to_a_run() {
             store.sh(script).succeeds().says("replaced");
             assert!(out(store, "wc -l <acked").parse::<u32>().unwrap() > 100);
         });
+    });
+}
+
+#[test]
+fn ctrl_c_at_a_terminal_reaches_the_command_once() {
+    need(&[Need::Tool("python3")]).run(|| {
+        let script = r#"import os, pty, signal
+job = "import signal as s; s.pthread_sigmask(s.SIG_BLOCK, [2]); open('half', 'w'); print('ready'); s.sigwait([2]); exit(4 if s.sigtimedwait([2], 1) else 3)"
+pid, terminal = pty.fork()
+if pid == 0:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    os.execvp("keelfs", ["keelfs", "run", "d", "--", "python3", "-c", job])
+os.read(terminal, 100)
+os.write(terminal, b"\3")
+print(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), os.listdir())"#;
+        assert_eq!(TestStore::mounted(&[]).sh(r#"python3 -c "$1""#).arg(script).succeeds().stdout, "3 []\n");
     });
 }

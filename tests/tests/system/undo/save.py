@@ -1,11 +1,14 @@
 """Saves a step into the working folder. With a third argument it stops half way, and fails or waits."""
 
 import pickle
+import signal
 import sys
 import time
 
 import numpy
 
+# A test run in the background inherits it as ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 form, step, *trouble = sys.argv[1:]
 weights = numpy.full(1 << 18, int(step))
 
