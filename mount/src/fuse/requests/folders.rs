@@ -208,9 +208,9 @@ impl Folders {
             // A folder in a snapshot never changes, so its copy has every offset.
             return !lines.is_empty() || from.tag == 0;
         };
-        self.listings.note_lines(folder, from.place, lines);
-        let is_sound =
-            |stat: Stat| self.listings.may_keep(folder, stat.attributes.ctime, from.place);
+        let offset = from.offset_at(from.place);
+        self.listings.note_lines(folder, offset, lines);
+        let is_sound = |stat: Stat| self.listings.may_keep(folder, stat.attributes.ctime, offset);
         !lines.is_empty() || self.engine.stat(At::Live(folder)).is_ok_and(is_sound)
     }
 

@@ -25,14 +25,20 @@ pub struct Position {
     pub tag: u64,
 }
 
+/// Places fall as a listing goes on. This has its offsets rise within 31 bits, as on other filesystems, so
+/// that a seek to anywhere before its end finds a name. It is its own inverse.
+fn mirrored(place: u64) -> u64 {
+    if (2..1 << 31).contains(&place) { (1 << 31) + 1 - place } else { place }
+}
+
 impl Position {
     pub fn of_offset(offset: u64) -> Self {
-        Self { place: offset & ((1 << PLACE_BITS) - 1), tag: offset >> PLACE_BITS }
+        Self { place: mirrored(offset & ((1 << PLACE_BITS) - 1)), tag: offset >> PLACE_BITS }
     }
 
     /// The offset of another place in the same listing.
     pub fn offset_at(self, place: u64) -> u64 {
-        self.tag << PLACE_BITS | place
+        self.tag << PLACE_BITS | mirrored(place)
     }
 }
 
@@ -117,5 +123,7 @@ fn an_offset_gives_back_its_place_and_tag_and_is_never_negative() {
         assert_eq!((position.tag, Position::of_offset(offset)), (tag, position));
         assert!(i64::try_from(offset).is_ok());
     }
-    assert_eq!(Position::of_offset(0).offset_at(1 << 20), 1 << 20);
+    let offsets = [0, 1, 1 << 20, 3, 2].map(|place| Position::of_offset(0).offset_at(place));
+    assert!(offsets.is_sorted() && offsets[4] < 1 << 31);
+    assert_eq!(offsets.map(|it| Position::of_offset(it).place), [0, 1, 1 << 20, 3, 2]);
 }
