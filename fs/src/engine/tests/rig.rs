@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keelfs_catalog::{Attributes, Change, InodeId, Time};
+use keelfs_catalog::{Attributes, Change, Content, InodeId, Time};
 use keelfs_wal::sim::SimDisk;
 use parking_lot::Mutex;
 
@@ -97,6 +97,7 @@ impl Rig {
     }
 
     /// Gives `job` durable blobs that hold `bytes`, as changes at `offset`. No file has them after.
+    /// They are pinned as a draft's are, or the collector could move them from where the changes say.
     pub(crate) fn with_blobs<T>(
         &self,
         offset: u64,
@@ -106,8 +107,16 @@ impl Rig {
         self.store.put("donor", bytes).unwrap();
         let donor = self.origin("donor", false).inode;
         let shift = |change: Change| Change { offset: change.offset + offset, ..change };
-        let changes = extents(&self.engine.lock().catalog, donor, 0..u64::MAX).map(shift).collect();
+        let state = self.engine.lock();
+        let changes: Vec<_> = extents(&state.catalog, donor, 0..u64::MAX).map(shift).collect();
+        let pin = |change: &Change| match change.content {
+            Content::Data { id, .. } => Some(state.pin_blob(id).unwrap()),
+            _ => None,
+        };
+        let pins: Vec<_> = changes.iter().filter_map(pin).collect();
+        drop(state);
         let outcome = job(changes);
+        drop(pins);
         self.store.delete("donor").unwrap();
         outcome
     }
