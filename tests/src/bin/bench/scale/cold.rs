@@ -78,10 +78,11 @@ pub fn stream(run: &mut Run) -> Result<()> {
             Ok(size as f64 / files::read_large(&root.join("large"), size)?.as_secs_f64())
         };
         let [keelfs, rclone, s3fs] = cold_rates(run, minio, read)?;
-        let raw = size as f64 / minio.raw_seconds(&object, size / 16, 8)?[1];
+        let [_, raw, saved] = minio.raw_seconds(&object, size / 16, 8)?.map(|it| size as f64 / it);
         run.note(format!("cold read of {size} MiB, {way}: keelfs"), keelfs, "MiB/s");
         run.note("  rclone mount", rclone, "MiB/s");
         run.note("  s3fs", s3fs, "MiB/s");
+        run.note("  curl, onto the disk", saved, "MiB/s");
         run.note("  the server's raw rate", raw, "MiB/s");
         run.judge("  keelfs against that", keelfs / raw, "times", Goal::AtLeast(0.8));
         Ok(())

@@ -206,7 +206,7 @@ fn back_up_and_restore(minio: &Minio, files: &Path) -> Result<[f64; 2]> {
 
 pub fn large_files(run: &mut Run) -> Result<()> {
     const OBJECT: usize = 16 * MIB;
-    let (count, mut rates) = (run.size(128, 16), [const { Vec::new() }; 6]);
+    let (count, mut rates) = (run.size(128, 16), [const { Vec::new() }; 7]);
     for _ in 0..run.size(ROUNDS, 1) {
         let (minio, mut store) =
             (Minio::start(run.lab)?, Instance::mounted(run.lab, Target::Keelfs, &[])?);
@@ -220,13 +220,13 @@ pub fn large_files(run: &mut Run) -> Result<()> {
         }
         store.unmount()?;
         disk::settle(&plain)?;
-        let raw = minio.raw_seconds(&plain.join("0"), count, 4)?;
+        let [put, get, save] = minio.raw_seconds(&plain.join("0"), count, 4)?;
         let seconds = [
-            raw,
+            [put, get],
             upload_and_restore(run, &minio, &mut store)?,
             back_up_and_restore(&minio, &plain)?,
         ];
-        for (rates, seconds) in rates.iter_mut().zip(seconds.as_flattened()) {
+        for (rates, seconds) in rates.iter_mut().zip(seconds.as_flattened().iter().chain([&save])) {
             rates.push(mebibytes((count * OBJECT) as u64) / seconds);
         }
     }
@@ -241,6 +241,7 @@ pub fn large_files(run: &mut Run) -> Result<()> {
         run.note("  the server's raw rate", raw, "MiB/s");
         run.judge("  keelfs against that", keelfs / raw, "times", Goal::AtLeast(0.8));
     }
+    run.note("  curl, onto the disk", median(&rates[6]), "MiB/s");
     Ok(())
 }
 

@@ -10,8 +10,8 @@ use anyhow::{Result, ensure};
 use keelfs_tests::{Provider, S3_BUCKET, S3_KEY, S3_SECRET, S3Server};
 use tempfile::TempDir;
 
-use crate::program;
 use crate::target::{Instance, Lab};
+use crate::{disk, program};
 
 pub struct Minio {
     pub server: S3Server,
@@ -75,9 +75,9 @@ impl Minio {
         command
     }
 
-    /// The seconds that curl takes to put `count` copies of a file, and to get them and throw them away,
-    /// with `transfers` requests at once.
-    pub fn raw_seconds(&self, file: &Path, count: usize, transfers: u8) -> Result<[f64; 2]> {
+    /// The seconds that curl takes to put `count` copies of a file, to get them and throw them away, and
+    /// to get them onto the disk, with `transfers` requests at once.
+    pub fn raw_seconds(&self, file: &Path, count: usize, transfers: u8) -> Result<[f64; 3]> {
         let curl = || {
             let mut command = self.client("curl");
             command.args([
@@ -98,14 +98,22 @@ impl Minio {
             command.args(["--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
             command
         };
-        let (mut put, mut get) = (curl(), curl());
+        let (mut put, mut get, mut save) = (curl(), curl(), curl());
+        let saved = tempfile::tempdir_in(self.folder.path())?;
+        save.arg("--output-dir").arg(saved.path());
         for url in (0..count).map(|number| format!("{}/{S3_BUCKET}/raw/{number}", self.endpoint)) {
             put.arg("--upload-file").arg(file).arg(&url);
             get.args(["--output", "/dev/null", &url]);
+            save.args(["--remote-name", &url]);
         }
         let put_seconds = timed(&mut put)?;
-        crate::disk::evict(&self.server.objects())?;
-        Ok([put_seconds, timed(&mut get)?])
+        disk::evict(&self.server.objects())?;
+        let get_seconds = timed(&mut get)?;
+        disk::evict(&self.server.objects())?;
+        let start = Instant::now();
+        program::run(&mut save)?;
+        disk::settle(saved.path())?;
+        Ok([put_seconds, get_seconds, start.elapsed().as_secs_f64()])
     }
 }
 
@@ -126,15 +134,8 @@ impl PeerMount {
         let mut command = minio.client(name);
         match name {
             "rclone" => command
-                .args([
-                    "mount",
-                    "--quiet",
-                    "--vfs-cache-mode",
-                    "writes",
-                    "--vfs-write-back",
-                    "0",
-                    "--s3-no-check-bucket",
-                ])
+                // With a cache it uploads after the close has returned, even under `--vfs-write-back 0`.
+                .args(["mount", "--quiet", "--vfs-cache-mode", "off", "--s3-no-check-bucket"])
                 .args([
                     "--s3-provider",
                     "Minio",
@@ -155,6 +156,10 @@ impl PeerMount {
             ensure!(mount.daemon.try_wait()?.is_none(), "{name} did not mount");
             std::thread::sleep(Duration::from_millis(10));
         }
+        let probe = format!("probe-{}", fastrand::u64(..));
+        fs::write(mount.root.join(&probe), "probe")?;
+        let is_there = minio.server.objects().join(probe).exists();
+        ensure!(is_there, "{name} does not wait for the server at a close");
         Ok(mount)
     }
 }
