@@ -268,8 +268,11 @@ impl Outgoing {
         self.is_large() || self.mark.is_some() || self.is_awaited() || self.is_closed
     }
 
-    /// The record that has to be durable for the next shipment to be worth sending.
-    pub(crate) fn needed(&self) -> Lsn {
+    /// Returns the record that has to be durable for the shipment to be worth sending. Later changes
+    /// count their own lag, or those made during that sync would be overdue at once.
+    pub(crate) fn begin_shipment(&mut self) -> Lsn {
+        // An outage must not make the list grow with each attempt.
+        self.is_last_entry_open &= self.lacking_since.len() >= 1024;
         let first_change = self.lacking_since.front().map(|(lsn, _)| *lsn);
         let awaited = self.waiters.iter().map(|(lsn, ..)| *lsn).min();
         let mark = self.mark.as_ref().map(|mark| Lsn(mark.stand.lsn));
@@ -277,7 +280,7 @@ impl Outgoing {
     }
 
     /// The first groups that are `durable` and before any mark, until they come to `most_bytes`.
-    pub(crate) fn next(&mut self, durable: Lsn, most_bytes: u64) -> Option<Consignment> {
+    pub(crate) fn next(&self, durable: Lsn, most_bytes: u64) -> Option<Consignment> {
         let last = self.mark.as_ref().map_or(durable.0, |mark| mark.stand.lsn.min(durable.0));
         let (counters, (groups, blobs, features)) = (self.counters, Default::default());
         let (mut next, mut bytes) = (Consignment { groups, blobs, counters, features }, 0);
@@ -289,8 +292,6 @@ impl Outgoing {
                 break;
             }
         }
-        // An outage must not make the list grow with each attempt.
-        self.is_last_entry_open &= self.lacking_since.len() >= 1024;
         Some(next).filter(|it| !it.groups.is_empty())
     }
 
@@ -353,5 +354,26 @@ impl Outgoing {
             .extract_if(.., |(_, since, _)| since.elapsed() >= patience)
             .map(|it| it.2)
             .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_that_misses_a_shipment_does_not_inherit_its_lag() {
+        let catalog = Catalog::new([0; 16], 0, Default::default(), Default::default());
+        let mut outgoing = Outgoing::new(&catalog, Lsn(0), 1 << 20);
+        outgoing.note_change(Lsn(1));
+        std::thread::sleep(Duration::from_millis(20));
+        assert_eq!(outgoing.begin_shipment(), Lsn(1));
+
+        let since = Instant::now();
+        outgoing.note_change(Lsn(2));
+        outgoing.note_shipped(Some(Lsn(1)));
+        outgoing.note_change(Lsn(3));
+        assert!(outgoing.lag().unwrap() <= since.elapsed());
+        assert_eq!(outgoing.begin_shipment(), Lsn(3));
     }
 }

@@ -116,7 +116,7 @@ impl Shipper {
         if due_in != Some(Duration::ZERO) {
             return Ok(due_in.or(checkpoint_in.filter(|it| !it.is_zero())));
         }
-        let (needed, gaps) = (outgoing.needed(), outgoing.gaps());
+        let (needed, gaps) = (outgoing.begin_shipment(), outgoing.gaps());
         drop(state);
         self.ship_groups(owner, needed, gaps).map(|()| Some(Duration::ZERO))
     }
