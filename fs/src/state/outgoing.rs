@@ -15,6 +15,8 @@ use keelfs_wal::Lsn;
 
 use crate::error::Reply;
 
+const MOST_LAG_ENTRIES: usize = 1024;
+
 /// The group of records that is being logged.
 #[derive(Default)]
 struct Open {
@@ -147,6 +149,11 @@ impl Outgoing {
         !is_open
     }
 
+    /// An outage or a full replica must not make the list grow with each attempt.
+    fn close_last_entry(&mut self) {
+        self.is_last_entry_open &= self.lacking_since.len() >= MOST_LAG_ENTRIES;
+    }
+
     /// For the end of a hold of the lock. True if the shipper is to look at once.
     pub(super) fn end_group(
         &mut self,
@@ -167,7 +174,7 @@ impl Outgoing {
             if self.base.is_none() {
                 (self.base, self.counters, self.holds_all_files) =
                     (Some(last), catalog.counters(), true);
-                self.is_last_entry_open = false;
+                self.close_last_entry();
             }
             self.catch_up(catalog, last, now());
             let stand = Stand { lsn: last.0, time: self.time };
@@ -271,8 +278,7 @@ impl Outgoing {
     /// Returns the record that has to be durable for the shipment to be worth sending. Later changes
     /// count their own lag, or those made during that sync would be overdue at once.
     pub(crate) fn begin_shipment(&mut self) -> Lsn {
-        // An outage must not make the list grow with each attempt.
-        self.is_last_entry_open &= self.lacking_since.len() >= 1024;
+        self.close_last_entry();
         let first_change = self.lacking_since.front().map(|(lsn, _)| *lsn);
         let awaited = self.waiters.iter().map(|(lsn, ..)| *lsn).min();
         let mark = self.mark.as_ref().map(|mark| Lsn(mark.stand.lsn));
@@ -375,5 +381,18 @@ mod tests {
         outgoing.note_change(Lsn(3));
         assert!(outgoing.lag().unwrap() <= since.elapsed());
         assert_eq!(outgoing.begin_shipment(), Lsn(3));
+    }
+
+    #[test]
+    fn attempts_to_bridge_a_gap_take_bounded_memory() {
+        let catalog = Catalog::new([0; 16], 0, Default::default(), Default::default());
+        let mut outgoing = Outgoing::new(&catalog, Lsn(0), 1 << 20);
+        for lsn in (1..3000).map(Lsn) {
+            outgoing.break_off();
+            outgoing.note_change(lsn);
+            outgoing.want_mark();
+            assert!(outgoing.end_group(&catalog, lsn, Time::default));
+        }
+        assert_eq!(outgoing.lacking_since.len(), MOST_LAG_ENTRIES);
     }
 }
