@@ -341,9 +341,12 @@ impl Blobs {
 
     /// Counts one more extent in a blob that is in the table.
     pub(crate) fn reference_again(&mut self, extent: Extent) {
-        if let Some(blob) = self.get(extent.blob) {
-            self.reference(extent.blob, blob, extent.len);
-        }
+        let Some(row) = self.table.get_mut(&extent.blob) else { return };
+        let before = *row;
+        row.referenced += extent.len;
+        let after = *row;
+        self.revivals += u64::from(before.referenced == 0);
+        self.account(Some(before), Some(after));
     }
 
     /// Drops the references of `extents`. Snapshots leave caches out, so `in_cache` frees sooner.

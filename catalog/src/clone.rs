@@ -6,13 +6,20 @@ use crate::apply::require;
 use crate::catalog::Counters;
 use crate::inode::Link;
 use crate::{
-    Blobs, Catalog, Cookie, Entry, Inode, InodeId, Kind, Name, Refusal, Time, Tree, VolumeId,
+    Blobs, Catalog, Cookie, Entry, Extent, Inode, InodeId, Kind, Name, Refusal, Time, Tree,
+    VolumeId,
 };
 
 impl Inode {
     /// Whether a clone of its folder has it.
     fn is_copied(&self) -> bool {
         self.is_published() && !self.is_scratch()
+    }
+
+    /// Its copy, which has no name yet.
+    fn copied_at(mut self, time: Time) -> Self {
+        (self.links, self.link, self.ctime, self.btime) = (0, Link::default(), time, time);
+        self
     }
 }
 
@@ -67,6 +74,18 @@ struct Target<'a> {
     next: &'a mut Counters,
 }
 
+impl Target<'_> {
+    fn next_inode(&mut self, volume: VolumeId) -> InodeId {
+        self.next.serial += 1;
+        InodeId::new(volume, self.next.serial - 1)
+    }
+
+    fn add_extent(&mut self, file: InodeId, start: u64, extent: Extent) {
+        self.tree.extents.insert((file, start), extent);
+        self.blobs.reference_again(extent);
+    }
+}
+
 impl Cloning {
     pub(crate) fn is_complete(&self) -> bool {
         self.open.is_empty() && self.file.is_none()
@@ -104,19 +123,15 @@ impl Cloning {
     }
 
     fn copy_inode(&mut self, to: &mut Target<'_>, id: InodeId, original: Inode) -> InodeId {
-        let copy = InodeId::new(self.volume, to.next.serial);
-        to.next.serial += 1;
+        let copy = to.next_inode(self.volume);
         self.made.push(copy);
-        let mut inode = original;
-        (inode.links, inode.link) = (0, Link::default());
-        (inode.ctime, inode.btime) = (self.time, self.time);
-        to.tree.insert_inode(copy, inode);
+        to.tree.insert_inode(copy, original.copied_at(self.time));
         for (name, value) in self.from.values(id) {
             to.tree.values.insert((copy, name.clone()), value.clone());
         }
         match original.sole_extent() {
             Some(extent) => to.blobs.reference_again(extent),
-            None if original.covered_bytes() > 0 => self.file = Some((id, copy, 0)),
+            None if original.lists_extents() => self.file = Some((id, copy, 0)),
             None => {}
         }
         if original.kind == Kind::Folder {
@@ -135,8 +150,7 @@ impl Cloning {
     ) -> u64 {
         let (mut rest, mut done) = (self.from.extents(id, offset..u64::MAX), 0);
         for (start, extent) in rest.by_ref().take(rows.try_into().unwrap_or(usize::MAX)) {
-            to.tree.extents.insert((copy, start), extent);
-            to.blobs.reference_again(extent);
+            to.add_extent(copy, start, extent);
             done += 1;
         }
         self.file = rest.next().map(|(start, _)| (id, copy, start));
@@ -157,16 +171,21 @@ impl Catalog {
         volume: VolumeId,
         time: Time,
     ) -> Result<Cloning, Refusal> {
-        self.begin_copy(source, volume, time, |top| !top.is_provisional())
+        let (from, top) = self.source_of_copy(source, volume, |top| !top.is_provisional())?;
+        let (from, names_left) = (from.clone(), from.entries.len);
+        let (open, file, linked, made) = Default::default();
+        let mut cloning = Cloning { from, volume, time, open, file, linked, made, names_left };
+        cloning.copy_inode(&mut self.clone_target(volume)?, source.1, top);
+        Ok(cloning)
     }
 
-    fn begin_copy(
-        &mut self,
+    /// An inode with its tree, if it may be copied into `volume`.
+    fn source_of_copy(
+        &self,
         (snapshot, source): (Option<&Name>, InodeId),
         volume: VolumeId,
-        time: Time,
         is_fit: fn(&Inode) -> bool,
-    ) -> Result<Cloning, Refusal> {
+    ) -> Result<(&Tree, Inode), Refusal> {
         let view = match snapshot {
             Some(name) => &self.snapshot(name).ok_or(Refusal::NotFound)?.view,
             None => &self.live,
@@ -179,12 +198,7 @@ impl Catalog {
         // A cache frees its blobs with no thought for snapshots, so it shares them with no one.
         let may_share = source.volume() == volume || !(from.policy.cache || to.policy.cache);
         require(may_share, Refusal::CrossesVolumes)?;
-
-        let (from, names_left) = (from.tree.clone(), from.tree.entries.len);
-        let (open, file, linked, made) = Default::default();
-        let mut cloning = Cloning { from, volume, time, open, file, linked, made, names_left };
-        cloning.copy_inode(&mut self.clone_target(volume)?, source, top);
-        Ok(cloning)
+        Ok((&from.tree, top))
     }
 
     pub(crate) fn continue_clone(
@@ -211,6 +225,8 @@ impl Catalog {
         Ok(())
     }
 
+    /// History does this at each deletion. So unlike a clone, it does not freeze the source's tree, and
+    /// the copy is never nameless.
     pub(crate) fn copy_one(
         &mut self,
         source: (Option<&Name>, InodeId),
@@ -218,17 +234,22 @@ impl Catalog {
         time: Time,
     ) -> Result<(), Refusal> {
         self.live.require_vacant(folder, name)?;
-        let mut cloning = self.begin_copy(source, folder.volume(), time, Inode::is_published)?;
-        cloning.open.clear();
-        let to = &mut self.clone_target(folder.volume())?;
-        to.tree.attach(
-            cloning.made[0],
-            Link { folder, cookie: to.next.take_cookie() },
-            name.clone(),
-            None,
-        );
-        let rows = cloning.copy(to, u64::MAX);
-        self.bulk_rows += rows;
+        let (volume, id) = (folder.volume(), source.1);
+        let (from, original) = self.source_of_copy(source, volume, Inode::is_published)?;
+        let values = Vec::from_iter(from.values(id).map(|(name, it)| (name.clone(), it.clone())));
+        let listed = original.lists_extents().then(|| from.extents.clone());
+
+        let to = &mut self.clone_target(volume)?;
+        let (copy, link) = (to.next_inode(volume), Link { folder, cookie: to.next.take_cookie() });
+        to.tree.insert_named(copy, original.copied_at(time), link, name.clone());
+        for (name, value) in values {
+            to.tree.values.insert((copy, name), value);
+        }
+        original.sole_extent().into_iter().for_each(|extent| to.blobs.reference_again(extent));
+        let rows = listed.iter().flat_map(|extents| extents.iter_from(&(id, 0)));
+        let rows = rows.take_while(|((of, _), _)| *of == id);
+        let copied = rows.map(|((_, start), extent)| to.add_extent(copy, *start, *extent)).count();
+        self.bulk_rows += copied as u64;
         Ok(())
     }
 

@@ -63,6 +63,11 @@ impl Inode {
     pub(crate) fn sole_extent(&self) -> Option<Extent> {
         self.sole_blob().map(|blob| Extent { len: self.size, blob, skip: 0 })
     }
+
+    /// Whether its extents have rows of their own.
+    pub(crate) fn lists_extents(&self) -> bool {
+        self.sole_blob().is_none() && self.covered_bytes() > 0
+    }
 }
 
 /// A file with more extents than this loses them all at once, and their references later.
@@ -85,7 +90,7 @@ impl Tree {
     pub fn extents(&self, id: InodeId, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
         let inode = self.inode(id);
         let sole = inode.and_then(Inode::sole_extent);
-        let listed = inode.is_some_and(|inode| sole.is_none() && inode.covered_bytes() > 0);
+        let listed = inode.is_some_and(Inode::lists_extents);
         let listed = listed.then(|| self.overlapping(id, range.clone())).into_iter().flatten();
         let all = sole.map(|extent| (0, extent)).into_iter().chain(listed);
         all.filter_map(move |(start, extent)| extent.within(start, &range))

@@ -1,8 +1,10 @@
 //! An ordered map whose clones share their chunks: a copy-on-write B+ tree.
 
-use std::sync::Arc;
+use std::cmp::Ordering;
 
 use foldhash::HashMap;
+// It has no weak references, so `make_mut` needs no atomic write to find a chunk unshared.
+pub(crate) use triomphe::Arc;
 
 use crate::weight::{Chunk, Scale, Weighed};
 
@@ -48,12 +50,29 @@ impl<K, V> Default for Table<K, V> {
 #[derive(Default)]
 pub(crate) struct Sums(HashMap<usize, u64>);
 
+/// How many of a chunk's keys come before the one that is sought.
+///
+/// New ids lie past the last key, so that is tried first. Then each of three steps picks a quarter,
+/// by three keys that the processor fetches together. Halving would wait for six, one after another.
+fn count_before<K, T>(items: &[(K, T)], is_before: impl Fn(&K) -> bool) -> usize {
+    const { assert!(FANOUT == 4 * 4 * 4) };
+    debug_assert!(items.len() <= FANOUT);
+    if items.last().is_none_or(|(key, _)| is_before(key)) {
+        return items.len();
+    }
+    let is_past = |count: usize| is_before(&items[count.min(items.len()) - 1].0);
+    [FANOUT / 4, FANOUT / 16, 1].into_iter().fold(0, |count, stride| {
+        count + stride * (1..4).filter(|steps| is_past(count + steps * stride)).count()
+    })
+}
+
 pub(crate) fn child_for<K: Ord, T>(children: &[(K, T)], key: &K) -> usize {
-    children[1..].partition_point(|(bound, _)| bound <= key)
+    count_before(&children[1..], |bound| bound <= key)
 }
 
 fn position<K: Ord, V>(items: &[(K, V)], key: &K) -> Result<usize, usize> {
-    items.binary_search_by(|(candidate, _)| candidate.cmp(key))
+    let at = count_before(items, |candidate| candidate <= key);
+    at.checked_sub(1).filter(|last| items[*last].0 == *key).ok_or(at)
 }
 
 /// Inserts `item`, and returns the upper part of `items` if they had to split.
@@ -80,20 +99,21 @@ fn insert_or_split<T>(items: &mut Vec<T>, at: usize, item: T) -> Option<Vec<T>> 
 
 impl<T: Weighed> Chunk<T> {
     fn insert_or_split(&mut self, at: usize, item: T) -> Option<Self> {
-        let upper = insert_or_split(self, at, item);
-        self.reweigh();
-        upper.map(|upper| Self::new(upper, self.scale()))
+        let added = item.weight();
+        let upper = insert_or_split(self, at, item).map(|upper| Self::new(upper, self.scale()));
+        self.reweigh(added, upper.as_ref().map_or(0, Self::bytes));
+        upper
     }
 
     fn take(&mut self, at: usize) -> T {
         let item = self.remove(at);
-        self.reweigh();
+        self.reweigh(0, item.weight());
         item
     }
 
     fn absorb(&mut self, mut other: Self) {
         self.append(&mut other);
-        self.reweigh();
+        self.reweigh(other.bytes(), 0);
     }
 }
 
@@ -112,19 +132,29 @@ impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Node<K, V> {
         }
     }
 
-    fn insert(&mut self, key: K, value: V, old: &mut Option<V>) -> Option<Self> {
+    /// `is_last` says that no chunk of the table comes after this one.
+    fn insert(&mut self, (key, value): (K, V), is_last: bool, old: &mut Option<V>) -> Option<Self> {
         match self {
             Self::Leaf(items) => match position(items, &key) {
                 Ok(at) => {
+                    items.reweigh(value.heap_bytes(), items[at].1.heap_bytes());
                     *old = Some(std::mem::replace(&mut items[at].1, value));
-                    items.reweigh();
                     None
                 }
-                Err(at) => items.insert_or_split(at, (key, value)).map(Self::Leaf),
+                Err(at) => {
+                    let mut upper = items.insert_or_split(at, (key, value))?;
+                    // Rising ids will fill it.
+                    if is_last && at == FANOUT {
+                        upper.reserve_exact(FANOUT - 1);
+                    }
+                    Some(Self::Leaf(upper))
+                }
             },
             Self::Branch(children) => {
                 let at = child_for(children, &key);
-                let upper = Arc::make_mut(&mut children[at].1).insert(key, value, old)?;
+                let is_last = is_last && at + 1 == children.len();
+                let upper =
+                    Arc::make_mut(&mut children[at].1).insert((key, value), is_last, old)?;
                 let child = (upper.first_key().clone(), Arc::new(upper));
                 children.insert_or_split(at + 1, child).map(Self::Branch)
             }
@@ -164,6 +194,7 @@ impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Node<K, V> {
         match (Arc::make_mut(&mut children[upper - 1].1), Arc::unwrap_or_clone(node)) {
             (Self::Leaf(lower), Self::Leaf(items)) => lower.absorb(items),
             (Self::Branch(lower), Self::Branch(mut nodes)) => {
+                nodes.reweigh(bound.heap_bytes(), nodes[0].0.heap_bytes());
                 nodes[0].0 = bound;
                 lower.absorb(nodes);
             }
@@ -173,7 +204,7 @@ impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Node<K, V> {
 
     fn floor(&self, key: &K) -> Option<&(K, V)> {
         match self {
-            Self::Leaf(items) => items[..items.partition_point(|(k, _)| k <= key)].last(),
+            Self::Leaf(items) => items[..count_before(items, |it| it <= key)].last(),
             Self::Branch(children) => {
                 let candidates = &children[..=child_for(children, key)];
                 candidates.iter().rev().find_map(|(_, child)| child.floor(key))
@@ -181,12 +212,12 @@ impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Node<K, V> {
         }
     }
 
-    fn sum(self: &Arc<Self>, seen: &mut Sums, term: &mut impl FnMut(&K, &V) -> u64) -> u64 {
-        let address = Arc::as_ptr(self) as usize;
+    fn sum(&self, seen: &mut Sums, term: &mut impl FnMut(&K, &V) -> u64) -> u64 {
+        let address = std::ptr::from_ref(self).addr();
         if let Some(&sum) = seen.0.get(&address) {
             return sum;
         }
-        let sum = match &**self {
+        let sum = match self {
             Self::Leaf(items) => items.iter().map(|(k, v)| term(k, v)).fold(0, u64::wrapping_add),
             Self::Branch(nodes) => {
                 nodes.iter().map(|(_, node)| node.sum(seen, term)).fold(0, u64::wrapping_add)
@@ -199,11 +230,21 @@ impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Node<K, V> {
 
 impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Table<K, V> {
     pub(crate) fn get(&self, key: &K) -> Option<&V> {
-        let mut node = self.root.as_deref()?;
+        self.get_by(|candidate| candidate.cmp(key))
+    }
+
+    /// The same without a key to hand. `order` compares one of the table's with it.
+    pub(crate) fn get_by(&self, order: impl Fn(&K) -> Ordering) -> Option<&V> {
+        let (mut node, is_before) = (self.root.as_deref()?, |key: &K| order(key).is_le());
         loop {
             match node {
-                Node::Leaf(items) => return Some(&items[position(items, key).ok()?].1),
-                Node::Branch(children) => node = &children[child_for(children, key)].1,
+                Node::Leaf(items) => {
+                    let (key, value) = items[..count_before(items, is_before)].last()?;
+                    return order(key).is_eq().then_some(value);
+                }
+                Node::Branch(children) => {
+                    node = &children[count_before(&children[1..], is_before)].1;
+                }
             }
         }
     }
@@ -229,7 +270,7 @@ impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Table<K, V> {
         let empty = || Arc::new(Node::Leaf(Chunk::new(Vec::new(), &self.scale)));
         let (root, row, mut old) = (self.root.get_or_insert_with(empty), (key, value), None);
         let (row_bytes, value_bytes) = (row.weight(), row.1.heap_bytes());
-        if let Some(upper) = Arc::make_mut(root).insert(row.0, row.1, &mut old) {
+        if let Some(upper) = Arc::make_mut(root).insert(row, true, &mut old) {
             let halves = [root.clone(), Arc::new(upper)].map(|n| (n.first_key().clone(), n));
             *root = Arc::new(Node::Branch(Chunk::new(halves.into(), &self.scale)));
         }
@@ -265,7 +306,7 @@ impl<K: Ord + Clone + Weighed, V: Clone + Weighed> Table<K, V> {
         while let Some(node) = next.take() {
             match node {
                 Node::Leaf(items) => {
-                    iter.items = items[items.partition_point(|(k, _)| k < key)..].iter();
+                    iter.items = items[count_before(items, |it| it < key)..].iter();
                 }
                 Node::Branch(children) => {
                     let at = child_for(children, key);

@@ -1,9 +1,8 @@
 //! Comparing two tables in time that follows their differences, since a chunk that they share has none.
 
 use std::cmp::Ordering;
-use std::sync::Arc;
 
-use crate::table::{Node, Table};
+use crate::table::{Arc, Node, Table};
 use crate::weight::Weighed;
 use crate::{Entry, Inode, InodeId, Tree};
 

@@ -1,9 +1,8 @@
 //! Cutting a range of rows out of a table and putting one in, by whole chunks.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use crate::table::{FANOUT, Node, Table, child_for};
+use crate::table::{Arc, FANOUT, Node, Table, child_for};
 use crate::weight::{Chunk, Weighed};
 
 type Root<K, V> = Option<Arc<Node<K, V>>>;

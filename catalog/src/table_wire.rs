@@ -2,11 +2,10 @@
 //! when it is read.
 
 use std::io::{self, Read, Write};
-use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::table::{FANOUT, Node, Table};
+use crate::table::{Arc, FANOUT, Node, Table};
 use crate::weight::{Chunk, Scale, Weighed};
 use crate::wire::{Malformed, Wire, ensure};
 

@@ -1,5 +1,6 @@
 //! The inodes, names and extended attributes of one volume.
 
+use std::cmp::Ordering;
 use std::hash::Hasher;
 use std::sync::Arc;
 
@@ -24,7 +25,7 @@ pub struct Entry {
 wire_struct!(Entry { inode, name });
 
 /// A name's hash and its cookie. Three small words take 12 bytes where a pair would take 16.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct IndexKey {
     pub(crate) hash: u32,
     high: u32,
@@ -32,6 +33,20 @@ pub(crate) struct IndexKey {
 }
 
 wire_struct!(IndexKey { hash, high, low });
+
+/// As one number, which takes no branch to compare.
+impl Ord for IndexKey {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let number = |key: &Self| u128::from(key.hash) << 64 | u128::from(key.cookie().0);
+        number(self).cmp(&number(other))
+    }
+}
+
+impl PartialOrd for IndexKey {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 impl IndexKey {
     fn new(hash: u32, cookie: Cookie) -> Self {
@@ -209,8 +224,9 @@ impl Tree {
         Some((link.folder, &self.entries.get(&link)?.name))
     }
 
-    pub fn xattr(&self, id: InodeId, name: &Name) -> Option<&Arc<[u8]>> {
-        self.values.get(&(id, name.clone())).filter(|_| !name.is_empty())
+    pub fn xattr(&self, id: InodeId, name: &[u8]) -> Option<&Arc<[u8]>> {
+        let order = |(of, other): &(InodeId, Name)| (*of, &**other).cmp(&(id, name));
+        self.values.get_by(order).filter(|_| !name.is_empty())
     }
 
     pub fn xattrs(&self, id: InodeId) -> impl Iterator<Item = (&Name, &Arc<[u8]>)> {
@@ -278,10 +294,25 @@ impl Tree {
         extents
     }
 
+    /// Adds an inode with its first name, and leaves the folder's times alone.
+    pub(crate) fn insert_named(&mut self, id: InodeId, mut inode: Inode, link: Link, name: Name) {
+        let is_folder = inode.kind == Kind::Folder;
+        (inode.link, inode.links) = (link, if is_folder { 2 } else { 1 });
+        self.insert_inode(id, inode);
+        self.insert_entry(link, Entry { inode: id, name });
+        if is_folder {
+            self.note_change_in(link.folder, 1, None);
+        }
+    }
+
+    fn insert_entry(&mut self, link: Link, entry: Entry) {
+        self.index.insert(IndexKey::new(self.hash(link.folder, &entry.name), link.cookie), ());
+        self.entries.insert(link, entry);
+    }
+
     /// Gives `id` a name. A `time` becomes the folder's mtime and both ctimes.
     pub(crate) fn attach(&mut self, id: InodeId, link: Link, name: Name, time: Option<Time>) {
-        self.index.insert(IndexKey::new(self.hash(link.folder, &name), link.cookie), ());
-        self.entries.insert(link, Entry { inode: id, name });
+        self.insert_entry(link, Entry { inode: id, name });
         let (mut is_first, mut is_folder) = (true, false);
         self.update(id, |inode| {
             (is_first, is_folder) = (inode.folder().is_none(), inode.kind == Kind::Folder);

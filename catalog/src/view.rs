@@ -170,9 +170,20 @@ impl View {
         }
     }
 
-    /// `id`, and then the folders above its first name.
+    /// `id`, if it exists, and then the folders above its first name.
     pub fn upwards(&self, id: InodeId) -> impl Iterator<Item = InodeId> {
-        std::iter::successors(Some(id), |at| Some(self.name(*at)?.0))
+        self.inodes_upwards(id).map(|(id, _)| id)
+    }
+
+    /// The same, each with its inode.
+    pub fn inodes_upwards(&self, id: InodeId) -> impl Iterator<Item = (InodeId, &Inode)> {
+        let with_inode = |id| Some((id, self.inode(id)?));
+        std::iter::successors(with_inode(id), move |&(id, inode)| match id {
+            InodeId::ROOT => None,
+            _ if id.volume() == VolumeId::HIDDEN => None,
+            _ if id.is_root() => with_inode(InodeId::ROOT),
+            _ => with_inode(inode.folder()?),
+        })
     }
 
     /// The path of `name` in `folder`, with no slash in front. Where it would pass `max_bytes`,

@@ -116,9 +116,7 @@ pub(crate) struct Chunk<T> {
 
 impl<T: Weighed> Chunk<T> {
     pub(crate) fn new(items: Vec<T>, scale: &Scale) -> Self {
-        let mut chunk = Self { items, load: scale.load(0) };
-        chunk.reweigh();
-        chunk
+        Self { load: scale.load(HEAD_BYTES + items.iter().map(T::weight).sum::<u64>()), items }
     }
 
     pub(crate) fn scale(&self) -> &Scale {
@@ -130,10 +128,9 @@ impl<T: Weighed> Chunk<T> {
         self.load.bytes - HEAD_BYTES
     }
 
-    pub(crate) fn reweigh(&mut self) {
-        let bytes = HEAD_BYTES + self.items.iter().map(T::weight).sum::<u64>();
-        self.load.scale.0.fetch_add(bytes.wrapping_sub(self.load.bytes), Relaxed);
-        self.load.bytes = bytes;
+    pub(crate) fn reweigh(&mut self, added: u64, taken: u64) {
+        self.load.scale.0.fetch_add(added.wrapping_sub(taken), Relaxed);
+        self.load.bytes = self.load.bytes + added - taken;
     }
 }
 

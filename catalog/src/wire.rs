@@ -15,7 +15,7 @@ pub trait Wire: Sized {
     fn take(input: &mut &[u8]) -> Result<Self, Malformed>;
 
     fn to_bytes(&self) -> Vec<u8> {
-        let mut out = Vec::new();
+        let mut out = Vec::with_capacity(size_of::<Self>());
         self.put(&mut out);
         out
     }

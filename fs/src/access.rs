@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use keelfs_catalog::{Attributes, Cookie, Flags, InodeId, Kind, Name, View, wire_struct};
+use keelfs_catalog::{Attributes, Cookie, Flags, Inode, InodeId, Kind, View, wire_struct};
 
 use crate::acl::{self, Acl};
 use crate::error::Why;
@@ -49,10 +49,13 @@ impl Permissions {
     pub(crate) const NOBODYS: Self = Self { uid: u32::MAX, gid: u32::MAX, mode: 0, acl: None };
 
     pub(crate) fn of(view: &View, id: InodeId) -> Self {
-        let Some((tree, inode)) = view.tree(id).zip(view.inode(id)) else { return Self::NOBODYS };
-        let (Attributes { uid, gid, mode, .. }, name) =
-            (inode.attributes(), Name::new(acl::ACCESS).expect("it is short"));
-        Self { uid, gid, mode, acl: tree.xattr(id, &name).cloned() }
+        view.inode(id).map_or(Self::NOBODYS, |inode| Self::of_inode(view, id, inode))
+    }
+
+    pub(crate) fn of_inode(view: &View, id: InodeId, inode: &Inode) -> Self {
+        let Attributes { uid, gid, mode, .. } = inode.attributes();
+        let acl = view.tree(id).and_then(|tree| tree.xattr(id, acl::ACCESS));
+        Self { uid, gid, mode, acl: acl.cloned() }
     }
 
     /// Whether everyone can list and search such a folder.

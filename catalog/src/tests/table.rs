@@ -2,7 +2,8 @@ use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 
-use crate::table::Table;
+use crate::Name;
+use crate::table::{FANOUT, Table};
 use crate::table_wire::{Items, Loaded, Written};
 use crate::weight::Scale;
 
@@ -68,6 +69,45 @@ proptest! {
         let loaded = Loaded::on(&Scale::default()).read(&mut Items::new(&items.stream[..])).unwrap();
         prop_assert_eq!((table.len, rows(&loaded)), (model.len() as u64, Vec::from_iter(model)));
     }
+}
+
+#[test]
+fn every_key_and_every_gap_is_found_in_a_chunk_of_any_width() {
+    let mut table = Table::<u32, u64>::default();
+    for last in (1..=FANOUT as u32 + 1).map(|width| 2 * width) {
+        table.insert(last, last.into());
+        for key in 0..last + 3 {
+            let floor = Some(last.min(key & !1)).filter(|it| *it > 0);
+            assert_eq!(table.floor(&key).map(|row| row.0), floor);
+            assert_eq!(table.get(&key).is_some(), floor == Some(key));
+        }
+    }
+}
+
+#[test]
+fn the_scale_follows_keys_and_values_of_any_weight_through_splits_and_merges() {
+    type Weighty = Table<(u32, Name), Name>;
+    let name = |seed: u32| Name::new(&vec![b'x'; seed as usize * 89 % 251]).unwrap();
+    let (scale, mut rng) = (Scale::default(), fastrand::Rng::with_seed(1));
+    let (mut table, mut keys) = (Weighty::on(&scale), Vec::from_iter(0..13_000));
+    let check = |table: &Weighty| {
+        // A load weighs each chunk afresh.
+        let (mut items, fresh) = (Items::new(Vec::new()), Scale::default());
+        Written::default().write(table, &mut items).unwrap();
+        let _loaded: Weighty = Loaded::on(&fresh).read(&mut Items::new(&items.stream[..])).unwrap();
+        assert_eq!(scale.bytes(), fresh.bytes());
+    };
+    for key in keys.iter().copied().chain((0..2_000).map(|key| key * 5)) {
+        table.insert((key, name(key)), name(rng.u32(..1_000)));
+    }
+    // Each branch first loses its first leaf, so that its first key is no longer its bound.
+    rng.shuffle(&mut keys);
+    keys.sort_by_key(|key| *key as usize % (FANOUT * FANOUT) >= FANOUT);
+    for keys in keys.chunks(500) {
+        check(&table);
+        keys.iter().for_each(|key| assert!(table.remove(&(*key, name(*key))).is_some()));
+    }
+    assert_eq!(scale.bytes(), 0);
 }
 
 #[test]

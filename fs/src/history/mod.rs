@@ -165,13 +165,14 @@ impl Entry {
 
 /// The gates of a name in `folder`. Absent in a scratch tree that history leaves out.
 pub(crate) fn gates_of(view: &View, folder: InodeId) -> Option<Vec<Gate>> {
-    let mut gates = Vec::<Gate>::new();
-    for (height, id) in (1..).zip(view.upwards(folder)) {
-        let flags = view.inode(id)?.attributes().flags;
+    let (mut gates, mut folders) = (Vec::<Gate>::new(), view.inodes_upwards(folder).peekable());
+    folders.peek()?;
+    for (height, (id, inode)) in (1..).zip(folders) {
+        let flags = inode.attributes().flags;
         if flags.has(Flags::SCRATCH) && !flags.has(Flags::RETIRED) {
             return None;
         }
-        let gate = Permissions::of(view, id);
+        let gate = Permissions::of_inode(view, id, inode);
         if !gate.are_open()
             && gates.len() <= MOST_GATES
             && gates.iter().all(|(_, lower)| *lower != gate)
@@ -194,7 +195,8 @@ pub(crate) fn folder_in(view: &View) -> Option<InodeId> {
 
 /// They sort as their numbers do.
 pub(crate) fn key_of(number: u64) -> Name {
-    Name::new(format!("{number:016x}").as_bytes()).expect("it is short")
+    let digit = |at: usize| b"0123456789abcdef"[(number >> (60 - 4 * at)) as usize % 16];
+    Name::new(&std::array::from_fn::<_, 16, _>(digit)).expect("it is short")
 }
 
 pub(crate) fn number_of(key: &Name) -> u64 {

@@ -21,6 +21,8 @@ pub(crate) struct History {
     seconds: Option<u64>,
     limit_bytes: u64,
     limit_entries: u64,
+    /// Its folder, once that has been looked up.
+    home: Option<InodeId>,
     entries: u64,
     bytes: u64,
     /// The process that this hold of the lock works for, if it deletes.
@@ -36,12 +38,12 @@ impl History {
             options.history_seconds.flatten(),
             options.history_bytes.flatten().unwrap_or(u64::MAX),
         );
-        Self { seconds, limit_bytes, limit_entries, entries, bytes, process: 0 }
+        Self { seconds, limit_bytes, limit_entries, home: None, entries, bytes, process: 0 }
     }
 
     /// After records that it has not logged itself.
     pub(crate) fn count_again(&mut self, live: &keelfs_catalog::View) {
-        (self.entries, self.bytes) = history::measure(live);
+        (self.home, (self.entries, self.bytes)) = (None, history::measure(live));
     }
 
     pub(crate) fn is_on(&self) -> bool {
@@ -66,6 +68,13 @@ impl History {
 
 /// A name, and what became of the inode that had it.
 pub(crate) type Ending = (Reason, (InodeId, Name), InodeId);
+
+/// An entry that waits for the LSN of its change.
+pub(crate) struct BegunEntry {
+    home: InodeId,
+    key: Name,
+    pub(crate) entry: Entry,
+}
 
 impl State {
     /// What a record that is about to be applied does to names.
@@ -107,7 +116,7 @@ impl State {
         &mut self,
         (reason, (folder, name), inode): Ending,
         actor: Actor,
-    ) -> Option<(Name, Entry)> {
+    ) -> Option<BegunEntry> {
         let volume = folder.volume();
         if !self.history.is_on() || volume == VolumeId::HIDDEN || self.is_cache(volume) {
             return None;
@@ -132,22 +141,10 @@ impl State {
         }
         let bytes = if reason.has_copy() { original.covered_bytes() } else { 0 };
         let was_own = self.inodes.maker(inode).is_some_and(|id| actor == Actor::Process { id });
-        Some((
-            key,
-            Entry {
-                lsn: 0,
-                time,
-                actor,
-                reason,
-                folder,
-                name,
-                inode,
-                born: original.btime,
-                bytes,
-                was_own,
-                gates,
-            },
-        ))
+        let (lsn, born) = (0, original.btime);
+        let entry =
+            Entry { lsn, time, actor, reason, folder, name, inode, born, bytes, was_own, gates };
+        Some(BegunEntry { home, key, entry })
     }
 
     /// The first of a file's names that history covers, with its gates.
@@ -194,12 +191,10 @@ impl State {
     }
 
     /// `lsn` is that of the change.
-    pub(crate) fn end_entry(&mut self, (name, entry): (Name, Entry), lsn: u64) {
-        let (inode, time) =
-            (history::folder_in(self.catalog.live()).expect("it has been made"), entry.time);
+    pub(crate) fn end_entry(&mut self, BegunEntry { home, key, entry }: BegunEntry, lsn: u64) {
         self.history.bytes = self.history.bytes.wrapping_add(entry.bytes);
-        let value = Some(Entry { lsn, ..entry }.to_bytes().into());
-        self.log_noted(Record::SetXattr { inode, name, value, time }, None)
+        let (time, value) = (entry.time, Some(Entry { lsn, ..entry }.to_bytes().into()));
+        self.log_noted(Record::SetXattr { inode: home, name: key, value, time }, None)
             .expect("an entry is within bounds");
         self.history.entries += 1;
         if self.history.entries == 1 || self.history.is_over(32) {
@@ -211,11 +206,11 @@ impl State {
     }
 
     fn history_folder(&mut self, time: Time) -> Result<InodeId> {
-        let known = history::folder_in(self.catalog.live());
-        known.map_or_else(
-            || self.create_hidden(VolumeId::HIDDEN.root(), FOLDER, Kind::Folder, time),
-            Ok,
-        )
+        let home = match self.history.home.or_else(|| history::folder_in(self.catalog.live())) {
+            Some(home) => home,
+            None => self.create_hidden(VolumeId::HIDDEN.root(), FOLDER, Kind::Folder, time)?,
+        };
+        Ok(*self.history.home.insert(home))
     }
 
     /// Deletes an entry with its copy, if it is there.

@@ -17,7 +17,7 @@ pub(crate) struct InodeFacts {
     /// Those that have lost a name to a command while they were looked up.
     displaced: InodeSet,
     /// With history, the process that has created each file, for as long as that is looked up.
-    makers: Map<InodeId, u32>,
+    makers: InodeNumbers,
 }
 
 impl InodeFacts {
@@ -27,17 +27,17 @@ impl InodeFacts {
 
     pub(crate) fn forget(&mut self, id: InodeId, lookups: u64) {
         self.lookups.give_back(id, lookups);
-        if !self.makers.is_empty() && !self.is_looked_up(id) {
-            self.makers.remove(&id);
+        if self.maker(id).is_some() && !self.is_looked_up(id) {
+            self.makers.change(id, |_| 0);
         }
     }
 
     pub(crate) fn note_maker(&mut self, id: InodeId, process: u32) {
-        self.makers.insert(id, process);
+        self.makers.change(id, |_| process);
     }
 
     pub(crate) fn maker(&self, id: InodeId) -> Option<u32> {
-        self.makers.get(&id).copied()
+        Some(self.makers.get(id)).filter(|process| *process != 0)
     }
 
     pub(crate) fn note_displaced(&mut self, id: InodeId) {
@@ -55,7 +55,7 @@ impl InodeFacts {
     }
 
     pub(crate) fn looked_up(&self) -> impl Iterator<Item = InodeId> {
-        self.lookups.iter()
+        self.lookups.0.iter()
     }
 
     pub(crate) fn note_fsync(&mut self, id: InodeId) {
@@ -86,46 +86,67 @@ fn split(id: InodeId) -> (u64, usize) {
     (id.0 / 64, (id.0 % 64) as usize)
 }
 
+/// A number for each inode, which is 0 for most.
+#[derive(Default)]
+struct InodeNumbers(Map<u64, Box<[u32; 64]>>);
+
+impl InodeNumbers {
+    fn get(&self, id: InodeId) -> u32 {
+        let (chunk, at) = split(id);
+        self.0.get(&chunk).map_or(0, |numbers| numbers[at])
+    }
+
+    fn change(&mut self, id: InodeId, to: impl FnOnce(u32) -> u32) {
+        let (chunk, at) = split(id);
+        match to(self.get(id)) {
+            0 => {
+                let Some(numbers) = self.0.get_mut(&chunk) else { return };
+                numbers[at] = 0;
+                if **numbers == [0; 64] {
+                    self.0.remove(&chunk);
+                }
+            }
+            number => self.0.entry(chunk).or_insert_with(|| Box::new([0; 64]))[at] = number,
+        }
+    }
+
+    /// The inodes whose number is not 0.
+    fn iter(&self) -> impl Iterator<Item = InodeId> {
+        self.0.iter().flat_map(|(chunk, numbers)| {
+            (0..64).filter(|&at| numbers[at as usize] > 0).map(move |at| InodeId(chunk * 64 + at))
+        })
+    }
+}
+
 /// How many times each inode has been handed out and not given back.
 #[derive(Default)]
-pub struct InodeCounts(Map<u64, Box<[u32; 64]>>);
+pub struct InodeCounts(InodeNumbers);
 
 /// A count that has got this high stays there.
 const FOR_EVER: u32 = u32::MAX;
 
 impl InodeCounts {
     pub fn take(&mut self, id: InodeId) {
-        let (chunk, at) = split(id);
-        let count = &mut self.0.entry(chunk).or_insert_with(|| Box::new([0; 64]))[at];
-        *count = count.saturating_add(1);
+        self.change(id, |count| count + 1);
     }
 
     pub fn give_back(&mut self, id: InodeId, times: u64) {
-        let (chunk, at) = split(id);
-        let Some(counts) = self.0.get_mut(&chunk).filter(|counts| counts[at] != FOR_EVER) else {
-            return;
-        };
-        counts[at] = u64::from(counts[at]).saturating_sub(times) as u32;
-        if **counts == [0; 64] {
-            self.0.remove(&chunk);
-        }
+        self.change(id, |count| count.saturating_sub(times));
     }
 
     pub fn set(&mut self, id: InodeId, count: u64) {
-        let before = self.count(id);
-        self.give_back(id, before.saturating_sub(count));
-        (before..count).for_each(|_| self.take(id));
+        self.change(id, |_| count);
     }
 
     pub fn count(&self, id: InodeId) -> u64 {
-        let (chunk, at) = split(id);
-        self.0.get(&chunk).map_or(0, |counts| counts[at].into())
+        self.0.get(id).into()
     }
 
-    fn iter(&self) -> impl Iterator<Item = InodeId> {
-        self.0.iter().flat_map(|(chunk, counts)| {
-            (0..64).filter(|&at| counts[at as usize] > 0).map(move |at| InodeId(chunk * 64 + at))
-        })
+    fn change(&mut self, id: InodeId, to: impl FnOnce(u64) -> u64) {
+        self.0.change(id, |count| match count {
+            FOR_EVER => FOR_EVER,
+            _ => to(count.into()).try_into().unwrap_or(FOR_EVER),
+        });
     }
 }
 
@@ -166,4 +187,24 @@ fn facts_are_kept_by_inode_and_only_lookups_outlast_its_removal() {
     assert!(facts.is_looked_up(one) && !facts.was_fsynced(one) && facts.is_verified(next));
     facts.forget(one, 1);
     assert_eq!(Vec::from_iter(facts.looked_up()), [far]);
+}
+
+#[test]
+fn a_maker_goes_with_the_last_lookup_and_leaves_nothing_behind() {
+    let (mut facts, [one, next]) = (InodeFacts::default(), [64, 65].map(InodeId));
+    [one, one].into_iter().for_each(|id| facts.note_lookup(id));
+    facts.note_maker(one, 7);
+    facts.forget(one, 1);
+    assert_eq!([one, next].map(|id| facts.maker(id)), [Some(7), None]);
+    facts.forget(one, 1);
+    assert!(facts.makers.0.is_empty() && facts.lookups.0.0.is_empty());
+}
+
+#[test]
+fn a_count_that_has_overflowed_never_falls() {
+    let (mut counts, id) = (InodeCounts::default(), InodeId(64));
+    counts.set(id, u64::from(FOR_EVER) - 1);
+    (0..2).for_each(|_| counts.take(id));
+    counts.give_back(id, u64::MAX);
+    assert_eq!(counts.count(id), u64::from(FOR_EVER));
 }

@@ -47,7 +47,7 @@ pub(crate) use self::damage::DamagedFile;
 use self::discards::Discards;
 pub(crate) use self::discards::{Cause, Discarded};
 pub(crate) use self::growth::{Growth, Lack, NAME_CHARGE_BYTES};
-use self::history::History;
+use self::history::{Ending, History};
 pub use self::inode_facts::InodeCounts;
 use self::inode_facts::InodeFacts;
 use self::journal::Journal;
@@ -170,7 +170,17 @@ impl State {
 
     /// Applies a record and gives it its place in the log. The catalog changes in no other way.
     pub(crate) fn log(&mut self, record: Record) -> Result<(), Refusal> {
-        let (note, endings) = (Note::of(&record, &self.catalog), self.endings_of(&record));
+        let endings = self.endings_of(&record);
+        self.log_ending(record, endings)
+    }
+
+    /// As [`State::log`], for a caller who has already found what the record does to names.
+    pub(crate) fn log_ending(
+        &mut self,
+        record: Record,
+        endings: impl IntoIterator<Item = Option<Ending>>,
+    ) -> Result<(), Refusal> {
+        let note = Note::of(&record, &self.catalog);
         self.log_noted(record, note)?;
         let change = (self.journal.last().0, Actor::Process { id: self.history.process });
         endings.into_iter().flatten().for_each(|ending| self.keep_ending(ending, change));

@@ -9,7 +9,7 @@ use super::State;
 use crate::diff::is_within;
 use crate::error::{Errno, Why};
 use crate::event::Event;
-use crate::history::{Actor, Entry, Reason};
+use crate::history::{Actor, Reason};
 use crate::maps::Set;
 use crate::note::{Note, NoteKind};
 
@@ -176,13 +176,12 @@ impl State {
         self.log_noted(Record::Unlink { folder, name: name.clone(), time }, None)?;
         if !inode.is_scratch() {
             let lsn = self.journal.last().0;
-            if let Some((key, entry)) =
-                self.begin_entry((Reason::Swept, (folder, name.clone()), id), actor)
-            {
-                self.end_entry(
-                    (key, Entry { bytes: if is_shared { 0 } else { entry.bytes }, ..entry }),
-                    lsn,
-                );
+            let ending = (Reason::Swept, (folder, name.clone()), id);
+            if let Some(mut begun) = self.begin_entry(ending, actor) {
+                if is_shared {
+                    begun.entry.bytes = 0;
+                }
+                self.end_entry(begun, lsn);
             }
         }
         if self.inodes.is_looked_up(id) {

@@ -11,9 +11,7 @@ use std::io;
 use std::sync::Arc;
 
 use keelfs_catalog::wire::Wire;
-use keelfs_catalog::{
-    Change, Content, InodeId, MAX_VALUE_BYTES, Name, View, VolumeId, wire_struct,
-};
+use keelfs_catalog::{Change, Content, InodeId, MAX_VALUE_BYTES, View, VolumeId, wire_struct};
 
 pub(crate) use self::leftovers::Leftovers;
 #[cfg(test)]
@@ -44,7 +42,7 @@ wire_struct!(Origin { inode, lies_over_published, removed_from });
 
 impl Origin {
     pub(crate) fn of(view: &View, copy: InodeId) -> Option<Self> {
-        Self::from_bytes(view.tree(copy)?.xattr(copy, &Name::new(ORIGIN).ok()?)?).ok()
+        Self::from_bytes(view.tree(copy)?.xattr(copy, ORIGIN)?).ok()
     }
 
     pub(crate) fn bounded(&self) -> Self {

@@ -4,6 +4,7 @@ use keelfs_catalog::{Cookie, Flags, InodeId, Kind, Name, Record};
 
 use crate::engine::Engine;
 use crate::error::{Reply, Result, require};
+use crate::history::Reason;
 use crate::options::Durability;
 use crate::paths::SNAPSHOTS_FOLDER;
 use crate::state::State;
@@ -89,11 +90,9 @@ impl State {
         if is_folder {
             self.clear_hidden(id)?;
         }
-        self.log(Record::Unlink {
-            folder,
-            name: Name::new(name)?,
-            time: self.context.clock.now(),
-        })?;
+        let (name, time) = (Name::new(name)?, self.context.clock.now());
+        let ending = (Reason::Deleted, (folder, name.clone()), id);
+        self.log_ending(Record::Unlink { folder, name, time }, [Some(ending)])?;
         let wait = self.wait_for_name_of(id, folder);
         self.drop_if_unused(id);
         Ok(wait)

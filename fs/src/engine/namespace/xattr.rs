@@ -34,7 +34,7 @@ fn checked_name(name: &[u8]) -> Result<Name> {
 
 impl State {
     pub(super) fn xattr(&self, id: InodeId, name: &[u8]) -> Option<Arc<[u8]>> {
-        self.catalog.live().tree(id)?.xattr(id, &Name::new(name).ok()?).cloned()
+        self.catalog.live().tree(id)?.xattr(id, name).cloned()
     }
 
     fn require_room_for_xattr(&self, id: InodeId, name: &Name, value: &[u8]) -> Result<()> {
