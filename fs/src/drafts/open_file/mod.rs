@@ -10,6 +10,8 @@ mod sharing;
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::turns::Turns;
 use super::{Draft, DraftId, Goal, Role, Sealed, Target};
 use crate::access::Readers;
@@ -73,9 +75,9 @@ impl Writer {
 }
 
 pub(crate) struct OpenFile<W> {
-    windows: Vec<Window>,
-    writers: Vec<Writer>,
-    drafts: Vec<Draft>,
+    windows: SmallVec<[Window; 1]>,
+    writers: SmallVec<[Writer; 1]>,
+    drafts: SmallVec<[Draft; 1]>,
     turns: Turns<W>,
     /// The rewrite that the file, as it is now, came from.
     origin: Option<DraftId>,
@@ -98,9 +100,9 @@ pub(crate) struct OpenFile<W> {
 impl<W> Default for OpenFile<W> {
     fn default() -> Self {
         Self {
-            windows: Vec::new(),
-            writers: Vec::new(),
-            drafts: Vec::new(),
+            windows: SmallVec::new(),
+            writers: SmallVec::new(),
+            drafts: SmallVec::new(),
             turns: Turns::default(),
             origin: None,
             outdone_through: None,

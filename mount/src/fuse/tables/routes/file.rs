@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fuser::INodeNo;
 use keelfs_fs::engine::{Edition, HandleId, InodeId, OpenMode, WindowId};
+use smallvec::SmallVec;
 
 use crate::fuse::tables::nodes::{fresh_alias, own_window, plain};
 
@@ -67,7 +68,7 @@ pub struct Node {
     /// The edition that the kernel has the size and pages of. Absent if they are of none.
     pub edition: Option<Edition>,
     /// The oldest first.
-    pub seats: Vec<Seat>,
+    pub seats: SmallVec<[Seat; 1]>,
     /// Whether a handle has used the page cache, which a direct write leaves stale.
     pub was_cached: bool,
     /// Whether a mapped page has been written back, which names no writer.
@@ -89,7 +90,7 @@ impl Node {
         Self {
             id,
             edition,
-            seats: Vec::new(),
+            seats: SmallVec::new(),
             was_cached,
             was_mapped,
             has_stale_pages,
@@ -159,7 +160,7 @@ impl Node {
 
 pub struct FileNodes {
     inode: InodeId,
-    nodes: Vec<Node>,
+    nodes: SmallVec<[Node; 1]>,
     /// Whether a node may show another version than it did. It stays so while any node is in use.
     has_moved: bool,
 }
@@ -168,7 +169,7 @@ impl FileNodes {
     pub fn new(inode: InodeId, plain_lookups: u64) -> Self {
         let known = (plain_lookups > 0)
             .then(|| Node::new(plain(inode), Some(Edition::default()), plain_lookups));
-        Self { inode, nodes: Vec::from_iter(known), has_moved: false }
+        Self { inode, nodes: SmallVec::from_iter(known), has_moved: false }
     }
 
     pub fn plain_lookups(&self) -> u64 {
