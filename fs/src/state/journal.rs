@@ -54,6 +54,8 @@ pub(crate) struct Journal {
     witnessed: Witnessed,
     /// In the order of their LSNs.
     waiters: VecDeque<(Lsn, Served)>,
+    /// Whether the last round that anyone waited for had several waiters.
+    was_shared: bool,
     /// The store is closed, and `end` is final.
     has_ended: bool,
     is_ticking: bool,
@@ -73,6 +75,7 @@ impl Journal {
             end,
             witnessed: Witnessed::default(),
             waiters: VecDeque::new(),
+            was_shared: false,
             has_ended: false,
             is_ticking: false,
             last_change_at_tick: last,
@@ -149,12 +152,21 @@ impl Journal {
         self.waiters.push_back((self.last_change, (shipment, reply)));
     }
 
-    /// Whether one caller waits, and no round is under way.
+    /// Whether one caller waits, no round is under way, and the last was not shared. The first to
+    /// come back from a shared round only seems to be alone.
     pub(crate) fn has_lone_waiter(&self) -> bool {
-        self.waiters.len() == 1 && self.taken == self.durable()
+        self.waiters.len() == 1 && self.taken == self.durable() && !self.was_shared
+    }
+
+    pub(crate) fn was_shared(&self) -> bool {
+        self.was_shared
     }
 
     pub(super) fn take_queue(&mut self) -> Entries {
+        let untaken = self.waiters.iter().rev().take_while(|(lsn, _)| *lsn > self.taken);
+        if let count @ 1.. = untaken.take(2).count() {
+            self.was_shared = count > 1;
+        }
         self.taken = self.last;
         std::mem::take(&mut self.queue)
     }
@@ -227,6 +239,26 @@ mod tests {
             assert!(journal.take_served().is_some() && journal.take_served().is_none());
         }
         assert!(!journal.must_wait(Wait::Durable));
+    }
+
+    #[test]
+    fn the_first_waiter_after_a_shared_round_is_not_alone() {
+        let mut journal = Journal::new(end_at(10));
+        let mut is_first_alone = |waiters: usize| {
+            let arrive = |_| {
+                log(&mut journal);
+                journal.want_all_synced();
+                journal.add_waiter(None, Box::new(drop));
+                journal.has_lone_waiter()
+            };
+            let alone = Vec::from_iter((0..waiters).map(arrive));
+            journal.take_queue();
+            journal.note_written(end_at(journal.last().0), Witnessed::default());
+            while journal.take_served().is_some() {}
+            alone.contains(&true)
+        };
+        let alone = [1, 3, 2, 0, 1, 1].map(&mut is_first_alone);
+        assert_eq!(alone, [true, true, false, false, false, true]);
     }
 
     #[test]

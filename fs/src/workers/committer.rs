@@ -32,6 +32,11 @@ impl Committer {
     pub(crate) fn round(&self) -> Hold<'_> {
         let (core, latch) = (&*self.core, &self.core.context.latch);
         let mut blocks = self.packs.lock();
+        // On a quick disk, rounds cost a crowd more in processor time than in waiting. So this one
+        // lets the last end, and gathers whoever comes meanwhile.
+        if core.folder.traffic.is_quick() && core.state.read().journal.was_shared() {
+            drop(self.log.lock());
+        }
         let (packs, records) = core.state.take_round();
 
         // A seeded run must not depend on the time that anything takes.
@@ -48,7 +53,7 @@ impl Committer {
             }
         }
 
-        // The next round may start on its packs, but cannot pass this one to the log.
+        // The next round can start on its packs, but cannot pass this one to the log.
         let mut log = self.log.lock();
         drop(blocks);
         if !records.is_empty() {

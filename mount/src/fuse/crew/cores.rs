@@ -26,6 +26,12 @@ impl Cores {
         let len = self.load.as_ref()?.read_at(&mut text, 0).ok()?;
         self.count.checked_sub(runnable_in(str::from_utf8(&text[..len]).ok()?)?)
     }
+
+    /// Whether two cores are idle: one for a spare, and one for the process that an answer wakes. So
+    /// it is never true on a machine of two.
+    pub fn has_one_for_a_spare(&self) -> bool {
+        self.count > 2 && self.idle() >= Some(2)
+    }
 }
 
 #[test]

@@ -30,7 +30,7 @@ use self::polling::Polling;
 
 /// The longest that the requests of others wait behind a hold-up that was not announced.
 const LOOK_EVERY: Duration = Duration::from_millis(10);
-/// When so many requests in a row have left others in the queue, a spare is called if a core is idle.
+/// When so many requests in a row have left others in the queue, a spare is called if it can have a core.
 const BACKLOG: u32 = 8;
 
 struct Roster {
@@ -172,7 +172,7 @@ impl Crew {
             backlog.get() >= BACKLOG && backlog.take() > 0
         });
         self.unnoted.fetch_add(1, SeqCst);
-        let wants_help = is_behind && self.cores.idle() > Some(0);
+        let wants_help = is_behind && self.cores.has_one_for_a_spare();
         let mut roster = self.roster.lock();
         roster.listeners -= 1;
         if wants_help {
