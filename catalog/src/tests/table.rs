@@ -3,9 +3,9 @@ use std::collections::BTreeMap;
 use proptest::prelude::*;
 
 use crate::Name;
-use crate::table::{FANOUT, Table};
+use crate::table::{FANOUT, Node, Table};
 use crate::table_wire::{Items, Loaded, Written};
-use crate::weight::Scale;
+use crate::weight::{Scale, Weighed};
 
 fn rows(table: &Table<u32, u64>) -> Vec<(u32, u64)> {
     table.iter().copied().collect()
@@ -84,19 +84,21 @@ fn every_key_and_every_gap_is_found_in_a_chunk_of_any_width() {
     }
 }
 
+fn assert_weighed<K: Weighed, V: Weighed>(node: &Node<K, V>) {
+    match node {
+        Node::Leaf(rows) => assert_eq!(rows.bytes(), rows.iter().map(Weighed::weight).sum()),
+        Node::Branch(nodes) => {
+            assert_eq!(nodes.bytes(), nodes.iter().map(Weighed::weight).sum());
+            nodes.iter().for_each(|(_, node)| assert_weighed(node));
+        }
+    }
+}
+
 #[test]
-fn the_scale_follows_keys_and_values_of_any_weight_through_splits_and_merges() {
-    type Weighty = Table<(u32, Name), Name>;
+fn chunks_weigh_what_they_hold_through_splits_and_merges() {
     let name = |seed: u32| Name::new(&vec![b'x'; seed as usize * 89 % 251]).unwrap();
     let (scale, mut rng) = (Scale::default(), fastrand::Rng::with_seed(1));
-    let (mut table, mut keys) = (Weighty::on(&scale), Vec::from_iter(0..13_000));
-    let check = |table: &Weighty| {
-        // A load weighs each chunk afresh.
-        let (mut items, fresh) = (Items::new(Vec::new()), Scale::default());
-        Written::default().write(table, &mut items).unwrap();
-        let _loaded: Weighty = Loaded::on(&fresh).read(&mut Items::new(&items.stream[..])).unwrap();
-        assert_eq!(scale.bytes(), fresh.bytes());
-    };
+    let (mut table, mut keys) = (Table::on(&scale), Vec::from_iter(0..13_000));
     for key in keys.iter().copied().chain((0..2_000).map(|key| key * 5)) {
         table.insert((key, name(key)), name(rng.u32(..1_000)));
     }
@@ -104,7 +106,7 @@ fn the_scale_follows_keys_and_values_of_any_weight_through_splits_and_merges() {
     rng.shuffle(&mut keys);
     keys.sort_by_key(|key| *key as usize % (FANOUT * FANOUT) >= FANOUT);
     for keys in keys.chunks(500) {
-        check(&table);
+        assert_weighed(table.root.as_ref().unwrap());
         keys.iter().for_each(|key| assert!(table.remove(&(*key, name(*key))).is_some()));
     }
     assert_eq!(scale.bytes(), 0);
