@@ -41,7 +41,8 @@ pub(crate) fn any_change_within(
                 within.zip(new.or(old)).map(|(view, inode)| (view, id, inode.kind)).or(changed);
         }
     });
-    changed.map(|(view, id, _)| view.path(id, 4096).unwrap_or_default())
+    // One that has lost its name can still be there, for those who have it open.
+    changed.map(|(view, id, _)| view.path(id, 4096).or(before.path(id, 4096)).unwrap_or_default())
 }
 
 /// In the order of their paths. Caches are left out, as snapshots leave them out.
@@ -194,4 +195,20 @@ fn change(
     }
     (attributes(a) != attributes(b) || old.xattrs(former).ne(new.xattrs(id)))
         .then_some((NoteKind::Attributes, None))
+}
+
+#[test]
+fn an_inode_that_has_lost_its_name_is_reported_under_that_name() {
+    use keelfs_catalog::{Attributes, Catalog, NewInode, Policy, Record, Time};
+
+    let (attributes, folder, name) =
+        (Attributes::default(), InodeId::ROOT, Name::new(b"d").unwrap());
+    let mut catalog = Catalog::new([0; 16], 0, attributes, Policy::default());
+    let new = NewInode { kind: Kind::Folder, attributes, device: 0, target: [].into() };
+    let inode = catalog.next_inode(folder.volume());
+    catalog.apply(&Record::Create { inode, at: Some((folder, name.clone())), new }).unwrap();
+    let before = catalog.live().clone();
+    catalog.apply(&Record::Unlink { folder, name, time: Time::new(1, 0) }).unwrap();
+    let changed = any_change_within(&before, catalog.live(), &Set::from_iter([inode]));
+    assert_eq!(changed.unwrap(), b"d");
 }
