@@ -74,6 +74,8 @@ fn what_is_read_stays_and_warm_fetches_ahead() {
                 .sh("cp churn kept$1; dd if=cold of=/dev/null iflag=direct bs=1M")
                 .arg(seed.to_string())
                 .succeeds();
+            // What the replica lacks cannot leave, and would push out what was read after it.
+            ship(&store);
         }
         store.remount();
         store.holds("cold", noise(100, MIB));
@@ -147,6 +149,7 @@ os.readv(f, [mmap.mmap(-1, 4096)])";
         store.crash();
         assert_eq!((store.figure("damaged_files"), store.figure("quarantined_damaged_files")), (0, 0));
         site.server().start();
+        wait_until("the last failure is forgotten", || fs::read(store.at("cold")).is_ok());
         store.holds("cold", noise(100, MIB));
         wait_until("it is within its size again", || store.figure("local_bytes") <= 16 * MIB as u64);
     });

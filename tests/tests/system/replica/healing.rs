@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use keelfs_tests::{
     KIB, MIB, Provider, Run, TestStore, errno, files_under, fingerprint, flip, locate, need, noise,
+    wait_until,
 };
 use nix::errno::Errno;
 
@@ -123,6 +124,7 @@ fn nothing_is_dropped_while_the_replica_is_out_of_reach() {
             .iter()
             .for_each(|(name, _)| assert_eq!(errno(fs::read(store.at(name))), Errno::EIO));
         site.server().start();
+        wait_until("the last failure is forgotten", || fs::read(store.at("small")).is_ok());
         assert_whole(&store);
         store.on_mount(&["scrub"]).succeeds();
         assert_eq!(store.figure("damaged_files"), 0);
