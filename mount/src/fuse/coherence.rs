@@ -18,11 +18,9 @@ use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::{Handles, through};
 use crate::fuse::tables::listings::Listings;
 use crate::fuse::tables::nodes::plain;
-use crate::fuse::tables::routes::{Class, FileNodes, Node, Routes, SeatId};
+use crate::fuse::tables::routes::{Class, FileNodes, Node, Routes, SeatId, UnreadPages, page_at};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
-/// The least that a page can be.
-const PAGE_BYTES: u64 = 4096;
 
 /// What a request has changed of a file's bytes or size.
 #[derive(Clone)]
@@ -72,38 +70,57 @@ fn is_on_the_file(node: &Node) -> bool {
 }
 
 impl Refresh {
-    fn carry_out(&self, coherence: &Coherence, inode: InodeId, pages: &Pages) {
+    /// A notice makes the kernel pass over a short read that is under way, which may be the one that
+    /// gives it the size. So none may follow the answer to the request that this is for.
+    ///
+    /// Gives `None` if it turned out to be needless.
+    fn carry_out(&self, coherence: &Coherence, inode: InodeId, pages: &Pages) -> Option<()> {
+        // Any notice may wait for the page of a write, which then does all this by itself.
+        let pages = || (!self.is_needless(coherence, inode)).then_some(pages);
+        let Self { node, range: Range { start, end }, .. } = *self;
+        // The request is answered anyway if this waits for its page, so that one comes last.
+        let locked = self.locked_page.map_or(0..0, page_at);
+        let drop_unlocked_from = |start: u64| {
+            pages()?.drop(node, start..end.min(locked.start));
+            pages().map(|pages| pages.drop(node, start.max(locked.end)..end))
+        };
+        if end == u64::MAX && pages().is_some() {
+            coherence.routes.unread_pages(inode, node, UnreadPages::note_cut);
+        }
+        drop_unlocked_from(start)?;
+        let size = coherence.size_on(inode, node).filter(|size| *size <= end);
+        let size_in_locked_page = size.filter(|size| locked.contains(&(size - 1)));
+        if let Some(size) = size.filter(|_| size_in_locked_page.is_none()) {
+            pages()?.raise_size(node, size);
+            // If the file has shrunk meanwhile, only a short read of this page tells the kernel.
+            drop_unlocked_from(size - 1)?;
+        }
+        self.is_nearly_done.store(!locked.is_empty(), SeqCst);
+        match size_in_locked_page {
+            Some(size) => pages()?.raise_size_and_drop(node, size, locked),
+            None => pages()?.drop(node, locked),
+        }
+        self.note_done(coherence, inode)
+    }
+
+    fn is_needless(&self, coherence: &Coherence, inode: InodeId) -> bool {
         // The node may have been given to a new rewrite since this was planned.
         let is_taken = |node: &Node| !node.seats.is_empty() && !is_on_the_file(node);
-        // Two threads can plan for one publish, and its close waits only for the first. A notice that
-        // came after the close could make the kernel pass over the short read that gives it the size.
+        // Two threads can plan for one publish, and its close waits only for the first.
         let is_done = |node: &Node| !self.shows_a_change && node.edition >= Some(self.edition);
         let is_needless = |file: &mut FileNodes| {
             file.node(self.node).is_some_and(|node| is_taken(node) || is_done(node))
         };
-        if coherence.routes.peek(inode, is_needless) == Some(true) {
-            return;
-        }
-        // The request is answered anyway if this waits for its page, so that one comes last.
-        let locked = self
-            .locked_page
-            .map_or(0..0, |at| at / PAGE_BYTES * PAGE_BYTES..(at / PAGE_BYTES + 1) * PAGE_BYTES);
-        let Range { start, end } = self.range;
-        pages.drop(self.node, start..end.min(locked.start));
-        pages.drop(self.node, start.max(locked.end)..end);
-        self.is_nearly_done.store(!locked.is_empty(), SeqCst);
-        coherence.raise_size(pages, inode, self.node, end);
-        pages.drop(self.node, locked);
-        self.note_done(coherence, inode);
+        coherence.routes.peek(inode, is_needless) == Some(true)
     }
 
-    fn note_done(&self, coherence: &Coherence, inode: InodeId) {
+    fn note_done(&self, coherence: &Coherence, inode: InodeId) -> Option<()> {
         coherence.routes.peek(inode, |file| {
             let node = file.nodes_mut().find(|node| node.id == self.node && is_on_the_file(node));
             if let Some(node) = node.filter(|_| self.range == EVERYTHING) {
                 node.edition = node.edition.max(Some(self.edition));
             }
-        });
+        })
     }
 }
 
@@ -142,19 +159,15 @@ impl Coherence {
         }
     }
 
-    /// Gives `node` the size of the file as its handles see it, unless that is more than `most`.
-    fn raise_size(&self, pages: &Pages, inode: InodeId, node: INodeNo, most: u64) {
+    /// The size of the file as the handles on `node` see it, unless it is empty.
+    fn size_on(&self, inode: InodeId, node: INodeNo) -> Option<u64> {
         let handles = self.routes.peek(inode, |file| {
             let seats = file.node(node).into_iter().flat_map(Node::handles);
             seats.filter(|seat| !seat.is_apart).filter_map(|seat| seat.handle).collect::<Vec<_>>()
         });
         let stat = |handle| self.engine.stat(At::Handle(handle)).ok();
-        let size = handles.into_iter().flatten().rev().find_map(stat).map_or(0, |stat| stat.size);
-        if (1..=most).contains(&size) {
-            pages.raise_size(node, size);
-            // If the file has shrunk meanwhile, only a short read of this page tells the kernel.
-            pages.drop(node, size - 1..size);
-        }
+        let size = handles.into_iter().flatten().rev().find_map(stat)?.size;
+        (size > 0).then_some(size)
     }
 
     /// The file has gone back to its published version, whose pages and size no node has.
@@ -168,8 +181,12 @@ impl Coherence {
         let this = self.clone();
         let work = move |pages: &Pages| {
             for node in nodes {
+                this.routes.unread_pages(inode, node, UnreadPages::note_cut);
                 pages.drop(node, EVERYTHING);
-                this.raise_size(pages, inode, node, u64::MAX);
+                if let Some(size) = this.size_on(inode, node) {
+                    pages.raise_size(node, size);
+                    pages.drop(node, size - 1..u64::MAX);
+                }
             }
         };
         self.kernel.on_pages(work, Patience::Long, || ());
@@ -223,24 +240,32 @@ impl Coherence {
         let planned = plan.clone();
         let work = move |pages: &Pages| {
             let (this, refreshes) = &*planned;
-            refreshes.iter().for_each(|it| it.carry_out(this, inode, pages));
+            refreshes.iter().for_each(|it| _ = it.carry_out(this, inode, pages));
         };
         self.kernel.on_pages(work, patience, move || {
             // A page that a write keeps locked has not been read, so it holds nothing stale.
             let (this, refreshes) = &*plan;
             let done = refreshes.iter().filter(|it| it.is_nearly_done.load(SeqCst));
-            done.for_each(|it| it.note_done(this, inode));
+            done.for_each(|it| _ = it.note_done(this, inode));
             then();
         });
     }
 
     /// Some of the file's windows show another version than they did.
     fn tell_of_rewrite(self: &Arc<Self>, inode: InodeId) {
-        let is_being_written = self.routes.peek(inode, |file| {
+        let found = self.routes.peek(inode, |file| {
             file.note_move();
-            file.nodes().any(|node| node.may_lock_a_page)
+            let follows = |node: &Node| node.has(Class::ReadWrite) && !node.is_apart();
+            (
+                file.nodes().any(|node| node.may_lock_a_page),
+                file.node(plain(inode)).is_some_and(follows),
+            )
         });
-        self.kernel.drop_attributes(plain(inode));
+        let (is_being_written, does_plain_follow) = found.unzip();
+        // A node that follows loses its attributes with its pages. The close waits for that, not for this.
+        if does_plain_follow != Some(true) {
+            self.kernel.drop_attributes(plain(inode));
+        }
         // That write tells the nodes when it ends. Until then its page would hold up all work on pages.
         if is_being_written == Some(false) {
             self.tell_other_nodes(inode, None, || ());
@@ -338,10 +363,8 @@ impl Coherence {
     }
 
     /// A node learns that its file has shrunk only from a short read, and heeds only the first of those
-    /// that are under way. So one that lies past the end waits for the one that shows where the end is.
-    ///
-    /// If a write has left the last page unread, read-ahead skips it, and its read comes later or never.
-    /// Then one that lies past the end is refused. The kernel asks again if it needs those pages.
+    /// that are under way. So one that lies past the end waits for the earlier ones, and is refused if
+    /// the read of the last page may still be unfinished.
     pub fn order_read(
         &self,
         request: &Request,
@@ -358,20 +381,21 @@ impl Coherence {
         }
         let size = self.engine.stat(through(handle)).map_or(u64::MAX, |stat| stat.size);
         if range.start <= size {
-            let shows_the_end = is_cached && size < range.end;
-            return if shows_the_end { ReadOrder::ShowsTheEnd(inode) } else { ReadOrder::Plain };
-        }
-        let refuse = |file: &mut FileNodes| file.enter(node).refuses_once(range);
-        if is_cached && self.routes.peek(inode, refuse) == Some(true) {
-            return ReadOrder::Refused;
+            if !is_cached || range.end <= size {
+                return ReadOrder::Plain;
+            }
+            self.routes.unread_pages(inode, node, UnreadPages::begin_read_of_the_end);
+            return ReadOrder::ShowsTheEnd(inode);
         }
         self.arrivals.await_earlier_reads(request, handle);
-        ReadOrder::Plain
+        let refuses = |unread: &mut UnreadPages| unread.refuses(range, size);
+        let is_refused = is_cached && self.routes.unread_pages(inode, node, refuses) == Some(true);
+        if is_refused { ReadOrder::Refused } else { ReadOrder::Plain }
     }
 
     /// To be called once such a read has been answered.
     pub fn note_end_shown(&self, inode: InodeId, node: INodeNo) {
-        self.routes.peek(inode, |file| file.enter(node).refused_reads = None);
+        self.routes.unread_pages(inode, node, UnreadPages::finish_read_of_the_end);
     }
 
     /// A writer that takes a lock is about to read what the last holder wrote.

@@ -13,7 +13,9 @@ mod race;
 
 // Single cases.
 mod closed_data;
+mod following;
 mod other_paths;
 mod readers;
+mod shrinking;
 mod table;
 mod unfinished;

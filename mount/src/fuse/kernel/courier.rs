@@ -6,7 +6,7 @@
 //! until its notice is through, and then exits.
 
 use std::cell::RefCell;
-use std::fs::File;
+use std::fs::{DirEntry, File};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
@@ -40,10 +40,13 @@ pub struct CourierId(AtomicU32);
 impl CourierId {
     /// False if it is seen to be only slow: it runs, or waits for a core or for its next notice.
     pub fn may_wait_for_a_lock(&self) -> bool {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0.load(Relaxed)));
-        let stat = stat.unwrap_or_default();
-        let state = stat.split_once(&format!(" ({}) ", NAME.to_string_lossy()));
-        state.is_none_or(|(_, state)| state.starts_with('D'))
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.load(Relaxed)));
+        let state_of = |thread: io::Result<DirEntry>| {
+            let stat = std::fs::read_to_string(thread.ok()?.path().join("stat")).ok()?;
+            stat.split_once(&format!(" ({}) ", NAME.to_string_lossy()))?.1.chars().next()
+        };
+        let states: String = threads.into_iter().flatten().filter_map(state_of).collect();
+        states.is_empty() || states.contains('D') && !states.contains('R')
     }
 }
 
@@ -68,11 +71,22 @@ impl Courier {
     }
 
     /// Returns once the kernel has acted on it.
-    pub fn send(&self, message: &Message) {
+    pub fn send(&self, message: Message) {
+        self.send_all([message]);
+    }
+
+    /// The same for several, none of which waits for another.
+    pub fn send_all(&self, messages: impl IntoIterator<Item = Message>) {
+        let messages = Vec::from_iter(messages);
+        let framed = |it: &Message| [&(it.0.len() as u16).to_ne_bytes()[..], &it.0].concat();
+        let packet: Vec<u8> = messages.iter().flat_map(framed).collect();
+        if packet.is_empty() {
+            return;
+        }
         let mut process = self.process.borrow_mut();
         for _ in 0..2 {
             if let Some((mut child, mut line)) = process.take().or_else(|| self.start()) {
-                if line.write_all(&message.0).and_then(|()| line.read_exact(&mut [0])).is_ok() {
+                if line.write_all(&packet).and_then(|()| line.read_exact(&mut [0])).is_ok() {
                     return *process = Some((child, line));
                 }
                 drop(line);
@@ -80,7 +94,7 @@ impl Courier {
             }
         }
         // Stale bytes would be worse than a mount that has to be cleared after a crash.
-        message.send(self.device.as_fd());
+        messages.iter().for_each(|message| _ = message.send(self.device.as_fd()));
     }
 }
 
@@ -107,10 +121,26 @@ fn run() -> io::Result<()> {
     loop {
         match line.read(&mut bytes)? {
             0 => return Ok(()),
-            len => _ = Message(bytes[..len].to_vec()).send(io::stdout().as_fd()),
+            len => deliver(&bytes[..len])?,
         }
         line.write_all(&[0])?;
     }
+}
+
+/// Each notice of a packet follows its length. Each but the last gets a thread of its own.
+fn deliver(mut packet: &[u8]) -> io::Result<()> {
+    std::thread::scope(|scope| {
+        while let Some((len, rest)) = packet.split_first_chunk() {
+            let notice;
+            (notice, packet) = rest.split_at(u16::from_ne_bytes(*len).into());
+            let send = || _ = Message(notice.to_vec()).send(io::stdout().as_fd());
+            match packet.is_empty() {
+                true => send(),
+                false => _ = std::thread::Builder::new().spawn_scoped(scope, send)?,
+            }
+        }
+        Ok(())
+    })
 }
 
 fn refuse_all(mut device: &File) -> io::Result<()> {

@@ -48,10 +48,11 @@ impl Message {
     /// be unsafe there: the kernel sends a write from those very pages, so the byte could replace one
     /// that a program is writing just then. But the kernel raises the size before it fetches the bytes,
     /// so this announces a byte and gives no address for it.
-    pub fn raise_size(node: INodeNo, last_byte: u64) -> Self {
+    pub fn raise_size(node: INodeNo, size: u64) -> Option<Self> {
+        let last_byte = size.checked_sub(1)?;
         let parts =
             [&node.0.to_ne_bytes()[..], &last_byte.to_ne_bytes(), &1u32.to_ne_bytes(), &[0; 4]];
-        Self::new(STORE, 0, &parts, 1)
+        Some(Self::new(STORE, 0, &parts, 1))
     }
 
     /// False if the kernel has no such node, name or request, or is disconnected.

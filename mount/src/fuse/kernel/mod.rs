@@ -5,28 +5,26 @@
 
 mod courier;
 mod device;
+mod pages;
 
-use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, mpsc};
-use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, Notifier};
 use keelfs_fs::engine::{InodeId, Name};
-use parking_lot::Mutex;
 
+use self::courier::Courier;
 pub use self::courier::run_if_courier;
-use self::courier::{Courier, CourierId};
 use self::device::Message;
+use self::pages::PageQueue;
+pub use self::pages::{Pages, Patience};
 use crate::fuse::tables::listings::Listings;
 use crate::fuse::tables::nodes::plain;
 
 /// Any name would do. If a folder has this one, it is only looked up again.
 const NO_SUCH_NAME: &[u8] = b"\x01\xff";
-
-const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(10);
 
 /// The jobs of one thread, which has a `T` to do them with.
 type Jobs<T> = mpsc::Sender<Box<dyn FnOnce(&T) + Send>>;
@@ -35,62 +33,15 @@ struct Connection {
     notifier: Notifier,
     device: Arc<OwnedFd>,
     names: Jobs<Courier>,
-    pages: Jobs<Pages>,
+    pages: PageQueue,
     /// A READDIR waits for these with its folder locked, so they can queue behind no other notice.
     listings: Jobs<Courier>,
-    /// One for each [`Patience`] that ends, so that each has its deadlines in order.
-    deadlines: [Jobs<()>; 2],
-}
-
-/// How long a reply waits for pages to be dropped. The kernel may be holding one of them for that
-/// very reply, and nothing tells the daemon so, so the wait must end by itself. It goes on past its
-/// time while the courier waits for no lock, as then the machine is only slow.
-#[derive(Clone, Copy)]
-pub enum Patience {
-    /// For a write through the page cache, which often does hold one.
-    Short,
-    Long,
-    /// For a request that is known to hold none.
-    Endless,
-}
-
-impl Patience {
-    fn duration(self) -> Option<Duration> {
-        match self {
-            Self::Short => Some(Duration::from_millis(50)),
-            Self::Long => Some(Duration::from_secs(2)),
-            Self::Endless => None,
-        }
-    }
-}
-
-/// The kernel's page cache, for the one thread that may wait on it.
-pub struct Pages(Courier);
-
-impl Pages {
-    /// Also drops the node's attributes.
-    pub fn drop(&self, node: INodeNo, range: Range<u64>) {
-        if let Ok(start) = i64::try_from(range.start)
-            && !range.is_empty()
-        {
-            let len = i64::try_from(range.end).map_or(0, |end| end - start);
-            self.0.send(&Message::drop_pages(node, start, len));
-        }
-    }
-
-    /// Does nothing to a node that is as long already.
-    pub fn raise_size(&self, node: INodeNo, size: u64) {
-        size.checked_sub(1)
-            .inspect(|last_byte| self.0.send(&Message::raise_size(node, *last_byte)));
-    }
 }
 
 #[derive(Default)]
 struct Shared {
     connection: OnceLock<Connection>,
     unseen_writers: AtomicBool,
-    page_jobs: AtomicUsize,
-    pages_courier: Arc<CourierId>,
     keeps_fcntl_locks: bool,
     listings: Arc<Listings>,
 }
@@ -109,11 +60,6 @@ fn start<T: 'static>(name: &str, tool: impl FnOnce() -> T + Send + 'static) -> J
     sender
 }
 
-fn run_once(work: &Mutex<Option<impl FnOnce()>>) {
-    let work = work.lock().take();
-    work.into_iter().for_each(|work| work());
-}
-
 impl Kernel {
     pub fn new(keeps_fcntl_locks: bool, listings: Arc<Listings>) -> Self {
         Self(Arc::new(Shared { keeps_fcntl_locks, listings, ..Shared::default() }))
@@ -128,13 +74,11 @@ impl Kernel {
     /// To be called before the session runs.
     pub fn connect(&self, notifier: Notifier, device: OwnedFd) {
         let device = Arc::new(device);
-        let [for_names, for_pages, for_listings] = [(); 3].map(|()| device.clone());
-        let of_pages = self.0.pages_courier.clone();
+        let [for_names, for_listings] = [(); 2].map(|()| device.clone());
         self.0.connection.get_or_init(|| Connection {
             names: start("keelfs-names", || Courier::new(for_names, Arc::default())),
-            pages: start("keelfs-pages", || Pages(Courier::new(for_pages, of_pages))),
+            pages: PageQueue::start(&device),
             listings: start("keelfs-listings", || Courier::new(for_listings, Arc::default())),
-            deadlines: [(); 2].map(|()| start("keelfs-deadline", || ())),
             notifier,
             device,
         });
@@ -186,10 +130,10 @@ impl Kernel {
     pub fn drop_name_soon(&self, folder: InodeId, name: Name) {
         let kernel = self.clone();
         self.on_names(move |courier| {
-            courier.send(&Message::drop_name(plain(folder), &name));
+            courier.send(Message::drop_name(plain(folder), &name));
             // That took the folder's lock, so no READDIR from before is left to fill the pages again.
             match kernel.0.listings.remove_if(folder, || true) {
-                true => courier.send(&Message::drop_pages(plain(folder), 0, 0)),
+                true => courier.send(Message::drop_pages(plain(folder), 0, 0)),
                 false => kernel.drop_attributes(plain(folder)),
             }
         });
@@ -207,7 +151,7 @@ impl Kernel {
     pub fn drop_listing_then(&self, node: INodeNo, then: impl FnOnce() + Send + 'static) {
         let Some(connection) = self.0.connection.get() else { return then() };
         let _ended = connection.listings.send(Box::new(move |courier| {
-            courier.send(&Message::drop_pages(node, 0, 0));
+            courier.send(Message::drop_pages(node, 0, 0));
             then();
         }));
     }
@@ -215,7 +159,7 @@ impl Kernel {
     /// Drops their pages and attributes, and waits for that. Writers' work on pages goes on meanwhile.
     pub fn drop_nodes(&self, nodes: Vec<INodeNo>) {
         self.on_names(|courier| {
-            nodes.into_iter().for_each(|it| courier.send(&Message::drop_pages(it, 0, 0)))
+            nodes.into_iter().for_each(|it| courier.send(Message::drop_pages(it, 0, 0)))
         });
         self.await_names();
     }
@@ -231,37 +175,19 @@ impl Kernel {
     }
 
     pub fn is_dropping_pages(&self) -> bool {
-        self.0.page_jobs.load(SeqCst) > 0
+        self.0.connection.get().is_some_and(|connection| connection.pages.is_busy())
     }
 
-    /// Runs `work` after all earlier work on pages, and then `then`.
+    /// Runs `work` after all earlier work on pages, and then `then`, as far as `patience` allows.
     pub fn on_pages(
         &self,
         work: impl FnOnce(&Pages) + Send + 'static,
         patience: Patience,
         then: impl FnOnce() + Send + 'static,
     ) {
-        let Some(connection) = self.0.connection.get() else { return then() };
-        let (then, kernel) = (Arc::new(Mutex::new(Some(then))), self.clone());
-        let late = Arc::downgrade(&then);
-        self.0.page_jobs.fetch_add(1, SeqCst);
-        let _ended = connection.pages.send(Box::new(move |pages| {
-            work(pages);
-            kernel.0.page_jobs.fetch_sub(1, SeqCst);
-            run_once(&then);
-        }));
-        let Some(due) = patience.duration().map(|duration| Instant::now() + duration) else {
-            return;
-        };
-        let courier = self.0.pages_courier.clone();
-        let _ended = connection.deadlines[patience as usize].send(Box::new(move |_| {
-            if late.strong_count() > 0 {
-                std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            }
-            while late.strong_count() > 0 && !courier.may_wait_for_a_lock() {
-                std::thread::sleep(LOOK_AGAIN_AFTER);
-            }
-            late.upgrade().inspect(|then| run_once(then));
-        }));
+        match self.0.connection.get() {
+            Some(connection) => connection.pages.add(work, patience, then),
+            None => then(),
+        }
     }
 }

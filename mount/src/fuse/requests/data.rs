@@ -61,7 +61,8 @@ impl Data {
         let (range, is_o_direct) = (offset..offset + u64::from(len), flags.0 & libc::O_DIRECT != 0);
         let order = self.coherence.order_read(request, (node, handle), range, is_o_direct);
         if let ReadOrder::Refused = order {
-            return reply.error(fuser::Errno::EIO);
+            // As a rule no program gets this. One that does can try again.
+            return reply.error(fuser::Errno::EINTR);
         }
         let sets_atime = flags.0 & libc::O_NOATIME == 0;
         let end_shown = if let ReadOrder::ShowsTheEnd(inode) = order {
@@ -110,7 +111,7 @@ impl Data {
         let is_cached = !is_direct && !is_o_direct;
         let is_awaited = is_whole && is_cached && !mode.from_mapping;
         if is_awaited {
-            self.routes.peek(inode, |file| file.enter(node).note_cached_write());
+            self.routes.peek(inode, |file| file.enter(node).may_lock_a_page = true);
         }
         // The kernel follows an `O_SYNC` write with an FSYNC, but not on a direct handle.
         let (len, mode) = (bytes.len() as u32, WriteMode { sync: mode.sync && is_direct, ..mode });
@@ -124,7 +125,15 @@ impl Data {
             }
             (change.is_direct, change.is_misplaced) = (is_direct, change.range.start != offset);
             change.locked_page = is_cached.then(|| (offset + u64::from(len)).saturating_sub(1));
-            this.coherence.tell_other_nodes(inode, Some(change), move || reply.written(len));
+            let unread =
+                change.locked_page.filter(|_| is_whole).map(|it| (it, change.is_misplaced));
+            let routes = this.routes.clone();
+            this.coherence.tell_other_nodes(inode, Some(change), move || {
+                if let Some((last_byte, is_misplaced)) = unread {
+                    routes.unread_pages(inode, node, |it| it.note_write(last_byte, is_misplaced));
+                }
+                reply.written(len);
+            });
         };
         let (this, done) = (self.clone(), self.replies.later(Operation::Write, reply, send));
         self.engine.on_behalf_of(caller).write(

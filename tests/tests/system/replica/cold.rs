@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
 use keelfs_tests::{
@@ -181,6 +182,24 @@ fn wrong_or_missing_bytes_in_the_replica_give_eio_and_name_the_file() {
 }
 
 #[test]
+fn a_reader_gets_nothing_past_an_end_that_is_still_being_fetched() {
+    need(&[]).run(|| {
+        let mut store = with_cold_file(&Site::in_folder());
+        store.flags.push("--whole-files".into());
+        store.remount();
+        let reader = File::open(store.at("cold")).unwrap();
+        let writer = File::options().write(true).open(store.at("cold")).unwrap();
+        // The kernel reads the old size in several requests at once, and only the first needs the replica.
+        let expected = &noise(100, MIB)[..200_000];
+        writer.set_len(4 * MIB as u64).unwrap();
+        writer.set_len(expected.len() as u64).unwrap();
+        let mut bytes = vec![0; 3 * MIB];
+        let len = reader.read_at(&mut bytes, 0).unwrap();
+        assert!(bytes[..len] == *expected, "{len} bytes");
+    });
+}
+
+#[test]
 fn a_lazy_restore_fetches_only_what_is_read() {
     need(&[MINIO]).run(|| {
         let site = Site::on(Provider::Minio);
@@ -221,7 +240,7 @@ fn the_replica_keeps_what_only_a_reader_or_the_quarantine_needs() {
             deletes() > 12.0
         });
         let mut bytes = vec![0; MIB];
-        std::os::unix::fs::FileExt::read_exact_at(&reader, &mut bytes, 0).unwrap();
+        reader.read_exact_at(&mut bytes, 0).unwrap();
         assert!(bytes == noise(101, MIB));
         store.on_mount(&["quarantine", "restore"]).arg("unfinished").succeeds();
         let restored = fs::read(store.at("unfinished")).unwrap();

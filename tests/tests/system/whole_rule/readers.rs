@@ -21,31 +21,6 @@ fn readers_of_alternating_small_and_large_versions_get_one_of_them() {
 }
 
 #[test]
-fn a_reader_gets_nothing_past_the_end_of_a_file_that_another_descriptor_has_cut() {
-    need(&[]).run(|| {
-        let arena = Arena::new(Kind::WholeFiles);
-        let mut reader = arena.stage.actor();
-        for round in 0..100 {
-            arena.put("f", noise(round, 5000));
-            reader.does(&Call::open(0, "f", O_RDONLY));
-            let writer = File::options().write(true).open(arena.at("f")).unwrap();
-            writer.set_len(3 << 20).unwrap();
-            writer.set_len(4500).unwrap();
-            reader.does(&Call::Map { slot: 0, into: 1, length: 4500 });
-            reader.does(&Call::Load { slot: 1 });
-            let read =
-                reader.does(&Call::Read { slot: 0, way: Way::Pread, offset: 0, length: 9000 });
-            assert!(
-                read == Reply::Bytes(noise(round, 5000)[..4500].to_vec()),
-                "{read} in round {round}"
-            );
-            reader.does(&Call::Close { slot: 1 });
-            reader.does(&CLOSE);
-        }
-    });
-}
-
-#[test]
 fn a_reader_keeps_a_version_of_any_size_by_every_way_of_reading() {
     need(&[]).run(|| {
         let arena = Arena::new(Kind::WholeFiles);
@@ -271,30 +246,6 @@ fn an_append_from_an_old_version_has_reached_the_new_ones_readers_when_it_return
             let read = Call::Read { slot: 0, way: Way::Splice, offset: 3, length: 200 };
             assert!(actor.does(&read) == Reply::Bytes(data.bytes()), "round {round}");
             actor.does(&CLOSE);
-        }
-    });
-}
-
-#[test]
-fn a_writer_gets_nothing_past_the_end_after_it_extends_a_file_that_was_rewritten_shorter() {
-    need(&[]).run(|| {
-        let arena = Arena::new(Kind::WholeFiles);
-        let mut writer = arena.stage.actor();
-        let more = Data { seed: 1, skip: 4098, length: 67 };
-        for round in 0..200 {
-            let name = format!("f{round}");
-            arena.put(&name, noise(0, 200_000));
-            writer.does(&Call::open(0, &name, O_RDWR));
-            arena.put(&name, Data::new(1, 4098).bytes());
-            writer.does(&Call::Pwrite { slot: 0, offset: 4098, data: more });
-            let way = [Way::Pread, Way::Sendfile][round % 2];
-            if round % 3 == 0 {
-                let past_the_end = Call::Read { slot: 0, way, offset: 50_000, length: 9000 };
-                assert!(writer.does(&past_the_end) == Reply::Bytes(Vec::new()));
-            }
-            let read = writer.does(&Call::Read { slot: 0, way, offset: 0, length: 100_000 });
-            assert!(read == Reply::Bytes(Data::new(1, 4165).bytes()), "{read} in round {round}");
-            writer.does(&CLOSE);
         }
     });
 }

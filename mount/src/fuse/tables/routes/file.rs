@@ -1,12 +1,12 @@
 //! The nodes of one file.
 
-use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fuser::INodeNo;
 use keelfs_fs::engine::{Edition, HandleId, InodeId, OpenMode, WindowId};
 use smallvec::SmallVec;
 
+use super::unread::UnreadPages;
 use crate::fuse::tables::nodes::{fresh_alias, own_window, plain};
 
 /// What an open is for, which decides whom it can share a node with.
@@ -79,8 +79,7 @@ pub struct Node {
     pub was_shared: bool,
     /// Whether the engine has a write that came through the page cache. The kernel sends one at a time.
     pub may_lock_a_page: bool,
-    /// Set while a write may have left the last page unread: the reads past the end that were refused.
-    pub refused_reads: Option<Vec<Range<u64>>>,
+    pub unread: UnreadPages,
     lookups: u64,
 }
 
@@ -96,26 +95,13 @@ impl Node {
             has_stale_pages,
             was_shared,
             may_lock_a_page: false,
-            refused_reads: None,
+            unread: UnreadPages::default(),
             lookups,
         }
     }
 
     pub fn has(&self, class: Class) -> bool {
         self.seats.iter().any(|seat| seat.class == class)
-    }
-
-    pub fn note_cached_write(&mut self) {
-        self.may_lock_a_page = true;
-        self.refused_reads.get_or_insert_default();
-    }
-
-    /// Whether a read that lies past the end is to be refused. The kernel's second try never is.
-    pub fn refuses_once(&mut self, range: Range<u64>) -> bool {
-        let Some(refused) = &mut self.refused_reads else { return false };
-        let is_first = !refused.iter().any(|earlier| earlier.contains(&range.start));
-        refused.extend(is_first.then_some(range));
-        is_first
     }
 
     fn has_writer(&self) -> bool {

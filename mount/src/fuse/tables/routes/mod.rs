@@ -14,6 +14,7 @@
 mod file;
 #[cfg(test)]
 mod tests;
+mod unread;
 
 use foldhash::HashMap;
 use fuser::INodeNo;
@@ -21,6 +22,7 @@ use keelfs_fs::engine::{Edition, InodeCounts, InodeId};
 use parking_lot::Mutex;
 
 pub use self::file::{Class, FileNodes, Node, Seat, SeatId};
+pub use self::unread::{UnreadPages, page_at};
 use super::nodes::plain;
 
 #[derive(Default)]
@@ -57,6 +59,18 @@ impl Routes {
     /// As [`Routes::with`], but only for a file that has a handle or an unusual node.
     pub fn peek<T>(&self, inode: InodeId, look: impl FnOnce(&mut FileNodes) -> T) -> Option<T> {
         self.0.lock().files.get_mut(&inode).map(look)
+    }
+
+    /// As [`Routes::peek`], for the unread pages of a node that the kernel has.
+    pub fn unread_pages<T>(
+        &self,
+        inode: InodeId,
+        node: INodeNo,
+        work: impl FnOnce(&mut UnreadPages) -> T,
+    ) -> Option<T> {
+        let mut table = self.0.lock();
+        let node = table.files.get_mut(&inode)?.nodes_mut().find(|it| it.id == node)?;
+        Some(work(&mut node.unread))
     }
 
     /// Counts a node as given to the kernel, whatever it shows.

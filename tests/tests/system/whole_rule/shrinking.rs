@@ -1,0 +1,94 @@
+//! A file shrinks through one node, and is read through another, for which the kernel has the old size.
+
+use std::fs::File;
+
+use keelfs_tests::actor::{Call, Data, Reply, Way};
+use keelfs_tests::{need, noise};
+use libc::{O_RDONLY, O_RDWR};
+
+use super::arena::{Arena, CLOSE, Kind, REWRITE};
+
+const SHRUNK: Data = Data { seed: 1, skip: 0, length: 4098 };
+const ADDED: Data = Data { seed: 1, skip: SHRUNK.length, length: 67 };
+
+#[test]
+fn a_reader_gets_nothing_past_the_end_of_a_file_that_another_descriptor_has_cut() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let mut reader = arena.stage.actor();
+        for round in 0..100 {
+            arena.put("f", noise(round, 5000));
+            reader.does(&Call::open(0, "f", O_RDONLY));
+            let writer = File::options().write(true).open(arena.at("f")).unwrap();
+            writer.set_len(3 << 20).unwrap();
+            writer.set_len(4500).unwrap();
+            reader.does(&Call::Map { slot: 0, into: 1, length: 4500 });
+            reader.does(&Call::Load { slot: 1 });
+            let read =
+                reader.does(&Call::Read { slot: 0, way: Way::Pread, offset: 0, length: 9000 });
+            assert!(
+                read == Reply::Bytes(noise(round, 5000)[..4500].to_vec()),
+                "{read} in round {round}"
+            );
+            reader.does(&Call::Close { slot: 1 });
+            reader.does(&CLOSE);
+        }
+    });
+}
+
+#[test]
+fn a_writer_gets_nothing_past_the_end_after_it_extends_a_file_that_was_rewritten_shorter() {
+    extend_and_read_after(200, |arena, name| arena.put(name, SHRUNK.bytes()));
+}
+
+#[test]
+fn a_writer_gets_nothing_past_the_end_when_its_own_write_takes_it_to_the_shorter_version() {
+    extend_and_read_after(48, |arena, name| {
+        let reader = File::open(arena.at(name)).unwrap();
+        arena.put(name, SHRUNK.bytes());
+        reader
+    });
+}
+
+#[test]
+fn a_writer_gets_nothing_past_the_end_after_it_extends_a_draft_that_it_shares() {
+    extend_and_read_after(48, |arena, name| arena.writer(name, REWRITE, SHRUNK));
+}
+
+/// One descriptor stays open while its file grows and shrinks again and again. What `shrink` returns
+/// is kept until the file has been read.
+fn extend_and_read_after<T>(rounds: usize, shrink: impl Fn(&Arena, &str) -> T) {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        let mut writer = arena.stage.actor();
+        let whole = Data::new(1, SHRUNK.length + ADDED.length).bytes();
+        for round in 0..rounds {
+            // The old size reaches one page past the new end, or many.
+            let (name, old_size) = (format!("f{}", round / 4), [9000, 200_000][round / 8 % 2]);
+            if round % 4 == 0 {
+                arena.put(&name, "new");
+                writer.does(&Call::open(0, &name, O_RDWR));
+            }
+            writer.does(&Call::Pwrite { slot: 0, offset: 0, data: Data::new(0, old_size) });
+            writer.does(&Call::Fsync { slot: 0 });
+            let _kept = shrink(&arena, &name);
+            writer.does(&Call::Pwrite { slot: 0, offset: SHRUNK.length, data: ADDED });
+            let way = [Way::Pread, Way::Sendfile][round % 2];
+            let mut read =
+                |offset, length| writer.does(&Call::Read { slot: 0, way, offset, length });
+            if round % 3 == 0 {
+                let past_the_end = read(old_size - 800, 500);
+                assert!(
+                    past_the_end == Reply::Bytes(Vec::new()),
+                    "{past_the_end} in round {round}"
+                );
+            }
+            // A read that passed the old size would have the kernel ask for the new one.
+            let all = read(0, old_size - 1);
+            assert!(all == Reply::Bytes(whole.clone()), "{all} in round {round}");
+            if round % 4 == 3 {
+                writer.does(&CLOSE);
+            }
+        }
+    });
+}
