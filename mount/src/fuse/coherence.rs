@@ -253,23 +253,29 @@ impl Coherence {
 
     /// Some of the file's windows show another version than they did.
     fn tell_of_rewrite(self: &Arc<Self>, inode: InodeId) {
-        let found = self.routes.peek(inode, |file| {
+        let is_being_written = self.routes.peek(inode, |file| {
             file.note_move();
-            let follows = |node: &Node| node.has(Class::ReadWrite) && !node.is_apart();
-            (
-                file.nodes().any(|node| node.may_lock_a_page),
-                file.node(plain(inode)).is_some_and(follows),
-            )
+            file.nodes().any(|node| node.may_lock_a_page)
         });
-        let (is_being_written, does_plain_follow) = found.unzip();
-        // A node that follows loses its attributes with its pages. The close waits for that, not for this.
-        if does_plain_follow != Some(true) {
+        // This can come after the close has returned, when a notice could cost a reader the size.
+        if !self.gets_new_attributes_anyway(inode) {
             self.kernel.drop_attributes(plain(inode));
         }
         // That write tells the nodes when it ends. Until then its page would hold up all work on pages.
         if is_being_written == Some(false) {
             self.tell_other_nodes(inode, None, || ());
         }
+    }
+
+    /// Whether the plain node is in use, and either has the newest version or follows the file to it.
+    fn gets_new_attributes_anyway(&self, inode: InodeId) -> bool {
+        let in_use = self.routes.peek(inode, |file| {
+            let node =
+                file.node(plain(inode)).filter(|it| !it.seats.is_empty() && !it.is_apart())?;
+            Some((node.has(Class::ReadWrite), node.edition?))
+        });
+        let newest = || self.engine.stat(At::Live(inode)).ok()?.edition;
+        in_use.flatten().is_some_and(|(follows, edition)| follows || Some(edition) == newest())
     }
 
     fn plan_refreshes(&self, inode: InodeId, change: Option<Change>) -> Vec<Refresh> {
