@@ -4,6 +4,7 @@ use foldhash::HashMap;
 
 use crate::apply::require;
 use crate::catalog::Counters;
+use crate::extents::rows_of;
 use crate::inode::Link;
 use crate::{
     Blobs, Catalog, Cookie, Entry, Extent, Inode, InodeId, Kind, Name, Refusal, Time, Tree,
@@ -246,8 +247,9 @@ impl Catalog {
             to.tree.values.insert((copy, name), value);
         }
         original.sole_extent().into_iter().for_each(|extent| to.blobs.reference_again(extent));
-        let rows = listed.iter().flat_map(|extents| extents.iter_from(&(id, 0)));
-        let rows = rows.take_while(|((of, _), _)| *of == id);
+        let keys = rows_of(id);
+        let rows = listed.iter().flat_map(|extents| extents.iter_from(&keys.start));
+        let rows = rows.take_while(|(key, _)| keys.contains(key));
         let copied = rows.map(|((_, start), extent)| to.add_extent(copy, *start, *extent)).count();
         self.bulk_rows += copied as u64;
         Ok(())

@@ -71,8 +71,8 @@ pub(crate) fn differences(before: &View, after: &View) -> Vec<Difference> {
 
 /// The path of a name, unless its inode is unpublished or in a scratch tree.
 fn shown_path(view: &View, (folder, name): (InodeId, &Name), id: InodeId) -> Option<Vec<u8>> {
-    let is_shown = |id| view.inode(id).is_some_and(|it| it.is_published() && !it.is_scratch());
-    (is_shown(id) && view.upwards(folder).all(is_shown))
+    let is_shown = |inode: &Inode| inode.is_published() && !inode.is_scratch();
+    (is_shown(view.inode(id)?) && view.inodes_upwards(folder).all(|(_, it)| is_shown(it)))
         .then(|| view.path_in(folder, name, usize::MAX))
 }
 

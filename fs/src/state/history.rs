@@ -205,8 +205,12 @@ impl State {
         }
     }
 
+    fn known_history_folder(&self) -> Option<InodeId> {
+        self.history.home.or_else(|| history::folder_in(self.catalog.live()))
+    }
+
     fn history_folder(&mut self, time: Time) -> Result<InodeId> {
-        let home = match self.history.home.or_else(|| history::folder_in(self.catalog.live())) {
+        let home = match self.known_history_folder() {
             Some(home) => home,
             None => self.create_hidden(VolumeId::HIDDEN.root(), FOLDER, Kind::Folder, time)?,
         };
@@ -216,7 +220,8 @@ impl State {
     /// Deletes an entry with its copy, if it is there.
     pub(crate) fn drop_entry(&mut self, key: Name) {
         let view = self.catalog.live();
-        let Some(folder) = history::folder_in(view)
+        let Some(folder) = self
+            .known_history_folder()
             .filter(|it| view.tree(*it).is_some_and(|tree| tree.xattr(*it, &key).is_some()))
         else {
             return;

@@ -56,7 +56,7 @@ impl State {
         // A scratch tree is swept away with no history and no checks, so nothing moves into one. `mv` copies.
         let live = self.catalog.live();
         let scratch_of = |folder| {
-            live.upwards(folder).find(|id| live.inode(*id).is_some_and(|it| it.is_scratch()))
+            live.inodes_upwards(folder).find(|(_, inode)| inode.is_scratch()).map(|(id, _)| id)
         };
         let enters = |from, to| {
             from != to && scratch_of(to).is_some_and(|top| scratch_of(from) != Some(top))
