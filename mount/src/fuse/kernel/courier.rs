@@ -6,7 +6,7 @@
 //! until its notice is through, and then exits.
 
 use std::cell::RefCell;
-use std::fs::{DirEntry, File};
+use std::fs::{self, DirEntry, File};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
@@ -14,10 +14,12 @@ use std::process::{Child, Command, ExitCode, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socketpair};
+use parking_lot::Mutex;
 
 use super::device::{Message, request_number, twin_of};
 use crate::fuse::negotiation::MAX_REQUEST_BYTES;
@@ -35,18 +37,35 @@ pub struct Courier {
 
 /// The process that is a courier now.
 #[derive(Default)]
-pub struct CourierId(AtomicU32);
+pub struct CourierId {
+    process: AtomicU32,
+    /// How often it had slept when it was last seen to wait, and when it was first seen so.
+    last_wait: Mutex<Option<(u64, Instant)>>,
+}
 
 impl CourierId {
-    /// False if it is seen to be only slow: it runs, or waits for a core or for its next notice.
-    pub fn may_wait_for_a_lock(&self) -> bool {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.load(Relaxed)));
-        let state_of = |thread: io::Result<DirEntry>| {
-            let stat = std::fs::read_to_string(thread.ok()?.path().join("stat")).ok()?;
-            stat.split_once(&format!(" ({}) ", NAME.to_string_lossy()))?.1.chars().next()
+    /// How long it has been seen to wait for a lock without waking. Zero if it is only slow: it runs,
+    /// or waits for a core or for its next notice. Endless if it cannot be seen.
+    pub fn stuck_for(&self) -> Duration {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.process.load(Relaxed)));
+        let look_at = |thread: io::Result<DirEntry>| {
+            let status = fs::read_to_string(thread.ok()?.path().join("status")).ok()?;
+            let field = |name| status.lines().find_map(|it| it.strip_prefix(name)).map(str::trim);
+            field("Name:").filter(|name| name.as_bytes() == NAME.to_bytes())?;
+            let sleeps: u64 = field("voluntary_ctxt_switches:")?.parse().ok()?;
+            Some((field("State:")?.chars().next()?, sleeps))
         };
-        let states: String = threads.into_iter().flatten().filter_map(state_of).collect();
-        states.is_empty() || states.contains('D') && !states.contains('R')
+        let (states, sleeps): (String, Vec<_>) =
+            threads.into_iter().flatten().filter_map(look_at).unzip();
+        if states.is_empty() {
+            return Duration::MAX;
+        }
+        if !states.contains('D') || states.contains('R') {
+            return Duration::ZERO;
+        }
+        let (mut last_wait, sleeps) = (self.last_wait.lock(), sleeps.iter().sum());
+        last_wait.take_if(|(before, _)| *before != sleeps);
+        last_wait.get_or_insert((sleeps, Instant::now())).1.elapsed()
     }
 }
 
@@ -66,7 +85,7 @@ impl Courier {
             Ok((command.stdin(theirs).stdout(twin_of(self.device.as_fd())?).spawn()?, ours.into()))
         };
         let started =
-            start().inspect(|(child, _): &(Child, _)| self.id.0.store(child.id(), Relaxed));
+            start().inspect(|(child, _): &(Child, _)| self.id.process.store(child.id(), Relaxed));
         started.inspect_err(|error| log::error!("cannot start a courier: {error}")).ok()
     }
 
@@ -121,26 +140,24 @@ fn run() -> io::Result<()> {
     loop {
         match line.read(&mut bytes)? {
             0 => return Ok(()),
-            len => deliver(&bytes[..len])?,
+            len => deliver(&bytes[..len]),
         }
         line.write_all(&[0])?;
     }
 }
 
 /// Each notice of a packet follows its length. Each but the last gets a thread of its own.
-fn deliver(mut packet: &[u8]) -> io::Result<()> {
+fn deliver(mut packet: &[u8]) {
     std::thread::scope(|scope| {
         while let Some((len, rest)) = packet.split_first_chunk() {
             let notice;
             (notice, packet) = rest.split_at(u16::from_ne_bytes(*len).into());
             let send = || _ = Message(notice.to_vec()).send(io::stdout().as_fd());
-            match packet.is_empty() {
-                true => send(),
-                false => _ = std::thread::Builder::new().spawn_scoped(scope, send)?,
+            if packet.is_empty() || std::thread::Builder::new().spawn_scoped(scope, send).is_err() {
+                send();
             }
         }
-        Ok(())
-    })
+    });
 }
 
 fn refuse_all(mut device: &File) -> io::Result<()> {

@@ -178,7 +178,8 @@ impl Kernel {
         self.0.connection.get().is_some_and(|connection| connection.pages.is_busy())
     }
 
-    /// Runs `work` after all earlier work on pages, and then `then`, as far as `patience` allows.
+    /// Runs `work` after all earlier work on pages, and then `then`. Once `patience` has run out for a
+    /// courier that is stuck, neither waits any longer.
     pub fn on_pages(
         &self,
         work: impl FnOnce(&Pages) + Send + 'static,

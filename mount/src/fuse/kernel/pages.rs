@@ -1,8 +1,9 @@
 //! The queue of work on the kernel's page cache, and how long a reply waits for it.
 //!
 //! A write through the page cache can keep a page locked until it is answered, and nothing tells the
-//! daemon so. A notice for that page waits for the write, so the write's wait must end by itself. Yet
-//! its own notices must be out by then. So work that is held up in the queue goes to a spare courier.
+//! daemon so. A notice for that page waits for the write, so the write's wait must end by itself. So that
+//! its own notices are out by then, work that is held up in the queue goes to a spare courier, and
+//! runs beside the rest. Only if that one is stuck too is a request answered without them.
 
 use std::ops::Range;
 use std::os::fd::OwnedFd;
@@ -22,7 +23,8 @@ const SHORT_WAIT: Duration = Duration::from_millis(50);
 const LONG_WAIT: Duration = Duration::from_secs(2);
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(10);
 
-/// How long a reply waits for a courier that waits for a lock. One that is only slow is always awaited.
+/// How long a reply waits for a courier that is stuck on a lock. One that is only slow is always
+/// awaited. The wait for the spare courier, which may follow, is a short one.
 #[derive(Clone, Copy)]
 pub enum Patience {
     /// For a write through the page cache, which often does hold a page.
@@ -157,7 +159,9 @@ fn watch(watched: &Weak<Mutex<Job>>, mut wait: Duration, spare: Lane) {
             return;
         }
         let (courier, since) = &job.waits_for;
-        if since.elapsed() < wait || !courier.may_wait_for_a_lock() {
+        // As a rule a job is done before /proc is first asked.
+        let waited = since.elapsed();
+        if waited < LOOK_AGAIN_AFTER || waited.min(courier.stuck_for()) < wait {
             drop(job);
             std::thread::sleep(LOOK_AGAIN_AFTER);
         } else if let Some(spare) = spare.take().filter(|_| job.work.is_some()) {

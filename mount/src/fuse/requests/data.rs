@@ -111,7 +111,7 @@ impl Data {
         let is_cached = !is_direct && !is_o_direct;
         let is_awaited = is_whole && is_cached && !mode.from_mapping;
         if is_awaited {
-            self.routes.peek(inode, |file| file.enter(node).may_lock_a_page = true);
+            self.coherence.begin_cached_write(request, inode, (node, handle));
         }
         // The kernel follows an `O_SYNC` write with an FSYNC, but not on a direct handle.
         let (len, mode) = (bytes.len() as u32, WriteMode { sync: mode.sync && is_direct, ..mode });

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Barrier;
 use std::thread;
 
-use keelfs_tests::{MIB, need, noise};
+use keelfs_tests::{MIB, Mapping, need, noise};
 
 use super::arena::{Arena, Kind};
 
@@ -38,6 +38,19 @@ fn a_writer_reads_the_new_version_after_a_write_that_comes_as_the_last_reader_cl
         for round in 0..ROUNDS {
             let (writer, reader) = held_back(&arena, &format!("f{round}"));
             drop(reader);
+            assert!(new.ends_with(&write_and_read(&writer)), "round {round}");
+        }
+    });
+}
+
+#[test]
+fn a_write_waits_for_as_long_as_the_kernel_writes_a_mapping_back() {
+    need(&[]).run(|| {
+        let (arena, new) = (Arena::new(Kind::WholeFiles), noise(2, SIZE));
+        for round in 0..ROUNDS {
+            let (writer, _reader) = held_back(&arena, &format!("f{round}"));
+            let mut mapping = Mapping::new(&writer);
+            (0..SIZE - MIB / 16).step_by(4096).for_each(|offset| mapping.write(offset, b"y"));
             assert!(new.ends_with(&write_and_read(&writer)), "round {round}");
         }
     });

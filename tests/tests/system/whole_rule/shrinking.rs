@@ -1,10 +1,12 @@
 //! A file shrinks through one node, and is read through another, for which the kernel has the old size.
 
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 
 use keelfs_tests::actor::{Call, Data, Reply, Way};
-use keelfs_tests::{need, noise};
+use keelfs_tests::{MIB, need, noise};
 use libc::{O_RDONLY, O_RDWR};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::arena::{Arena, CLOSE, Kind, REWRITE};
 
@@ -53,6 +55,52 @@ fn a_writer_gets_nothing_past_the_end_when_its_own_write_takes_it_to_the_shorter
 #[test]
 fn a_writer_gets_nothing_past_the_end_after_it_extends_a_draft_that_it_shares() {
     extend_and_read_after(48, |arena, name| arena.writer(name, REWRITE, SHRUNK));
+}
+
+/// An `O_RDWR` descriptor of a file that was `old` bytes long, and has been rewritten as `new`.
+fn following(arena: &Arena, name: &str, old: usize, new: &[u8]) -> File {
+    arena.put(name, noise(0, old));
+    let writer = File::options().read(true).write(true).open(arena.at(name)).unwrap();
+    arena.put(name, new);
+    writer
+}
+
+fn read_at_most(file: &File, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    let len = file.read_at(&mut bytes, 0).unwrap();
+    bytes[..len].to_vec()
+}
+
+#[test]
+fn a_writer_gets_nothing_past_the_end_after_the_kernel_has_evicted_what_it_read_ahead() {
+    need(&[]).run(|| {
+        let (arena, whole) = (Arena::new(Kind::WholeFiles), noise(1, 4118));
+        for round in 0..40 {
+            let writer = following(&arena, &format!("f{round}"), 200_000, &whole[..4098]);
+            writer.write_all_at(&whole[4098..4108], 4098).unwrap();
+            assert_eq!(read_at_most(&writer, 10), whole[..10]);
+            posix_fadvise(&writer, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+            writer.write_all_at(&whole[4108..], 4108).unwrap();
+            let read = read_at_most(&writer, 100_000);
+            assert!(read == whole, "{} bytes in round {round}", read.len());
+        }
+    });
+}
+
+#[test]
+fn a_writer_gets_nothing_past_the_end_after_a_write_while_the_kernel_reads_ahead() {
+    need(&[]).run(|| {
+        let (arena, new) = (Arena::new(Kind::WholeFiles), noise(1, 100_000));
+        for round in 0..120 {
+            // The old end lies far past the new one, or in the same page.
+            let old = [MIB, new.len() + 900][round % 2];
+            let writer = following(&arena, &format!("f{round}"), old, &new);
+            (0..5).for_each(|page| writer.read_exact_at(&mut [0; 4096], page * 4096).unwrap());
+            writer.write_all_at(&new[..1], 0).unwrap();
+            let read = read_at_most(&writer, old - 1);
+            assert!(read == new, "{} bytes in round {round}", read.len());
+        }
+    });
 }
 
 /// One descriptor stays open while its file grows and shrinks again and again. What `shrink` returns

@@ -1,9 +1,10 @@
-//! Which reads past the end of a file may be answered, while the kernel has too large a size for a node.
+//! Which reads may be answered while the kernel has too large a size for a node.
 //!
-//! No notice lowers a node's size. The kernel learns it from a short read, and heeds only the first to
-//! finish of those that are under way. That must be the read of the last page, or the reader gets zeros.
-//! So while that read may be unfinished, read-ahead past the end is refused. The kernel then keeps
-//! those pages unread, and asks again for one that it needs. That read must be answered.
+//! No notice lowers a node's size. The kernel learns it from a short read, but not if the node has
+//! changed since that read began, even by another short read. It then takes the rest for zeros.
+//!
+//! So read-ahead that runs past the last page is refused. The kernel keeps those pages unread, and
+//! asks again for each that a reader needs. That read is of one page, and must be answered.
 
 use std::ops::Range;
 
@@ -19,13 +20,12 @@ pub fn page_at(offset: u64) -> Range<u64> {
 /// The pages of a node that the kernel may have, and has not filled.
 #[derive(Default)]
 pub struct UnreadPages {
-    /// The last byte that was written. A write to a part of a page leaves it unread, and read-ahead
-    /// then skips it. Its read comes later, and finishes only when the reader next runs.
+    /// The highest byte that was written since the last cut. A write to a part of a page leaves it unread.
     last_written: Option<u64>,
     /// How many reads of the last page wait for their answer.
     reads_of_the_end: u32,
-    /// The kernel's next read of one of these may be for a reader who is waiting.
-    past_the_end: Vec<Range<u64>>,
+    /// Those of refused reads, and of a misplaced write.
+    left: Vec<Range<u64>>,
 }
 
 impl UnreadPages {
@@ -33,14 +33,14 @@ impl UnreadPages {
     /// All other pages are dropped for such a write.
     pub fn note_write(&mut self, last_byte: u64, is_misplaced: bool) {
         match is_misplaced {
-            true => self.past_the_end = vec![page_at(last_byte)],
+            true => self.left = vec![page_at(last_byte)],
             false => self.last_written = self.last_written.max(Some(last_byte)),
         }
     }
 
     /// The file may have shrunk, and the node's pages are about to be dropped from its last one on.
     pub fn note_cut(&mut self) {
-        (self.last_written, self.past_the_end) = Default::default();
+        (self.last_written, self.left) = Default::default();
     }
 
     pub fn begin_read_of_the_end(&mut self) {
@@ -51,12 +51,27 @@ impl UnreadPages {
         self.reads_of_the_end = self.reads_of_the_end.saturating_sub(1);
     }
 
-    /// Whether to refuse a read of `range`, which lies past the end of a file of `size` bytes.
+    /// Whether to refuse a read of `range` from a file of `size` bytes.
     pub fn refuses(&mut self, range: Range<u64>, size: u64) -> bool {
-        let is_last_page = |byte: u64| byte < size && size <= page_at(byte).end;
-        let is_refused = (self.reads_of_the_end > 0 || self.last_written.is_some_and(is_last_page))
-            && !self.past_the_end.iter().any(|unread| unread.contains(&range.start));
-        self.past_the_end.extend(is_refused.then_some(range));
+        let end_page = page_at(size);
+        if range.end <= end_page.end {
+            return false;
+        }
+        let times_left = |at: u64| self.left.iter().filter(|it| it.contains(&at)).count();
+        let is_refused = if range == page_at(range.start) {
+            // This may be for a reader who waits. It matters only if it can overtake the read of the end.
+            let was_written =
+                self.last_written.is_some_and(|it| (end_page.start..size).contains(&it));
+            let may_overtake = self.reads_of_the_end > 0 || was_written || times_left(size) > 0;
+            may_overtake && times_left(range.start) == 0
+        } else if range.start <= size {
+            times_left(range.start) == 0
+        } else {
+            // Read-ahead comes again if the pages were evicted. The bound is for a kernel that may one
+            // day ask for several pages when a reader waits.
+            times_left(range.start) < 2
+        };
+        self.left.extend(is_refused.then_some(range));
         is_refused
     }
 }
@@ -77,23 +92,52 @@ mod tests {
     }
 
     #[test]
-    fn read_ahead_is_refused_even_after_the_unread_last_page_has_been_answered() {
-        let (mut unread, size) = written_to_the_end();
-        unread.note_write(0, false);
-        unread.begin_read_of_the_end();
-        unread.finish_read_of_the_end();
-        assert!(unread.refuses(pages(2..9), size));
+    fn read_ahead_is_refused_only_if_it_runs_past_the_last_page() {
+        let (mut unread, size) = (UnreadPages::default(), pages(3..4).start + 100);
+        assert!(!unread.refuses(pages(0..4), size) && !unread.refuses(pages(3..4), size));
+        assert!(unread.refuses(pages(0..5), size) && unread.refuses(pages(5..9), size));
     }
 
     #[test]
     fn a_page_that_was_refused_or_written_is_answered() {
         let (mut unread, size) = written_to_the_end();
         unread.note_write(pages(30..31).start + 5, true);
-        assert!(unread.refuses(pages(12..15), size) && unread.refuses(pages(2..4), size));
-        assert!(unread.refuses(pages(4..12), size));
-        for page in [2, 11, 14, 30] {
+        assert!(unread.refuses(pages(12..15), size) && unread.refuses(pages(2..3), size));
+        for page in [2, 12, 14, 30] {
             assert!(!unread.refuses(pages(page..page + 1), size), "page {page}");
         }
+    }
+
+    #[test]
+    fn read_ahead_of_pages_that_were_evicted_is_refused_again_but_not_for_ever() {
+        let (mut unread, size) = written_to_the_end();
+        assert_eq!([(); 3].map(|()| unread.refuses(pages(2..4), size)), [true, true, false]);
+    }
+
+    #[test]
+    fn one_page_is_refused_even_after_the_unread_last_page_has_been_answered() {
+        let (mut unread, size) = written_to_the_end();
+        unread.note_write(0, false);
+        unread.begin_read_of_the_end();
+        unread.finish_read_of_the_end();
+        assert!(unread.refuses(pages(2..3), size));
+    }
+
+    #[test]
+    fn one_page_is_refused_while_the_last_is_being_fetched_or_was_refused() {
+        let mut unread = UnreadPages::default();
+        unread.begin_read_of_the_end();
+        assert!(unread.refuses(pages(1..2), 100));
+        unread.finish_read_of_the_end();
+        assert!(!unread.refuses(pages(9..10), 100));
+        assert!(unread.refuses(pages(0..4), 100) && unread.refuses(pages(9..10), 100));
+    }
+
+    #[test]
+    fn one_page_is_answered_after_a_write_to_another_page_than_the_last() {
+        let (mut unread, size) = written_to_the_end();
+        assert!(!unread.refuses(pages(1..2), 100));
+        assert!(!unread.refuses(pages(3..4), size + pages(0..1).end));
     }
 
     #[test]
@@ -104,21 +148,5 @@ mod tests {
         assert!(!unread.refuses(pages(5..6), size));
         unread.note_write(size - 1, false);
         assert!(unread.refuses(pages(2..3), size));
-    }
-
-    #[test]
-    fn nothing_is_refused_for_a_write_to_another_page_than_the_last() {
-        let (mut unread, size) = written_to_the_end();
-        assert!(!unread.refuses(pages(1..2), 100));
-        assert!(!unread.refuses(pages(3..9), size + pages(0..1).end));
-    }
-
-    #[test]
-    fn read_ahead_is_refused_while_the_last_page_is_being_fetched() {
-        let mut unread = UnreadPages::default();
-        unread.begin_read_of_the_end();
-        assert!(unread.refuses(pages(2..9), 100));
-        unread.finish_read_of_the_end();
-        assert!(!unread.refuses(pages(9..20), 100));
     }
 }

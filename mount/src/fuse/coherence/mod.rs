@@ -2,14 +2,13 @@
 //! through, and of a published rewrite on none. The call that made the change is answered once the
 //! other nodes have been told.
 
+mod refresh;
+
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
 
-use foldhash::HashMap;
 use fuser::{FileHandle, INodeNo, Request};
-use keelfs_fs::engine::{At, Edition, Engine, Event, HandleId, InodeId, Operation, Reply};
+use keelfs_fs::engine::{At, Engine, Event, HandleId, InodeId, Operation, Reply};
 
 use crate::fuse::common::Common;
 use crate::fuse::kernel::{Kernel, Pages, Patience};
@@ -18,7 +17,7 @@ use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::{Handles, through};
 use crate::fuse::tables::listings::Listings;
 use crate::fuse::tables::nodes::plain;
-use crate::fuse::tables::routes::{Class, FileNodes, Node, Routes, SeatId, UnreadPages, page_at};
+use crate::fuse::tables::routes::{Class, Routes, UnreadPages};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 
@@ -51,77 +50,6 @@ pub enum ReadOrder {
     Plain,
     ShowsTheEnd(InodeId),
     Refused,
-}
-
-/// What one node must be told.
-struct Refresh {
-    node: INodeNo,
-    edition: Edition,
-    range: Range<u64>,
-    /// If not, it only brings the node to `edition`.
-    shows_a_change: bool,
-    locked_page: Option<u64>,
-    /// Set once nothing is left but what may wait for the locked page.
-    is_nearly_done: AtomicBool,
-}
-
-fn is_on_the_file(node: &Node) -> bool {
-    node.seats.iter().any(|seat| !seat.is_apart)
-}
-
-impl Refresh {
-    /// A notice makes the kernel pass over a short read that is under way, which may be the one that
-    /// gives it the size. So none may follow the answer to the request that this is for.
-    ///
-    /// Gives `None` if it turned out to be needless.
-    fn carry_out(&self, coherence: &Coherence, inode: InodeId, pages: &Pages) -> Option<()> {
-        // Any notice may wait for the page of a write, which then does all this by itself.
-        let pages = || (!self.is_needless(coherence, inode)).then_some(pages);
-        let Self { node, range: Range { start, end }, .. } = *self;
-        // The request is answered anyway if this waits for its page, so that one comes last.
-        let locked = self.locked_page.map_or(0..0, page_at);
-        let drop_unlocked_from = |start: u64| {
-            pages()?.drop(node, start..end.min(locked.start));
-            pages().map(|pages| pages.drop(node, start.max(locked.end)..end))
-        };
-        if end == u64::MAX && pages().is_some() {
-            coherence.routes.unread_pages(inode, node, UnreadPages::note_cut);
-        }
-        drop_unlocked_from(start)?;
-        let size = coherence.size_on(inode, node).filter(|size| *size <= end);
-        let size_in_locked_page = size.filter(|size| locked.contains(&(size - 1)));
-        if let Some(size) = size.filter(|_| size_in_locked_page.is_none()) {
-            pages()?.raise_size(node, size);
-            // If the file has shrunk meanwhile, only a short read of this page tells the kernel.
-            drop_unlocked_from(size - 1)?;
-        }
-        self.is_nearly_done.store(!locked.is_empty(), SeqCst);
-        match size_in_locked_page {
-            Some(size) => pages()?.raise_size_and_drop(node, size, locked),
-            None => pages()?.drop(node, locked),
-        }
-        self.note_done(coherence, inode)
-    }
-
-    fn is_needless(&self, coherence: &Coherence, inode: InodeId) -> bool {
-        // The node may have been given to a new rewrite since this was planned.
-        let is_taken = |node: &Node| !node.seats.is_empty() && !is_on_the_file(node);
-        // Two threads can plan for one publish, and its close waits only for the first.
-        let is_done = |node: &Node| !self.shows_a_change && node.edition >= Some(self.edition);
-        let is_needless = |file: &mut FileNodes| {
-            file.node(self.node).is_some_and(|node| is_taken(node) || is_done(node))
-        };
-        coherence.routes.peek(inode, is_needless) == Some(true)
-    }
-
-    fn note_done(&self, coherence: &Coherence, inode: InodeId) -> Option<()> {
-        coherence.routes.peek(inode, |file| {
-            let node = file.nodes_mut().find(|node| node.id == self.node && is_on_the_file(node));
-            if let Some(node) = node.filter(|_| self.range == EVERYTHING) {
-                node.edition = node.edition.max(Some(self.edition));
-            }
-        })
-    }
 }
 
 pub struct Coherence {
@@ -157,17 +85,6 @@ impl Coherence {
             Event::FolderRemoved { folder } => self.kernel.drop_listing_soon(*folder),
             _ => {}
         }
-    }
-
-    /// The size of the file as the handles on `node` see it, unless it is empty.
-    fn size_on(&self, inode: InodeId, node: INodeNo) -> Option<u64> {
-        let handles = self.routes.peek(inode, |file| {
-            let seats = file.node(node).into_iter().flat_map(Node::handles);
-            seats.filter(|seat| !seat.is_apart).filter_map(|seat| seat.handle).collect::<Vec<_>>()
-        });
-        let stat = |handle| self.engine.stat(At::Handle(handle)).ok();
-        let size = handles.into_iter().flatten().rev().find_map(stat)?.size;
-        (size > 0).then_some(size)
     }
 
     /// The file has gone back to its published version, whose pages and size no node has.
@@ -231,11 +148,10 @@ impl Coherence {
             Some(_) => Patience::Short,
             None => Patience::Long,
         };
-        let mut refreshes = self.plan_refreshes(inode, change);
+        let refreshes = self.plan_refreshes(inode, change);
         if refreshes.is_empty() && !self.kernel.is_dropping_pages() {
             return then();
         }
-        refreshes.sort_by_key(|it| it.locked_page.is_some());
         let plan = Arc::new((self.clone(), refreshes));
         let planned = plan.clone();
         let work = move |pages: &Pages| {
@@ -243,10 +159,8 @@ impl Coherence {
             refreshes.iter().for_each(|it| _ = it.carry_out(this, inode, pages));
         };
         self.kernel.on_pages(work, patience, move || {
-            // A page that a write keeps locked has not been read, so it holds nothing stale.
             let (this, refreshes) = &*plan;
-            let done = refreshes.iter().filter(|it| it.is_nearly_done.load(SeqCst));
-            done.for_each(|it| _ = it.note_done(this, inode));
+            refreshes.iter().for_each(|it| it.note_done_if_nearly(this, inode));
             then();
         });
     }
@@ -278,75 +192,6 @@ impl Coherence {
         in_use.flatten().is_some_and(|(follows, edition)| follows || Some(edition) == newest())
     }
 
-    fn plan_refreshes(&self, inode: InodeId, change: Option<Change>) -> Vec<Refresh> {
-        let edition_at = |at| self.engine.stat(at).ok().and_then(|stat| stat.edition);
-        // What goes into a rewrite is no one else's concern.
-        let change = change
-            .filter(|it| it.handle.is_none_or(|handle| edition_at(through(handle)).is_some()));
-        let seats = self.routes.peek(inode, |file| {
-            let seats =
-                file.nodes().flat_map(|node| node.seats.iter().map(|it| (node.edition, *it)));
-            seats.collect::<Vec<_>>()
-        });
-        // A window that the engine does not have yet, or any more, seems to show the file. That must
-        // not move a node to a new edition, since lookups may have given it the size of its old one.
-        let mut editions = HashMap::default();
-        let on_the_file = seats.into_iter().flatten().filter_map(|(shown, seat)| {
-            let edition = match (editions.get(&seat.window), seat.handle) {
-                (Some(known), Some(_)) => *known,
-                (None, Some(handle)) => {
-                    let edition = self.engine.stat(At::Handle(handle)).ok()?.edition;
-                    *editions.entry(seat.window).or_insert(edition)
-                }
-                (_, None) if seat.is_apart => None,
-                (_, None) => {
-                    edition_at(At::Window(inode, seat.window)).filter(|it| shown == Some(*it))
-                }
-            };
-            Some((seat.id, edition?))
-        });
-        let on_the_file: HashMap<_, _> = on_the_file.collect();
-        let plan = |node: &mut Node| Self::plan_refresh(node, &on_the_file, change.as_ref());
-        self.routes
-            .peek(inode, |file| file.nodes_mut().filter_map(plan).collect())
-            .unwrap_or_default()
-    }
-
-    /// `on_the_file` lists the seats that see the file as it is now, with its edition.
-    fn plan_refresh(
-        node: &mut Node,
-        on_the_file: &HashMap<SeatId, Edition>,
-        change: Option<&Change>,
-    ) -> Option<Refresh> {
-        let own = change.filter(|change| change.node == node.id);
-        let is_outdated = change.is_some() && own.is_none_or(|change| change.is_misplaced);
-        let mut shown = None;
-        for seat in &mut node.seats {
-            let found = on_the_file.get(&seat.id).copied();
-            seat.is_apart &= found.is_none();
-            shown = found.or(shown);
-        }
-        // No one reads through such a node, so it is enough that no lookup leads to it any more.
-        let is_unread = node.seats.iter().all(|seat| seat.class == Class::Append);
-        if is_unread {
-            let is_behind = shown.is_some_and(|edition| node.edition != Some(edition));
-            node.edition = node.edition.filter(|_| !is_outdated && !is_behind);
-            return None;
-        }
-        let edition = shown?;
-        let range = match change {
-            _ if node.edition < Some(edition) => EVERYTHING,
-            Some(change) if own.is_some() && change.is_misplaced => EVERYTHING,
-            Some(change) if is_outdated || change.is_direct && node.was_cached => {
-                change.range.clone()
-            }
-            _ => return None,
-        };
-        let locked_page = own.and_then(|change| change.locked_page);
-        let (shows_a_change, is_nearly_done) = (change.is_some(), false.into());
-        Some(Refresh { node: node.id, edition, range, shows_a_change, locked_page, is_nearly_done })
-    }
-
     /// Has the kernel write back what mappings of the file hold, and then runs `then`.
     pub fn flush_mappings(
         &self,
@@ -368,9 +213,7 @@ impl Coherence {
         }
     }
 
-    /// A node learns that its file has shrunk only from a short read, and heeds only the first of those
-    /// that are under way. So one that lies past the end waits for the earlier ones, and is refused if
-    /// the read of the last page may still be unfinished.
+    /// Sees to it that a node learns the size of a file that has shrunk, as [`UnreadPages`] explains.
     pub fn order_read(
         &self,
         request: &Request,
@@ -386,22 +229,45 @@ impl Coherence {
             return ReadOrder::Plain;
         }
         let size = self.engine.stat(through(handle)).map_or(u64::MAX, |stat| stat.size);
-        if range.start <= size {
-            if !is_cached || range.end <= size {
-                return ReadOrder::Plain;
-            }
-            self.routes.unread_pages(inode, node, UnreadPages::begin_read_of_the_end);
-            return ReadOrder::ShowsTheEnd(inode);
+        if range.start > size {
+            self.arrivals.await_earlier_reads(request, handle);
         }
-        self.arrivals.await_earlier_reads(request, handle);
-        let refuses = |unread: &mut UnreadPages| unread.refuses(range, size);
-        let is_refused = is_cached && self.routes.unread_pages(inode, node, refuses) == Some(true);
-        if is_refused { ReadOrder::Refused } else { ReadOrder::Plain }
+        if !is_cached || range.end <= size {
+            return ReadOrder::Plain;
+        }
+        let order = self.routes.unread_pages(inode, node, |unread| {
+            if unread.refuses(range.clone(), size) {
+                ReadOrder::Refused
+            } else if range.start <= size {
+                unread.begin_read_of_the_end();
+                ReadOrder::ShowsTheEnd(inode)
+            } else {
+                ReadOrder::Plain
+            }
+        });
+        order.unwrap_or(ReadOrder::Plain)
     }
 
-    /// To be called once such a read has been answered.
+    /// To be called once a read that shows the end has been answered.
     pub fn note_end_shown(&self, inode: InodeId, node: INodeNo) {
         self.routes.unread_pages(inode, node, UnreadPages::finish_read_of_the_end);
+    }
+
+    /// Notes a write that came through the page cache. Its answer would make the kernel pass over the
+    /// short read of earlier read-ahead, so it waits for that.
+    pub fn begin_cached_write(
+        &self,
+        request: &Request,
+        inode: InodeId,
+        (node, handle): (INodeNo, FileHandle),
+    ) {
+        let is_simple = self.routes.peek(inode, |file| {
+            file.enter(node).may_lock_a_page = true;
+            file.is_simple()
+        });
+        if is_simple == Some(false) {
+            self.arrivals.await_earlier_reads(request, handle);
+        }
     }
 
     /// A writer that takes a lock is about to read what the last holder wrote.
