@@ -204,7 +204,7 @@ fn start_session(
     // The kernel keeps other users out unless the mount has allow_other; fuser need not as well.
     let session = Session::from_fd(adapter, mount.connection()?, SessionACL::All, config)
         .context(|| format!("cannot serve {}", show(&daemon.mount_point)))?;
-    kernel.connect(session.notifier(), mount.connection()?);
+    kernel.connect(session.notifier(), mount.connection()?).context(|| "cannot start a thread")?;
     let events = daemon.events.clone();
     let run = move || drop(events.send(Event::Disconnected(session.run())));
     start_thread("session", run)?;

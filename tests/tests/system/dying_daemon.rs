@@ -96,7 +96,7 @@ fn a_courier_that_is_killed_is_replaced_and_no_notice_is_lost() {
         store.on_mount(&["snapshot", "create"]).arg("old").succeeds();
         store.put("file", noise(2, MIB));
         store.holds("file", noise(2, MIB));
-        wait_until("all couriers run", || couriers().len() == 4);
+        wait_until("all couriers run", || couriers().len() == 3);
         couriers().into_iter().for_each(|courier| kill(courier, Signal::SIGKILL).unwrap());
         store.on_mount(&["snapshot", "rollback"]).arg("old").succeeds();
         store.holds("file", noise(1, MIB));
@@ -112,7 +112,7 @@ fn a_close_waits_for_a_courier_that_is_only_slow_so_no_replaced_page_is_read_aft
         let writer = store.edit("file");
         writer.read_exact_at(&mut [0; 200_000], 0).unwrap();
         let rewrite = store.begin("file", noise(2, 4098));
-        wait_until("all couriers run", || couriers().len() == 4);
+        wait_until("all couriers run", || couriers().len() == 3);
         let signal_all = |signal| couriers().into_iter().for_each(|it| kill(it, signal).unwrap());
         signal_all(Signal::SIGSTOP);
         std::thread::scope(|scope| {

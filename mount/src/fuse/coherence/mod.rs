@@ -17,7 +17,7 @@ use crate::fuse::tables::arrivals::Arrivals;
 use crate::fuse::tables::handles::{Handles, through};
 use crate::fuse::tables::listings::Listings;
 use crate::fuse::tables::nodes::plain;
-use crate::fuse::tables::routes::{Class, Routes, UnreadPages};
+use crate::fuse::tables::routes::{Class, Node, Routes, page_at};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 
@@ -98,7 +98,7 @@ impl Coherence {
         let this = self.clone();
         let work = move |pages: &Pages| {
             for node in nodes {
-                this.routes.unread_pages(inode, node, UnreadPages::note_cut);
+                this.routes.on_node(inode, node, |node| node.unread.note_cut());
                 pages.drop(node, EVERYTHING);
                 if let Some(size) = this.size_on(inode, node) {
                     pages.raise_size(node, size);
@@ -213,7 +213,7 @@ impl Coherence {
         }
     }
 
-    /// Sees to it that a node learns the size of a file that has shrunk, as [`UnreadPages`] explains.
+    /// Sees to it that a node learns the size of a file that has shrunk, as `routes/unread.rs` explains.
     pub fn order_read(
         &self,
         request: &Request,
@@ -221,13 +221,16 @@ impl Coherence {
         range: Range<u64>,
         is_o_direct: bool,
     ) -> ReadOrder {
-        let open = self.handles.with_handle(handle, |open| {
-            open.is_whole.then_some((open.inode, !open.is_direct && !is_o_direct))
+        let open = self.handles.with_handle(handle, |it| (it.inode, it.is_whole, it.is_direct));
+        let Some((inode, is_whole, is_direct)) = open else { return ReadOrder::Plain };
+        let is_simple = self.routes.peek(inode, |file| {
+            file.enter(node).filled.note_filled_up_to(range.end);
+            file.is_simple()
         });
-        let Some((inode, is_cached)) = open.flatten() else { return ReadOrder::Plain };
-        if self.routes.peek(inode, |file| file.is_simple()) != Some(false) {
+        if !is_whole || is_simple != Some(false) {
             return ReadOrder::Plain;
         }
+        let is_cached = !is_direct && !is_o_direct;
         let size = self.engine.stat(through(handle)).map_or(u64::MAX, |stat| stat.size);
         if range.start > size {
             self.arrivals.await_earlier_reads(request, handle);
@@ -235,7 +238,7 @@ impl Coherence {
         if !is_cached || range.end <= size {
             return ReadOrder::Plain;
         }
-        let order = self.routes.unread_pages(inode, node, |unread| {
+        let order = self.routes.on_node(inode, node, |Node { unread, .. }| {
             if unread.refuses(range.clone(), size) {
                 ReadOrder::Refused
             } else if range.start <= size {
@@ -250,7 +253,7 @@ impl Coherence {
 
     /// To be called once a read that shows the end has been answered.
     pub fn note_end_shown(&self, inode: InodeId, node: INodeNo) {
-        self.routes.unread_pages(inode, node, UnreadPages::finish_read_of_the_end);
+        self.routes.on_node(inode, node, |node| node.unread.finish_read_of_the_end());
     }
 
     /// Notes a write that came through the page cache. Its answer would make the kernel pass over the
@@ -258,14 +261,22 @@ impl Coherence {
     pub fn begin_cached_write(
         &self,
         request: &Request,
-        inode: InodeId,
-        (node, handle): (INodeNo, FileHandle),
+        (inode, node, handle): (InodeId, INodeNo, FileHandle),
+        range: Range<u64>,
+        is_whole: bool,
     ) {
+        let whole_pages_end = page_at(range.end).start;
+        let has_a_whole_page =
+            whole_pages_end.checked_sub(1).is_some_and(|it| range.start <= page_at(it).start);
         let is_simple = self.routes.peek(inode, |file| {
-            file.enter(node).may_lock_a_page = true;
+            let node = file.enter(node);
+            node.may_lock_a_page |= is_whole;
+            if has_a_whole_page {
+                node.filled.note_filled_up_to(whole_pages_end);
+            }
             file.is_simple()
         });
-        if is_simple == Some(false) {
+        if is_whole && is_simple == Some(false) {
             self.arrivals.await_earlier_reads(request, handle);
         }
     }

@@ -11,7 +11,7 @@ use keelfs_fs::engine::{At, Edition, InodeId};
 use super::{Change, Coherence, EVERYTHING};
 use crate::fuse::kernel::Pages;
 use crate::fuse::tables::handles::through;
-use crate::fuse::tables::routes::{Class, FileNodes, Node, SeatId, UnreadPages, page_at};
+use crate::fuse::tables::routes::{Class, FileNodes, Node, SeatId, page_at};
 
 /// What one node must be told.
 pub struct Refresh {
@@ -20,7 +20,10 @@ pub struct Refresh {
     range: Range<u64>,
     /// If not, it only brings the node to `edition`.
     shows_a_change: bool,
+    /// The last byte of the node's own write. The kernel makes the node reach that far by itself.
     locked_page: Option<u64>,
+    /// Whether that page is known to hold nothing, so that it can be left alone.
+    is_locked_page_empty: bool,
     /// Set once nothing is left but what may wait for the locked page.
     is_nearly_done: AtomicBool,
 }
@@ -45,11 +48,16 @@ impl Refresh {
             pages()?.drop(node, start..end.min(locked.start));
             pages().map(|pages| pages.drop(node, start.max(locked.end)..end))
         };
-        if end == u64::MAX && pages().is_some() {
-            coherence.routes.unread_pages(inode, node, UnreadPages::note_cut);
-        }
+        let begin_cut = |node: &mut Node| {
+            node.unread.note_cut();
+            node.filled.begin_cut(start)
+        };
+        let cut = pages()
+            .filter(|_| end == u64::MAX)
+            .and_then(|_| coherence.routes.on_node(inode, node, begin_cut));
         drop_unlocked_from(start)?;
-        let size = coherence.size_on(inode, node).filter(|size| *size <= end);
+        let is_needed = |size: &u64| *size <= end && self.locked_page < Some(size - 1);
+        let size = coherence.size_on(inode, node).filter(is_needed);
         let size_in_locked_page = size.filter(|size| locked.contains(&(size - 1)));
         if let Some(size) = size.filter(|_| size_in_locked_page.is_none()) {
             pages()?.raise_size(node, size);
@@ -59,8 +67,10 @@ impl Refresh {
         self.is_nearly_done.store(!locked.is_empty(), SeqCst);
         match size_in_locked_page {
             Some(size) => pages()?.raise_size_and_drop(node, size, locked),
+            None if self.is_locked_page_empty => {}
             None => pages()?.drop(node, locked),
         }
+        cut.and_then(|cut| coherence.routes.on_node(inode, node, |it| it.filled.finish_cut(cut)));
         self.note_done(coherence, inode);
         Some(())
     }
@@ -173,7 +183,17 @@ impl Coherence {
             _ => return None,
         };
         let locked_page = own.and_then(|change| change.locked_page);
+        let is_locked_page_empty =
+            locked_page.is_some_and(|it| !node.filled.may_include(page_at(it).start));
         let (shows_a_change, is_nearly_done) = (change.is_some(), false.into());
-        Some(Refresh { node: node.id, edition, range, shows_a_change, locked_page, is_nearly_done })
+        Some(Refresh {
+            node: node.id,
+            edition,
+            range,
+            shows_a_change,
+            locked_page,
+            is_locked_page_empty,
+            is_nearly_done,
+        })
     }
 }

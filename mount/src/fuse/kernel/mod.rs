@@ -7,6 +7,7 @@ mod courier;
 mod device;
 mod pages;
 
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -50,14 +51,13 @@ struct Shared {
 #[derive(Clone)]
 pub struct Kernel(Arc<Shared>);
 
-fn start<T: 'static>(name: &str, tool: impl FnOnce() -> T + Send + 'static) -> Jobs<T> {
+fn start<T: 'static>(name: &str, tool: impl FnOnce() -> T + Send + 'static) -> io::Result<Jobs<T>> {
     let (sender, jobs): (Jobs<T>, _) = mpsc::channel();
     let work = move || {
         let tool = tool();
         jobs.into_iter().for_each(|job| job(&tool));
     };
-    std::thread::Builder::new().name(name.into()).spawn(work).expect("a mount can start a thread");
-    sender
+    std::thread::Builder::new().name(name.into()).spawn(work).map(|_| sender)
 }
 
 impl Kernel {
@@ -72,16 +72,18 @@ impl Kernel {
     }
 
     /// To be called before the session runs.
-    pub fn connect(&self, notifier: Notifier, device: OwnedFd) {
+    pub fn connect(&self, notifier: Notifier, device: OwnedFd) -> io::Result<()> {
         let device = Arc::new(device);
         let [for_names, for_listings] = [(); 2].map(|()| device.clone());
-        self.0.connection.get_or_init(|| Connection {
-            names: start("keelfs-names", || Courier::new(for_names, Arc::default())),
-            pages: PageQueue::start(&device),
-            listings: start("keelfs-listings", || Courier::new(for_listings, Arc::default())),
+        let connection = Connection {
+            names: start("keelfs-names", || Courier::new(for_names, Arc::default()))?,
+            pages: PageQueue::start(&device)?,
+            listings: start("keelfs-listings", || Courier::new(for_listings, Arc::default()))?,
             notifier,
             device,
-        });
+        };
+        self.0.connection.get_or_init(|| connection);
+        Ok(())
     }
 
     /// Whether a whole file has been closed by a process that the daemon cannot fully see, and so

@@ -3,13 +3,15 @@
 //! A write through the page cache can keep a page locked until it is answered, and nothing tells the
 //! daemon so. A notice for that page waits for the write, so the write's wait must end by itself. So that
 //! its own notices are out by then, work that is held up in the queue goes to a spare courier, and
-//! runs beside the rest. Only if that one is stuck too is a request answered without them.
+//! runs beside the rest. Only if all of those are stuck too is a request answered without them.
 
+use std::cell::LazyCell;
+use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
 use fuser::INodeNo;
@@ -22,9 +24,10 @@ use super::{Jobs, start};
 const SHORT_WAIT: Duration = Duration::from_millis(50);
 const LONG_WAIT: Duration = Duration::from_secs(2);
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(10);
+const MOST_SPARES: usize = 16;
 
 /// How long a reply waits for a courier that is stuck on a lock. One that is only slow is always
-/// awaited. The wait for the spare courier, which may follow, is a short one.
+/// awaited. The wait for a spare courier, which may follow, is a short one.
 #[derive(Clone, Copy)]
 pub enum Patience {
     /// For a write through the page cache, which often does hold a page.
@@ -61,60 +64,71 @@ impl Pages {
     }
 }
 
-/// A thread and its courier.
-#[derive(Clone)]
-struct Lane {
-    jobs: Jobs<Pages>,
-    courier: Arc<CourierId>,
-}
-
 type Work = Box<dyn FnOnce(&Pages) + Send>;
 
 struct Job {
     /// Taken by the first lane that comes to it.
     work: Option<Work>,
     then: Option<Box<dyn FnOnce() + Send>>,
-    /// The courier that it waits for, and since when.
-    waits_for: (Arc<CourierId>, Instant),
+    /// The courier that has begun it, and when.
+    begun: Option<(Arc<CourierId>, Instant)>,
+}
+
+/// A thread and its courier.
+struct Lane {
+    jobs: Jobs<Pages>,
+    courier: Arc<CourierId>,
+    unfinished: Arc<AtomicUsize>,
 }
 
 impl Lane {
-    fn start(name: &str, device: Arc<OwnedFd>) -> Self {
+    fn start(device: Arc<OwnedFd>) -> io::Result<Self> {
         let courier = Arc::<CourierId>::default();
         let id = courier.clone();
-        Self { jobs: start(name, || Pages(Courier::new(device, id))), courier }
+        let jobs = start("keelfs-pages", || Pages(Courier::new(device, id)))?;
+        Ok(Self { jobs, courier, unfinished: Arc::default() })
+    }
+
+    fn is_idle(&self) -> bool {
+        self.unfinished.load(SeqCst) == 0
     }
 
     fn add(&self, job: Arc<Mutex<Job>>) {
-        let courier = self.courier.clone();
+        let (courier, unfinished) = (self.courier.clone(), self.unfinished.clone());
+        unfinished.fetch_add(1, SeqCst);
         let _ended = self.jobs.send(Box::new(move |pages| {
-            let mut begun = job.lock();
-            let Some(work) = begun.work.take() else { return };
-            begun.waits_for = (courier, Instant::now());
-            drop(begun);
-            work(pages);
-            let then = job.lock().then.take();
-            then.into_iter().for_each(|then| then());
+            let work = {
+                let mut job = job.lock();
+                job.work.take().inspect(|_| job.begun = Some((courier, Instant::now())))
+            };
+            let has_done_it = work.map(|work| work(pages)).is_some();
+            unfinished.fetch_sub(1, SeqCst);
+            if has_done_it {
+                finish(&job);
+            }
         }));
     }
 }
 
+fn finish(job: &Mutex<Job>) {
+    let then = job.lock().then.take();
+    then.into_iter().for_each(|then| then());
+}
+
 pub struct PageQueue {
     usual: Lane,
-    spare: Lane,
-    /// One for each [`Patience`] that ends, so that each has its deadlines in order.
-    deadlines: [Jobs<()>; 2],
+    watched: mpsc::Sender<Watched>,
+    /// The jobs whose work is not done, on whichever lane.
     unfinished: Arc<AtomicUsize>,
 }
 
 impl PageQueue {
-    pub fn start(device: &Arc<OwnedFd>) -> Self {
-        Self {
-            usual: Lane::start("keelfs-pages", device.clone()),
-            spare: Lane::start("keelfs-pages-2", device.clone()),
-            deadlines: [(); 2].map(|()| start("keelfs-deadline", || ())),
-            unfinished: Arc::default(),
-        }
+    pub fn start(device: &Arc<OwnedFd>) -> io::Result<Self> {
+        let (usual, (watched, arrivals)) = (Lane::start(device.clone())?, mpsc::channel());
+        let watch = Watch { device: device.clone(), usual: usual.courier.clone(), spares: vec![] };
+        let thread = std::thread::Builder::new().name("keelfs-deadline".into());
+        thread.spawn(move || watch.run(&arrivals))?;
+        Ok(Self { usual, watched, unfinished: Arc::default() })
     }
 
     pub fn is_busy(&self) -> bool {
@@ -133,44 +147,78 @@ impl PageQueue {
             work(pages);
             unfinished.fetch_sub(1, SeqCst);
         };
-        let job = Arc::new(Mutex::new(Job {
-            work: Some(Box::new(work)),
-            then: Some(Box::new(then)),
-            waits_for: (self.usual.courier.clone(), Instant::now()),
-        }));
-        let (watched, spare) = (Arc::downgrade(&job), self.spare.clone());
-        self.usual.add(job);
+        let job = Job { work: Some(Box::new(work)), then: Some(Box::new(then)), begun: None };
+        let shared = Arc::new(Mutex::new(job));
+        let job = Arc::downgrade(&shared);
+        self.usual.add(shared);
         let wait = match patience {
             Patience::Short => SHORT_WAIT,
             Patience::Long => LONG_WAIT,
             Patience::Endless => return,
         };
-        let watch = move |(): &()| watch(&watched, wait, spare);
-        let _ended = self.deadlines[patience as usize].send(Box::new(watch));
+        let _ended = self.watched.send(Watched { job, wait, queued: Some(Instant::now()) });
     }
 }
 
-/// Returns once the job's `then` has been run, by its lane or from here.
-fn watch(watched: &Weak<Mutex<Job>>, mut wait: Duration, spare: Lane) {
-    let mut spare = Some(spare);
-    while let Some(shared) = watched.upgrade() {
-        let mut job = shared.lock();
-        if job.then.is_none() {
-            return;
+struct Watched {
+    job: Weak<Mutex<Job>>,
+    wait: Duration,
+    /// When it was queued. Absent once a spare has been given it.
+    queued: Option<Instant>,
+}
+
+/// The thread that ends the waits.
+struct Watch {
+    device: Arc<OwnedFd>,
+    usual: Arc<CourierId>,
+    spares: Vec<Lane>,
+}
+
+impl Watch {
+    fn run(mut self, arrivals: &mpsc::Receiver<Watched>) {
+        while let Ok(first) = arrivals.recv() {
+            let mut all = vec![first];
+            while !all.is_empty() {
+                std::thread::sleep(LOOK_AGAIN_AFTER);
+                all.extend(arrivals.try_iter());
+                let usual = self.usual.clone();
+                let usual_stuck_for = LazyCell::new(|| usual.stuck_for());
+                all.retain_mut(|it| self.keeps_waiting(it, || *usual_stuck_for));
+            }
         }
-        let (courier, since) = &job.waits_for;
-        // As a rule a job is done before /proc is first asked.
-        let waited = since.elapsed();
-        if waited < LOOK_AGAIN_AFTER || waited.min(courier.stuck_for()) < wait {
-            drop(job);
-            std::thread::sleep(LOOK_AGAIN_AFTER);
-        } else if let Some(spare) = spare.take().filter(|_| job.work.is_some()) {
-            (job.waits_for, wait) = ((spare.courier.clone(), Instant::now()), SHORT_WAIT);
-            spare.add(shared.clone());
-        } else {
-            let then = job.then.take();
-            drop(job);
-            return then.into_iter().for_each(|then| then());
+    }
+
+    fn keeps_waiting(&mut self, it: &mut Watched, usual_stuck_for: impl Fn() -> Duration) -> bool {
+        let Some(shared) = it.job.upgrade() else { return false };
+        let job = shared.lock();
+        let is_over = match (&job.begun, it.queued) {
+            _ if job.then.is_none() => return false,
+            (Some((courier, since)), _) => since.elapsed().min(courier.stuck_for()) >= it.wait,
+            (None, Some(since)) if since.elapsed().min(usual_stuck_for()) >= it.wait => {
+                match self.idle_spare() {
+                    Some(spare) => {
+                        spare.add(shared.clone());
+                        (it.queued, it.wait) = (None, SHORT_WAIT);
+                        false
+                    }
+                    None => self.spares.iter().all(|it| it.courier.stuck_for() >= LONG_WAIT),
+                }
+            }
+            (None, _) => false,
+        };
+        drop(job);
+        if is_over {
+            finish(&shared);
         }
+        !is_over
+    }
+
+    fn idle_spare(&mut self) -> Option<&Lane> {
+        if self.spares.len() < MOST_SPARES && !self.spares.iter().any(Lane::is_idle) {
+            let started = Lane::start(self.device.clone());
+            self.spares
+                .extend(started.inspect_err(|it| log::error!("cannot start a courier: {it}")));
+        }
+        self.spares.iter().find(|it| it.is_idle())
     }
 }

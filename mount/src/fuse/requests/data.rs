@@ -110,8 +110,9 @@ impl Data {
         }
         let is_cached = !is_direct && !is_o_direct;
         let is_awaited = is_whole && is_cached && !mode.from_mapping;
-        if is_awaited {
-            self.coherence.begin_cached_write(request, inode, (node, handle));
+        if is_cached && !mode.from_mapping {
+            let range = offset..offset + bytes.len() as u64;
+            self.coherence.begin_cached_write(request, (inode, node, handle), range, is_whole);
         }
         // The kernel follows an `O_SYNC` write with an FSYNC, but not on a direct handle.
         let (len, mode) = (bytes.len() as u32, WriteMode { sync: mode.sync && is_direct, ..mode });
@@ -130,7 +131,7 @@ impl Data {
             let routes = this.routes.clone();
             this.coherence.tell_other_nodes(inode, Some(change), move || {
                 if let Some((last_byte, is_misplaced)) = unread {
-                    routes.unread_pages(inode, node, |it| it.note_write(last_byte, is_misplaced));
+                    routes.on_node(inode, node, |it| it.unread.note_write(last_byte, is_misplaced));
                 }
                 reply.written(len);
             });

@@ -61,13 +61,17 @@ fn writers_of_several_files_that_move_on_together_each_read_the_new_version() {
     need(&[]).run(|| {
         let (arena, new) = (Arena::new(Kind::WholeFiles), &noise(2, SIZE));
         for round in 0..ROUNDS {
-            let files = ["a", "b", "c"].map(|name| held_back(&arena, &format!("{name}{round}")));
+            let files =
+                ["a", "b", "c", "d", "e"].map(|name| held_back(&arena, &format!("{name}{round}")));
             let start = &Barrier::new(files.len());
             thread::scope(|scope| {
                 for (writer, _) in &files {
                     scope.spawn(move || {
                         start.wait();
-                        assert!(new.ends_with(&write_and_read(writer)), "round {round}");
+                        // Each further write takes the page again, which keeps a courier waiting.
+                        for _ in 0..8 {
+                            assert!(new.ends_with(&write_and_read(writer)), "round {round}");
+                        }
                     });
                 }
             });

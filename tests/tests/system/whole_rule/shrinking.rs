@@ -1,6 +1,7 @@
 //! A file shrinks through one node, and is read through another, for which the kernel has the old size.
 
 use std::fs::File;
+use std::io::{Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 
 use keelfs_tests::actor::{Call, Data, Reply, Way};
@@ -99,6 +100,31 @@ fn a_writer_gets_nothing_past_the_end_after_a_write_while_the_kernel_reads_ahead
             writer.write_all_at(&new[..1], 0).unwrap();
             let read = read_at_most(&writer, old - 1);
             assert!(read == new, "{} bytes in round {round}", read.len());
+        }
+    });
+}
+
+#[test]
+fn appends_after_a_shorter_rewrite_end_where_the_file_does() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        for round in 0..36 {
+            let (name, old) = (format!("f{round}"), [100_000, 3000][round % 2]);
+            arena.put(&name, noise(0, old));
+            let mut log = File::options().read(true).append(true).open(arena.at(&name)).unwrap();
+            let line = [5, 300, 6000][round / 2 % 3];
+            let whole = noise(1, 4 + 8 * line);
+            arena.put(&name, &whole[..4]);
+            whole[4..].chunks(line).for_each(|line| log.write_all(line).unwrap());
+            if round / 6 % 2 == 0 {
+                assert_eq!(
+                    log.seek(SeekFrom::End(0)).unwrap(),
+                    whole.len() as u64,
+                    "round {round}"
+                );
+            }
+            let read = read_at_most(&log, old.max(whole.len()));
+            assert!(read == whole, "{} bytes in round {round}", read.len());
         }
     });
 }

@@ -6,6 +6,7 @@ use fuser::INodeNo;
 use keelfs_fs::engine::{Edition, HandleId, InodeId, OpenMode, WindowId};
 use smallvec::SmallVec;
 
+use super::filled::FilledPages;
 use super::unread::UnreadPages;
 use crate::fuse::tables::nodes::{fresh_alias, own_window, plain};
 
@@ -80,6 +81,7 @@ pub struct Node {
     /// Whether the engine has a write that came through the page cache. The kernel sends one at a time.
     pub may_lock_a_page: bool,
     pub unread: UnreadPages,
+    pub filled: FilledPages,
     lookups: u64,
 }
 
@@ -96,6 +98,7 @@ impl Node {
             was_shared,
             may_lock_a_page: false,
             unread: UnreadPages::default(),
+            filled: FilledPages::default(),
             lookups,
         }
     }

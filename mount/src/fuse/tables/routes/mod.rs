@@ -12,6 +12,7 @@
 //! This table calls neither the engine nor the kernel, and its lock is the last to be taken.
 
 mod file;
+mod filled;
 #[cfg(test)]
 mod tests;
 mod unread;
@@ -22,7 +23,7 @@ use keelfs_fs::engine::{Edition, InodeCounts, InodeId};
 use parking_lot::Mutex;
 
 pub use self::file::{Class, FileNodes, Node, Seat, SeatId};
-pub use self::unread::{UnreadPages, page_at};
+pub use self::unread::page_at;
 use super::nodes::plain;
 
 #[derive(Default)]
@@ -61,16 +62,14 @@ impl Routes {
         self.0.lock().files.get_mut(&inode).map(look)
     }
 
-    /// As [`Routes::peek`], for the unread pages of a node that the kernel has.
-    pub fn unread_pages<T>(
+    /// As [`Routes::peek`], for one node that the kernel has.
+    pub fn on_node<T>(
         &self,
         inode: InodeId,
         node: INodeNo,
-        work: impl FnOnce(&mut UnreadPages) -> T,
+        work: impl FnOnce(&mut Node) -> T,
     ) -> Option<T> {
-        let mut table = self.0.lock();
-        let node = table.files.get_mut(&inode)?.nodes_mut().find(|it| it.id == node)?;
-        Some(work(&mut node.unread))
+        self.0.lock().files.get_mut(&inode)?.nodes_mut().find(|it| it.id == node).map(work)
     }
 
     /// Counts a node as given to the kernel, whatever it shows.
