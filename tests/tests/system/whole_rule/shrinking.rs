@@ -105,6 +105,18 @@ fn a_writer_gets_nothing_past_the_end_after_a_write_while_the_kernel_reads_ahead
 }
 
 #[test]
+fn a_read_that_starts_past_the_new_end_gets_nothing_however_the_kernel_splits_it() {
+    need(&[]).run(|| {
+        let arena = Arena::new(Kind::WholeFiles);
+        for round in 0..100 {
+            // A request is of 1 MiB at most, so this leaves one page for a second.
+            let writer = following(&arena, "f", 2 * MIB, b"new");
+            assert_eq!(writer.read_at(&mut vec![0; MIB], 10_000).unwrap(), 0, "round {round}");
+        }
+    });
+}
+
+#[test]
 fn appends_after_a_shorter_rewrite_end_where_the_file_does() {
     need(&[]).run(|| {
         let arena = Arena::new(Kind::WholeFiles);

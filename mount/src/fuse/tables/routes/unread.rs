@@ -59,10 +59,12 @@ impl UnreadPages {
         }
         let times_left = |at: u64| self.left.iter().filter(|it| it.contains(&at)).count();
         let is_refused = if range == page_at(range.start) {
-            // This may be for a reader who waits. It matters only if it can overtake the read of the end.
-            let was_written =
-                self.last_written.is_some_and(|it| (end_page.start..size).contains(&it));
-            let may_overtake = self.reads_of_the_end > 0 || was_written || times_left(size) > 0;
+            // This may be for a reader who waits. So it is refused only where it would overtake another:
+            // after a write to the last page, beside a read of that, or as the tail of refused read-ahead.
+            let may_overtake =
+                self.last_written.is_some_and(|it| (end_page.start..size).contains(&it))
+                    || self.reads_of_the_end > 0
+                    || self.left.iter().any(|it| it.end == range.start);
             may_overtake && times_left(range.start) == 0
         } else if range.start <= size {
             times_left(range.start) == 0
@@ -124,13 +126,13 @@ mod tests {
     }
 
     #[test]
-    fn one_page_is_refused_while_the_last_is_being_fetched_or_was_refused() {
+    fn one_page_is_refused_while_the_last_is_being_fetched_and_as_the_tail_of_read_ahead() {
         let mut unread = UnreadPages::default();
         unread.begin_read_of_the_end();
         assert!(unread.refuses(pages(1..2), 100));
         unread.finish_read_of_the_end();
         assert!(!unread.refuses(pages(9..10), 100));
-        assert!(unread.refuses(pages(0..4), 100) && unread.refuses(pages(9..10), 100));
+        assert!(unread.refuses(pages(5..9), 100) && unread.refuses(pages(9..10), 100));
     }
 
     #[test]
