@@ -82,7 +82,12 @@ impl Courier {
                 socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
             let mut command = Command::new("/proc/self/exe");
             command.arg0(&*NAME.to_string_lossy()).process_group(0).stderr(Stdio::null());
-            Ok((command.stdin(theirs).stdout(twin_of(self.device.as_fd())?).spawn()?, ours.into()))
+            let mut child = command.stdin(theirs).stdout(twin_of(self.device.as_fd())?).spawn()?;
+            drop(command);
+            // Until it is ready it may wait for its own program, which would look like a wait for a lock.
+            let mut line = File::from(ours);
+            line.read_exact(&mut [0]).inspect_err(|_| _ = child.wait())?;
+            Ok((child, line))
         };
         let started =
             start().inspect(|(child, _): &(Child, _)| self.id.process.store(child.id(), Relaxed));
@@ -138,11 +143,11 @@ fn run() -> io::Result<()> {
     })?;
     let mut bytes = [0; 512];
     loop {
+        line.write_all(&[0])?;
         match line.read(&mut bytes)? {
             0 => return Ok(()),
             len => deliver(&bytes[..len]),
         }
-        line.write_all(&[0])?;
     }
 }
 
