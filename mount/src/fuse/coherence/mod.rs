@@ -257,7 +257,7 @@ impl Coherence {
     }
 
     /// Notes a write that came through the page cache. Its answer would make the kernel pass over the
-    /// short read of earlier read-ahead, so it waits for that.
+    /// short read of earlier read-ahead, so it waits for the handle's reads, but for those that need the replica.
     pub fn begin_cached_write(
         &self,
         request: &Request,

@@ -20,10 +20,10 @@ pub struct Refresh {
     range: Range<u64>,
     /// If not, it only brings the node to `edition`.
     shows_a_change: bool,
-    /// The last byte of the node's own write. The kernel makes the node reach that far by itself.
+    /// The last byte of the node's own write.
     locked_page: Option<u64>,
-    /// Whether that page is known to hold nothing, so that it can be left alone.
-    is_locked_page_empty: bool,
+    /// A size up to which the node needs no raising.
+    reaches: u64,
     /// Set once nothing is left but what may wait for the locked page.
     is_nearly_done: AtomicBool,
 }
@@ -48,16 +48,19 @@ impl Refresh {
             pages()?.drop(node, start..end.min(locked.start));
             pages().map(|pages| pages.drop(node, start.max(locked.end)..end))
         };
-        let begin_cut = |node: &mut Node| {
-            node.unread.note_cut();
-            node.filled.begin_cut(start)
+        let begin = |node: &mut Node| {
+            let may_be_stale = node.filled.may_include(locked.start);
+            let cut = (end == u64::MAX).then(|| {
+                node.unread.note_cut();
+                node.filled.begin_cut(start)
+            });
+            (may_be_stale, cut)
         };
-        let cut = pages()
-            .filter(|_| end == u64::MAX)
-            .and_then(|_| coherence.routes.on_node(inode, node, begin_cut));
+        let (may_be_stale, cut) =
+            pages().map(|_| coherence.routes.on_node(inode, node, begin))?.unwrap_or((true, None));
         drop_unlocked_from(start)?;
-        let is_needed = |size: &u64| *size <= end && self.locked_page < Some(size - 1);
-        let size = coherence.size_on(inode, node).filter(is_needed);
+        let size =
+            coherence.size_on(inode, node).filter(|size| self.reaches < *size && *size <= end);
         let size_in_locked_page = size.filter(|size| locked.contains(&(size - 1)));
         if let Some(size) = size.filter(|_| size_in_locked_page.is_none()) {
             pages()?.raise_size(node, size);
@@ -67,8 +70,8 @@ impl Refresh {
         self.is_nearly_done.store(!locked.is_empty(), SeqCst);
         match size_in_locked_page {
             Some(size) => pages()?.raise_size_and_drop(node, size, locked),
-            None if self.is_locked_page_empty => {}
-            None => pages()?.drop(node, locked),
+            None if may_be_stale => pages()?.drop(node, locked),
+            None => {}
         }
         cut.and_then(|cut| coherence.routes.on_node(inode, node, |it| it.filled.finish_cut(cut)));
         self.note_done(coherence, inode);
@@ -183,8 +186,9 @@ impl Coherence {
             _ => return None,
         };
         let locked_page = own.and_then(|change| change.locked_page);
-        let is_locked_page_empty =
-            locked_page.is_some_and(|it| !node.filled.may_include(page_at(it).start));
+        // An append that the kernel put too far out shows that it has more than the file's size. No other
+        // write shows anything: the kernel raises the size only when the whole call is done.
+        let reaches = locked_page.filter(|_| node.edition >= Some(edition)).map_or(0, |it| it + 1);
         let (shows_a_change, is_nearly_done) = (change.is_some(), false.into());
         Some(Refresh {
             node: node.id,
@@ -192,7 +196,7 @@ impl Coherence {
             range,
             shows_a_change,
             locked_page,
-            is_locked_page_empty,
+            reaches,
             is_nearly_done,
         })
     }

@@ -180,8 +180,8 @@ impl Kernel {
         self.0.connection.get().is_some_and(|connection| connection.pages.is_busy())
     }
 
-    /// Runs `work` after all earlier work on pages, and then `then`. Once `patience` has run out for a
-    /// courier that is stuck, neither waits any longer.
+    /// Runs `work` after all earlier work on pages, and then `then`. A courier that is stuck for longer
+    /// than `patience` is not awaited, and neither is work that has gone to a spare for that reason.
     pub fn on_pages(
         &self,
         work: impl FnOnce(&Pages) + Send + 'static,

@@ -125,7 +125,8 @@ pub struct PageQueue {
 impl PageQueue {
     pub fn start(device: &Arc<OwnedFd>) -> io::Result<Self> {
         let (usual, (watched, arrivals)) = (Lane::start(device.clone())?, mpsc::channel());
-        let watch = Watch { device: device.clone(), usual: usual.courier.clone(), spares: vec![] };
+        let (device, overdue) = (device.clone(), start("keelfs-overdue", || ())?);
+        let watch = Watch { device, usual: usual.courier.clone(), spares: vec![], overdue };
         let thread = std::thread::Builder::new().name("keelfs-deadline".into());
         thread.spawn(move || watch.run(&arrivals))?;
         Ok(Self { usual, watched, unfinished: Arc::default() })
@@ -156,12 +157,14 @@ impl PageQueue {
             Patience::Long => LONG_WAIT,
             Patience::Endless => return,
         };
-        let _ended = self.watched.send(Watched { job, wait, queued: Some(Instant::now()) });
+        let _ended =
+            self.watched.send(Watched { job, patience, wait, queued: Some(Instant::now()) });
     }
 }
 
 struct Watched {
     job: Weak<Mutex<Job>>,
+    patience: Patience,
     wait: Duration,
     /// When it was queued. Absent once a spare has been given it.
     queued: Option<Instant>,
@@ -172,6 +175,8 @@ struct Watch {
     device: Arc<OwnedFd>,
     usual: Arc<CourierId>,
     spares: Vec<Lane>,
+    /// Runs what follows a long wait, which may need the disk.
+    overdue: Jobs<()>,
 }
 
 impl Watch {
@@ -207,8 +212,10 @@ impl Watch {
             (None, _) => false,
         };
         drop(job);
-        if is_over {
-            finish(&shared);
+        match it.patience {
+            _ if !is_over => {}
+            Patience::Short => finish(&shared),
+            _ => drop(self.overdue.send(Box::new(move |()| finish(&shared)))),
         }
         !is_over
     }

@@ -61,7 +61,7 @@ impl Data {
         let (range, is_o_direct) = (offset..offset + u64::from(len), flags.0 & libc::O_DIRECT != 0);
         let order = self.coherence.order_read(request, (node, handle), range, is_o_direct);
         if let ReadOrder::Refused = order {
-            // As a rule no program gets this. One that does can try again.
+            // Only a read past the end that races with a cut passes this on, and it can be tried again.
             return reply.error(fuser::Errno::EINTR);
         }
         let sets_atime = flags.0 & libc::O_NOATIME == 0;

@@ -122,7 +122,8 @@ impl Arrivals {
         let (mut seen, id) = (self.seen.lock(), request.request_id().0);
         self.settle_before(&mut seen, id, &|| true);
         self.changed.wait_while(&mut seen, |seen| {
-            seen.reading.iter().any(|read| read.0 < id && read.1 == handle)
+            let must_wait = seen.reading.iter().any(|read| read.0 < id && read.1 == handle);
+            must_wait.then(expect_a_wait).is_some()
         });
     }
 

@@ -57,6 +57,27 @@ fn a_write_waits_for_as_long_as_the_kernel_writes_a_mapping_back() {
 }
 
 #[test]
+fn an_open_during_the_long_write_that_moves_a_descriptor_on_gets_all_of_the_new_version() {
+    need(&[]).run(|| {
+        let (arena, new, added) = (Arena::new(Kind::WholeFiles), noise(2, 8192), vec![1; 64 * MIB]);
+        for name in ["a", "b", "c"] {
+            arena.put(name, "old");
+            let writer = File::options().read(true).write(true).open(arena.at(name)).unwrap();
+            let _reader = File::open(arena.at(name)).unwrap();
+            arena.put(name, &new);
+            thread::scope(|scope| {
+                let write = scope.spawn(|| writer.write_all_at(&added, 8192).unwrap());
+                while !write.is_finished() {
+                    let mut start = [0; 8192];
+                    let len = File::open(arena.at(name)).unwrap().read_at(&mut start, 0).unwrap();
+                    assert!(start[..len] == new, "{len} bytes of {name}");
+                }
+            });
+        }
+    });
+}
+
+#[test]
 fn writers_of_several_files_that_move_on_together_each_read_the_new_version() {
     need(&[]).run(|| {
         let (arena, new) = (Arena::new(Kind::WholeFiles), &noise(2, SIZE));

@@ -24,7 +24,7 @@ pub struct UnreadPages {
     last_written: Option<u64>,
     /// How many reads of the last page wait for their answer.
     reads_of_the_end: u32,
-    /// Those of refused reads, and of a misplaced write.
+    /// What refused reads, or a misplaced write, have left unread.
     left: Vec<Range<u64>>,
 }
 
@@ -67,6 +67,7 @@ impl UnreadPages {
                     || self.left.iter().any(|it| it.end == range.start);
             may_overtake && times_left(range.start) == 0
         } else if range.start <= size {
+            // Its valid pages come again one by one, so the end is read only while a reader waits for it.
             times_left(range.start) == 0
         } else {
             // Read-ahead comes again if the pages were evicted. The bound is for a kernel that may one
